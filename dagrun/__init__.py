@@ -1,0 +1,1 @@
+"""A distributed DAG runner on Celery and Redis."""

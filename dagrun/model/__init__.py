@@ -1,0 +1,1 @@
+"""Frozen descriptions of pipelines, plans and results. Nothing here does I/O."""

@@ -1,0 +1,124 @@
+"""The graph that a run executes: what the planner makes of a pipeline, and what the store keeps.
+
+Nesting, stages, hooks and variables are gone by now. What is left is nodes, edges and maps.
+
+A node's id is a template: `scan[*]/parse` stands for `scan[0]/parse`, `scan[1]/parse` and so on.
+A *key* is an id with its indexes filled in, and names one step of a run and its output. Ids with
+a last part in brackets, such as `load/(start)`, belong to helper nodes that users did not write.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import TypeAlias
+
+from msgspec import Struct
+
+from dagrun.model.expressions import Expr
+from dagrun.model.pipeline import Call, Command, Condition, Options, Pool, Shell, Value
+
+# Values that a run has from its start.
+INPUT_KEY = "(input)"
+PARAM_PREFIX = "(param)/"
+CONSTANT_PREFIX = "(constant)/"
+CODE_PREFIX = "(code)/"
+
+EACH = "[*]"
+ITEM_SUFFIX = "/(item)"
+_INDEX = re.compile(r"\[\d+\]")
+
+
+def template_of(key: str) -> str:
+    return _INDEX.sub(EACH, key)
+
+
+def is_helper(key: str) -> bool:
+    return key.endswith(")")
+
+
+def owner_of(key: str) -> str:
+    """The step that a helper works for."""
+    return (key.rpartition("/")[0] or key) if is_helper(key) else key
+
+
+def is_within(key: str, step: str) -> bool:
+    """Whether `key` is this step, one of its instances, or a step nested in it."""
+    return key == step or (key.startswith(step) and key[len(step)] in "/[")
+
+
+class Split(Struct, frozen=True, array_like=True, tag=4, gc=False):
+    """Store each item of a list by itself, as the item of one instance of a map."""
+
+    items: Expr
+
+
+class Gather(Struct, frozen=True, array_like=True, tag=5, gc=False):
+    """List the outputs of a map's instances."""
+
+
+NodeAction: TypeAlias = Call | Command | Shell | Value | Split | Gather
+
+
+class Work(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+    """What a worker needs to know about a node."""
+
+    action: NodeAction
+    when: Condition | None = None
+    env: tuple[tuple[str, Expr], ...] = ()
+    cast: tuple[str, str] | None = None  # the type that the output must take, and what to call it
+
+
+class Edge(Struct, frozen=True, array_like=True, gc=False):
+    """A node waits for `parent`, and is skipped if the parent ends in a way that it cannot bear."""
+
+    parent: int
+    reads: bool  # it takes the parent's output
+    needs_output: bool  # it is skipped if the parent's condition was false
+    needs_success: bool  # it is skipped if the parent failed, or was skipped for a failure
+    why: str
+
+
+class Node(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+    id: str
+    work: Work
+    options: int  # an index into `Graph.options`, which few nodes have to themselves
+    edges: tuple[Edge, ...] = ()
+    wave: int = 0
+    map: int | None = None  # the innermost map that it is in, as an index into `Graph.maps`
+    inputs: tuple[str, ...] = ()  # the values it reads that the run has from its start
+    items: tuple[int, ...] = ()  # the depths of the maps whose item it reads
+
+
+class Map(Struct, frozen=True, array_like=True, gc=False):
+    """A `for_each`: `split` makes the items, `result` ends an instance, `gather` ends the map."""
+
+    split: int
+    result: int
+    gather: int
+
+
+class Graph(Struct, frozen=True):
+    """Nodes are in the plan's order, so a parent always comes before its children."""
+
+    name: str
+    nodes: tuple[Node, ...]
+    options: tuple[Options, ...]
+    output: int
+    maps: tuple[Map, ...] = ()
+    pools: tuple[Pool, ...] = ()
+    stages: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def sort_key(self) -> Callable[[str], list[int]]:
+        """Order keys as the plan does, and the instances of a map by their index."""
+        position = {node.id: index for index, node in enumerate(self.nodes)}
+        split_of = {self.nodes[m.gather].id: m.split for m in self.maps}
+
+        def sort_key(key: str) -> list[int]:
+            path = []
+            for index in _INDEX.finditer(key):
+                path += [split_of[template_of(key[: index.start()])], int(index[0][1:-1])]
+            return [*path, position.get(template_of(key), len(position))]
+
+        return sort_key

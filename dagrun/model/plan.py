@@ -1,0 +1,197 @@
+"""A plan as users see it: the graph without its helper nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import MappingProxyType
+from typing import Literal, TypeAlias
+
+from dagrun.model.graph import EACH, Edge, Graph, Node, is_helper, is_within, owner_of
+from dagrun.model.pipeline import Call, Command, Shell
+
+StepKind: TypeAlias = Literal["task", "command", "shell", "value", "pipeline"]
+
+# Reasons for the edges that tie a nested pipeline together. Most follow from other edges.
+STARTS = "starts with its pipeline"
+ENDS = "ends its pipeline"
+_STRUCTURAL = (STARTS, ENDS)
+REASON_SEPARATOR = "\n"
+
+
+@dataclass(frozen=True, slots=True)
+class PlannedStep:
+    """One step. Inside a map over a nested pipeline, `[*]` in the id stands for the index.
+
+    A `pipeline` step is the end of the nested pipeline whose steps are named under its id.
+    """
+
+    id: str
+    kind: StepKind
+    task: str | None
+    wave: int
+    stage: str | None
+    when: str | None
+    for_each: bool
+    cache_target: bool
+
+
+@dataclass(frozen=True, slots=True)
+class PlannedEdge:
+    source: str
+    target: str
+    reasons: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The checked graph of a pipeline."""
+
+    _graph: Graph
+
+    @property
+    def name(self) -> str:
+        return self._graph.name
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        """The ids of the stages, in order."""
+        return self._graph.stages
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What extensions have to say about the plan, a line each."""
+        return self._graph.notes
+
+    @cached_property
+    def order(self) -> tuple[str, ...]:
+        """Step ids, each after its parents. Ties keep the order of declaration."""
+        return tuple(self.steps)
+
+    @cached_property
+    def waves(self) -> tuple[tuple[str, ...], ...]:
+        """Step ids by wave. Each step is in the earliest wave after all its parents."""
+        waves: dict[int, list[str]] = {}
+        for step in self.steps.values():
+            waves.setdefault(step.wave, []).append(step.id)
+        return tuple(tuple(waves[number]) for number in sorted(waves))
+
+    @cached_property
+    def cache_targets(self) -> tuple[str, ...]:
+        """The steps whose output has two or more consumers, unless they say `cache: false`."""
+        return tuple(step.id for step in self.steps.values() if step.cache_target)
+
+    @cached_property
+    def steps(self) -> Mapping[str, PlannedStep]:
+        """The steps by id, in the plan's order."""
+        return MappingProxyType(_outline_steps(self._graph))
+
+    @cached_property
+    def edges(self) -> tuple[PlannedEdge, ...]:
+        """Which step waits for which, and why."""
+        return _outline_edges(self._graph)
+
+    def svg(self) -> str:
+        """Draw the plan."""
+        from dagrun.display.pictures import plan_svg
+
+        return plan_svg(self)
+
+    def _repr_svg_(self) -> str:
+        return self.svg()
+
+    def __repr__(self) -> str:
+        return f"<Plan {self.name!r}: {len(self.steps)} steps in {len(self.waves)} waves>"
+
+
+def is_shown(node_id: str) -> bool:
+    """Whether a node is a step of the plan. A map's instances are shown as the map itself."""
+    return not is_helper(node_id) and not node_id.endswith(EACH)
+
+
+def cache_targets(graph: Graph) -> set[int]:
+    """The nodes whose output is read twice or more. A reader inside a map counts as many."""
+    readers = [0] * len(graph.nodes)
+    for node in graph.nodes:
+        for edge in node.edges:
+            if edge.reads:
+                readers[edge.parent] += 1 if node.map == graph.nodes[edge.parent].map else 2
+    return {
+        index
+        for index, count in enumerate(readers)
+        if count >= 2 and graph.options[graph.nodes[index].options].cache is not False
+    }
+
+
+def _outline_steps(graph: Graph) -> dict[str, PlannedStep]:
+    by_id = {node.id: node for node in graph.nodes}
+    conditions = {
+        owner_of(node.id).removesuffix(EACH): node.work.when.text
+        for node in graph.nodes
+        if node.work.when
+    }
+    cached = cache_targets(graph)
+    steps = {}
+    for index, node in enumerate(graph.nodes):
+        if not is_shown(node.id):
+            continue
+        doer = by_id.get(node.id + EACH, node)
+        action = doer.work.action
+        steps[node.id] = PlannedStep(
+            id=node.id,
+            kind=_kind_of(doer),
+            task=action.task if isinstance(action, Call) else None,
+            wave=node.wave,
+            stage=next((stage for stage in graph.stages if is_within(node.id, stage)), None),
+            when=conditions.get(node.id),
+            for_each=doer is not node,
+            cache_target=index in cached,
+        )
+    return steps
+
+
+def _kind_of(node: Node) -> StepKind:
+    match node.work.action:
+        case Call():
+            return "task"
+        case Command():
+            return "command"
+        case Shell():
+            return "shell"
+    return "pipeline" if any(ENDS in edge.why for edge in node.edges) else "value"
+
+
+def _outline_edges(graph: Graph) -> tuple[PlannedEdge, ...]:
+    """Contract the nodes that are not shown: their children inherit their parents."""
+    nodes = graph.nodes
+    sources: list[dict[int, list[str]]] = []
+    for node in nodes:
+        own: dict[int, list[str]] = {}
+        for edge in _without_implied(node, nodes):
+            reasons = edge.why.split(REASON_SEPARATOR)
+            if is_shown(nodes[edge.parent].id):
+                own.setdefault(edge.parent, []).extend(reasons)
+                continue
+            for source, inherited in sources[edge.parent].items():
+                own.setdefault(source, []).extend(inherited)
+        sources.append(own)
+    return tuple(
+        PlannedEdge(nodes[source].id, node.id, _most_telling(own[source]))
+        for node, own in zip(nodes, sources, strict=True)
+        if is_shown(node.id)
+        for source in sorted(own)
+    )
+
+
+def _without_implied(node: Node, nodes: tuple[Node, ...]) -> list[Edge]:
+    """Drop the edges that only tie a pipeline together, where a longer path says the same."""
+    if not any(edge.why in _STRUCTURAL for edge in node.edges):
+        return list(node.edges)
+    grandparents = {above.parent for edge in node.edges for above in nodes[edge.parent].edges}
+    return [e for e in node.edges if e.why not in _STRUCTURAL or e.parent not in grandparents]
+
+
+def _most_telling(reasons: list[str]) -> tuple[str, ...]:
+    distinct = tuple(dict.fromkeys(reasons))
+    return tuple(reason for reason in distinct if reason not in _STRUCTURAL) or distinct

@@ -1,0 +1,58 @@
+"""What the store remembers about a run and its steps. Times are seconds since the epoch."""
+
+from __future__ import annotations
+
+from typing import Literal, TypeAlias
+
+from msgspec import Struct
+
+FORMAT_VERSION = 1
+
+RunStatus: TypeAlias = Literal["pending", "running", "succeeded", "partial", "failed", "cancelled"]
+StepStatus: TypeAlias = Literal[
+    "pending", "ready", "queued", "running", "succeeded", "failed", "skipped", "cancelled"
+]
+# `lost`: the process or its worker died. It does not use up a retry.
+Outcome: TypeAlias = Literal["succeeded", "failed", "lost", "cancelled"]
+
+LIVE_RUN: frozenset[RunStatus] = frozenset({"pending", "running"})
+
+
+class Failure(Struct, frozen=True, omit_defaults=True, gc=False):
+    """What went wrong. `step` is None when the run itself failed, as on a run timeout."""
+
+    step: str | None
+    type: str
+    message: str
+    traceback: str = ""
+
+    def __str__(self) -> str:
+        where = "" if self.step is None else f"step {self.step!r} failed: "
+        return f"{where}{self.type}: {self.message}".removesuffix(": ")
+
+
+class Attempt(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+    """One try at a step. `outcome` and `ended_at` are None while it runs."""
+
+    outcome: Outcome | None
+    ready_at: float
+    started_at: float
+    ended_at: float | None
+    worker: str
+    slot: int
+    error: Failure | None = None
+    permanent: bool = False  # no retry would help
+
+
+class StepRecord(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+    """The last word on a step. A failed one may still have retries to come."""
+
+    status: StepStatus
+    attempts: tuple[Attempt, ...] = ()
+    reused: bool = False
+    items: int = 0  # how many items a split made
+    reason: str | None = None
+    # A step that was skipped for a failure blocks those that need it; one with a false
+    # condition does not.
+    blocks: bool = False
+    forgiven: int = 0  # the attempts before the last resume, which count against no limit

@@ -1,0 +1,144 @@
+"""Users' own record classes: dataclasses, pydantic models, named tuples and enums.
+
+A record is stored as its class's name and its fields. A name in stored data never causes an
+import: it is looked up among the classes that tasks' annotations have introduced.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import sys
+import typing
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+_known: dict[str, type] = {}
+
+
+def module_name(name: str) -> str:
+    """A script is known by its file's stem, whether it is run or imported."""
+    file = getattr(sys.modules.get(name), "__file__", None) if name == "__main__" else None
+    return Path(file).stem if file else name
+
+
+def name_of(cls: type) -> str:
+    return f"{module_name(cls.__module__)}.{cls.__qualname__}"
+
+
+def is_record(cls: type) -> bool:
+    return (
+        dataclasses.is_dataclass(cls)
+        or issubclass(cls, enum.Enum)
+        or _is_named_tuple(cls)
+        or _is_model(cls)
+    )
+
+
+def is_known(cls: type) -> bool:
+    return _known.get(name_of(cls)) is cls
+
+
+def introduce(classes: list[type]) -> None:
+    """Let stored records of these classes be rebuilt in this process."""
+    _known.update((name_of(cls), cls) for cls in classes)
+
+
+def records_in(annotation: object) -> list[type]:
+    """Find the record classes that a value of this type may hold, at any depth."""
+    found: list[type] = []
+    seen: set[int] = set()
+    pending = [annotation]
+    for part in pending:
+        if id(part) in seen:
+            continue
+        seen.add(id(part))
+        pending.extend(_parts_of(part))
+        if isinstance(part, type) and is_record(part):
+            found.append(part)
+    return found
+
+
+def _parts_of(annotation: Any) -> Iterator[object]:
+    if origin := typing.get_origin(annotation):
+        yield origin
+        yield from typing.get_args(annotation)
+    elif type(annotation).__name__ == "TypeAliasType":
+        yield annotation.__value__
+    elif isinstance(annotation, type) and _is_model(annotation):
+        yield from (field.annotation for field in vars(annotation)["__pydantic_fields__"].values())
+        yield from annotation.__subclasses__()
+    elif isinstance(annotation, type) and (
+        is_record(annotation) or typing.is_typeddict(annotation)
+    ):
+        yield from hints_of(annotation).values()
+        yield from type.__subclasses__(annotation)
+
+
+def hints_of(owner: Any) -> dict[str, Any]:
+    """Resolve annotations one by one, so that a name only a type checker sees spoils no other."""
+    try:
+        return typing.get_type_hints(owner)
+    except Exception:
+        names = getattr(owner, "__globals__", None) or vars(sys.modules.get(owner.__module__, sys))
+    hints = {}
+    for name, annotation in getattr(owner, "__annotations__", {}).items():
+        holder = type("Holder", (), {"__annotations__": {name: annotation}})
+        try:
+            hints.update(typing.get_type_hints(holder, names))
+        except Exception:
+            continue
+    return hints
+
+
+def take_apart(record: Any) -> list[Any]:
+    """Return a record as `[class name, fields, hidden state]`."""
+    cls = type(record)
+    if isinstance(record, enum.Enum):
+        return [name_of(cls), record.value, None]
+    if _is_named_tuple(cls):
+        return [name_of(cls), record._asdict(), None]
+    if _is_model(cls):
+        state = [record.__pydantic_fields_set__, record.model_extra, record.__pydantic_private__]
+        return [name_of(cls), {name: getattr(record, name) for name in cls.model_fields}, state]
+    fields = {f.name for f in dataclasses.fields(record) if hasattr(record, f.name)}
+    values = {f.name: getattr(record, f.name) for f in dataclasses.fields(cls) if f.name in fields}
+    others = {k: v for k, v in getattr(record, "__dict__", {}).items() if k not in fields}
+    return [name_of(cls), values, others or None]
+
+
+def rebuild(name: str, fields: Any, state: Any, *, trusted: bool) -> Any:
+    """Rebuild a record without running its validation again, or return its plain fields."""
+    cls: Any = _known.get(name) or (_find_imported(name) if trusted else None)
+    if cls is None:
+        return fields
+    if issubclass(cls, enum.Enum):
+        return cls(fields)
+    if _is_named_tuple(cls):
+        return cls(**fields)
+    record = object.__new__(cls)
+    if not _is_model(cls):
+        attributes = fields | (state or {})
+    elif state is None:  # it was sent as some other kind of record
+        return cls.model_validate(fields)
+    else:
+        slots = ("__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__")
+        attributes = {"__dict__": fields, **dict(zip(slots, state, strict=True))}
+    for attribute, value in attributes.items():
+        object.__setattr__(record, attribute, value)
+    return record
+
+
+def _find_imported(name: str) -> type | None:
+    module, _, attribute = name.rpartition(".")
+    cls = getattr(sys.modules.get(module), attribute, None)
+    return cls if isinstance(cls, type) and is_record(cls) else None
+
+
+def _is_named_tuple(cls: type) -> bool:
+    return issubclass(cls, tuple) and hasattr(cls, "_fields")
+
+
+def _is_model(cls: type) -> bool:
+    return "__pydantic_fields__" in vars(cls) and hasattr(cls, "model_validate")
