@@ -1,0 +1,134 @@
+"""Reduce a plan to few enough boxes to read, by drawing steps that are alike as one."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from dagrun.display.pictures.labels import ELLIPSIS
+from dagrun.display.pictures.layout import Pair, layer_numbers
+from dagrun.model.graph import EACH, template_of
+from dagrun.model.plan import Plan, PlannedEdge, PlannedStep
+
+_MOST_UNGROUPED = 60
+_MOST_BOXES = 160
+_MOST_LINKS = 400
+_BANDS = 12
+_NUMBER = re.compile(r"(\d+)")
+
+
+@dataclass(frozen=True)
+class Box:
+    """One step, or a group of them. `section` counts the stages and the stretches between them."""
+
+    steps: tuple[PlannedStep, ...]
+    section: int
+
+    @cached_property
+    def name(self) -> str:
+        """The step's id, or for a group what the ids share, as in `align_*`."""
+        ids = [step.id for step in self.steps]
+        if len(ids) == 1:
+            return ids[0]
+        if len({_NUMBER.sub("0", step_id) for step_id in ids}) > 1:
+            return f"{ids[0]} {ELLIPSIS} {ids[-1]}"
+        pieces = zip(*map(_NUMBER.split, ids), strict=True)
+        return "".join(alike[0] if len(set(alike)) == 1 else "*" for alike in pieces)
+
+    @property
+    def stage(self) -> str | None:
+        return self.steps[0].stage
+
+    @property
+    def ends_stage(self) -> bool:
+        return self.name == self.stage
+
+    @property
+    def is_group(self) -> bool:
+        return len(self.steps) > 1
+
+    @property
+    def repeats(self) -> bool:
+        return any(repeats(step) for step in self.steps)
+
+    @property
+    def cache_target(self) -> bool:
+        return any(step.cache_target for step in self.steps)
+
+    @property
+    def conditions(self) -> list[str]:
+        return list(dict.fromkeys(step.when for step in self.steps if step.when))
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Boxes, each after its parents, and the plan's edges by the pair of boxes that they join."""
+
+    boxes: list[Box]
+    links: dict[Pair, list[PlannedEdge]]
+
+    @cached_property
+    def box_of(self) -> dict[str, int]:
+        return {step.id: index for index, box in enumerate(self.boxes) for step in box.steps}
+
+
+def repeats(step: PlannedStep) -> bool:
+    """Whether it runs once for each item of a map."""
+    return step.for_each or EACH in step.id
+
+
+def planned_id(key: str) -> str:
+    """The step of the plan that a step of a run comes from: `scan` for `scan[3]`."""
+    step_id = template_of(key)
+    while step_id.endswith(EACH):
+        step_id = step_id.removesuffix(EACH)
+    return step_id
+
+
+def outline(plan: Plan) -> Outline:
+    """Group no more than it takes. A group never spans stages, and never makes a cycle."""
+    steps = list(plan.steps.values())
+    index_of = {step.id: index for index, step in enumerate(steps)}
+    pairs = [(index_of[edge.source], index_of[edge.target]) for edge in plan.edges]
+    sections = _sections(steps, pairs, plan.stages)
+    layers = layer_numbers(pairs, sections)
+    by_layer = sorted(range(len(steps)), key=layers.__getitem__)
+
+    for likeness in _likenesses(len(steps), max(layers, default=0) + 1):
+        groups: dict[Hashable, list[int]] = {}
+        for index in by_layer:
+            key = sections[index], likeness(steps[index], layers[index])
+            groups.setdefault(key, []).append(index)
+        box_of = {index: box for box, group in enumerate(groups.values()) for index in group}
+        links: dict[Pair, list[PlannedEdge]] = {}
+        for (source, target), edge in zip(pairs, plan.edges, strict=True):
+            if box_of[source] != box_of[target]:
+                links.setdefault((box_of[source], box_of[target]), []).append(edge)
+        if len(groups) <= _MOST_BOXES and len(links) <= _MOST_LINKS:
+            break
+    boxes = [Box(tuple(steps[i] for i in group), sections[group[0]]) for group in groups.values()]
+    return Outline(boxes, links)
+
+
+def _likenesses(steps: int, depth: int) -> Iterator[Callable[[PlannedStep, int], Hashable]]:
+    """What steps must share to be drawn as one, given their layer, from the most to the least."""
+    if steps <= _MOST_UNGROUPED:
+        yield lambda step, layer: step.id
+    yield lambda step, layer: (layer, _NUMBER.sub("0", step.id))
+    yield lambda step, layer: (layer, step.task or step.kind)
+    yield lambda step, layer: layer
+    yield lambda step, layer: layer * _BANDS // depth
+
+
+def _sections(
+    steps: Sequence[PlannedStep], edges: Sequence[Pair], stages: Sequence[str]
+) -> list[int]:
+    """Stages get odd numbers. A step in none, like a hook, gets the even one after its parents'."""
+    number_of = {stage: 2 * index + 1 for index, stage in enumerate(stages)}
+    sections = [number_of[step.stage] if step.stage else 0 for step in steps]
+    for source, target in sorted(edges):
+        if steps[target].stage is None:
+            sections[target] = max(sections[target], sections[source] + sections[source] % 2)
+    return sections

@@ -1,0 +1,107 @@
+"""Draw what each worker's slots ran, and when."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from dagrun.display.pictures.axis import AXIS_HEIGHT, CHART_WIDTH, NOTHING_STARTED, TimeAxis
+from dagrun.display.pictures.canvas import SMALL, Drawing, at, icon, notice, rect, text, tooltip
+from dagrun.display.pictures.history import History, Span
+from dagrun.display.pictures.labels import fit, short_name, some, width_of
+from dagrun.display.pictures.markup import Markup, join, tag
+from dagrun.model.result import RunResult
+
+_ROW = 24
+_THINNEST_ROW = 6
+_ALL_ROWS = 900
+_WORKER_GAP = 10
+_WIDEST_NAME = 170
+_SLOT_NAME = 52
+_NARROWEST_BAR = 4
+_NARROWEST_LABEL = 36
+_MISHAPS = ("failed", "lost", "cancelled")
+
+
+def timeline_svg(result: RunResult) -> str:
+    history = History(result)
+    return str(draw_timeline(history).standalone(result.name, history.summary))
+
+
+def draw_timeline(history: History) -> Drawing:
+    if not history.spans:
+        return notice(NOTHING_STARTED)
+    workers = history.slots
+    names = {worker: fit(worker, _WIDEST_NAME, SMALL + 1) for worker in workers}
+    left = max(40, *(width_of(name, SMALL + 1) for name in names.values())) + _SLOT_NAME + 8
+    axis = TimeAxis(history.length, left, CHART_WIDTH - 20)
+    row = max(_THINNEST_ROW, min(_ROW, _ALL_ROWS // sum(map(len, workers.values()))))
+    critical = set(history.critical_path)
+
+    path = [span for key in history.critical_path for span in history.spans[key]]
+    y = AXIS_HEIGHT
+    parts = [at(0, y, text("critical path", 0, 16, "stage"), _bars(path, axis, _ROW, critical))]
+    y += _ROW
+    for worker, slots in workers.items():
+        y += _WORKER_GAP
+        rule = tag("line", x2=CHART_WIDTH, y1=-_WORKER_GAP / 2, y2=-_WORKER_GAP / 2, class_="rule")
+        parts.append(at(0, y, tooltip(worker), rule, text(names[worker], 0, row / 2 + 4, "label")))
+        for slot, spans in slots.items():
+            name = text(f"slot {slot}", left - 10, row / 2 + 4, "caption", "end")
+            parts.append(at(0, y, name if row > SMALL else None, _bars(spans, axis, row, critical)))
+            y += row
+
+    states = {span.state for spans in history.spans.values() for span in spans}
+    legend = [
+        *((_swatch(state), state) for state in ("succeeded", "running") if state in states),
+        *((icon(state), state) for state in _MISHAPS if state in states),
+        (_swatch("succeeded critical"), "on the critical path"),
+    ]
+    return Drawing(CHART_WIDTH, y, join([axis.draw(y), parts]), legend)
+
+
+def _swatch(style: str) -> Markup:
+    return tag("g", rect(-9, -6, 18, 12, "bar", 3), class_=style)
+
+
+def _bars(spans: Sequence[Span], axis: TimeAxis, row: float, critical: set[str]) -> Markup:
+    """What must not be missed is merged apart from the rest, and drawn over it."""
+    kinds: dict[tuple[bool, bool, str], list[Span]] = {}
+    for span in spans:
+        kinds.setdefault((span.state in _MISHAPS, span.step in critical, span.state), []).append(
+            span
+        )
+    return join(
+        _bar(merged, axis, row, is_critical)
+        for (_, is_critical, _), alike in sorted(kinds.items())
+        for merged in _merge_slivers(alike, axis)
+    )
+
+
+def _merge_slivers(spans: Iterable[Span], axis: TimeAxis) -> Iterator[list[Span]]:
+    """Attempts too short to tell apart share a bar, so a row's size does not grow with the run."""
+    merged: list[Span] = []
+    for span in spans:
+        if merged and axis.x(span.end) - axis.x(merged[0].start) > _NARROWEST_BAR:
+            yield merged
+            merged = []
+        merged.append(span)
+    yield merged
+
+
+def _bar(spans: Sequence[Span], axis: TimeAxis, row: float, is_critical: bool) -> Markup:
+    first = spans[0]
+    x = axis.x(first.start)
+    width = max(axis.x(max(span.end for span in spans)) - x - 0.6, 1.5)
+    gap = row / 12
+    parts = [
+        tooltip(*some([f"{span.step}, {span}" for span in spans], 4)),
+        rect(x, gap, width, row - 2 * gap, "bar", 3 if width > 8 else 0),
+    ]
+    marked = first.state in _MISHAPS
+    room = width - 10 - (16 if marked else 0)
+    if room >= _NARROWEST_LABEL and row >= 16:
+        name = short_name(first.step, room, SMALL)
+        parts.append(text(name, x + 5, row / 2 + 4, "on-bar"))
+    if marked:
+        parts.append(icon(first.state, x + max(width - 10, width / 2), row / 2))
+    return tag("g", parts, class_=first.state + " critical" * is_critical, data_step=first.step)
