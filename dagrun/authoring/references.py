@@ -6,11 +6,11 @@ import re
 import reprlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NoReturn, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 from dagrun import limits
 from dagrun.errors import PipelineError, did_you_mean
-from dagrun.model.expressions import Apply, Const, Expr, Ref, Root, apply, const
+from dagrun.model.expressions import Apply, Const, Expr, Ref, Root, apply, const, dict_of
 from dagrun.model.pipeline import Place
 
 T = TypeVar("T")
@@ -51,6 +51,22 @@ def parse_template(text: str, place: Place) -> Expr:
     return parts[0] if len(parts) == 1 else Apply("text", tuple(parts))
 
 
+def list_expression(items: list[Expr]) -> Expr:
+    """A list, as one constant if it holds no reference."""
+    constants = [item for item in items if isinstance(item, Const)]
+    if len(constants) < len(items):
+        return Apply("list", tuple(items))
+    return const([item.value for item in constants])
+
+
+def dict_expression(entries: dict[Any, Expr]) -> Expr:
+    """A dict, as one constant if it holds no reference."""
+    constants = {key: item for key, item in entries.items() if isinstance(item, Const)}
+    if len(constants) < len(entries):
+        return dict_of(entries)
+    return const({key: item.value for key, item in constants.items()})
+
+
 class Parser:
     """A cursor over text, with the grammar of references and literals."""
 
@@ -85,20 +101,20 @@ class Parser:
         if self.take("${"):
             return self._reference()
         if self.take("["):
-            return _folded("list", self.series(self.value, "]"))
+            return list_expression(self.series(self.value, "]"))
         if self.take("{"):
-            return _folded("dict", [part for pair in self.series(self._pair, "}") for part in pair])
+            return dict_expression(dict(self.series(self._pair, "}")))
         if (text := self._quoted()) is not None:
             return self._text(text)
         if number := self.match(_NUMBER):
             return self._number(number)
         word = self.next_word()
-        if word.lower() in _CONSTANTS:
-            self.position += len(word)
-            return const(_CONSTANTS[word.lower()])
         if word in ROOTS:
             self.fail(f"a reference goes inside ${{...}}, as in ${{{word}...}}.")
-        self.expected("a value", " Put text and dates in quotes.")
+        if word.lower() not in _CONSTANTS:
+            self.expected("a value", " Put text and dates in quotes.")
+        self.position += len(word)
+        return const(_CONSTANTS[word.lower()])
 
     def series(self, item: Callable[[], T], closing: str) -> list[T]:
         """Read items with commas between them, up to the closing bracket."""
@@ -197,12 +213,12 @@ class Parser:
             else:
                 return
 
-    def _pair(self) -> tuple[Expr, Expr]:
+    def _pair(self) -> tuple[str, Expr]:
         key = self._quoted()
         if key is None:
             self.expected("a quoted key")
         self.require(":")
-        return const(key), self.value()
+        return key, self.value()
 
     def _quoted(self) -> str | None:
         self.skip_space()
@@ -223,11 +239,3 @@ class Parser:
             return const(float(found[0]) if found[1] or found[2] else int(found[0]))
         except ValueError:
             self.fail("a number has too many digits.")
-
-
-def _folded(op: str, parts: list[Expr]) -> Expr:
-    """A list or a dict, as one constant if it holds no reference."""
-    values = [part.value for part in parts if isinstance(part, Const)]
-    if len(values) < len(parts):
-        return Apply(op, tuple(parts))
-    return const(values if op == "list" else dict(zip(values[::2], values[1::2], strict=True)))

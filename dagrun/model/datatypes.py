@@ -15,6 +15,7 @@ from os import PathLike, fspath
 from typing import Any, get_args
 from uuid import UUID
 
+from dagrun import limits
 from dagrun.model.pipeline import DataType
 
 DATA_TYPES: tuple[DataType, ...] = get_args(DataType)
@@ -22,7 +23,6 @@ DATA_TYPES: tuple[DataType, ...] = get_args(DataType)
 _BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "on", "1"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "off", "0"), False
 )
-_MOST_DIGITS = 4000
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
@@ -95,7 +95,7 @@ def _to_int(value: object) -> int:
         return value
     expected = "an int. Write a whole number, such as 42."
     number = _number(value, expected)
-    if not number.is_finite() or number.adjusted() > _MOST_DIGITS:
+    if not number.is_finite() or number.adjusted() >= limits.NUMBER_DIGITS:
         raise _refusal(value, f"is not {expected}")
     if number != number.to_integral_value():
         raise _refusal(value, f"is not {expected}")

@@ -1,0 +1,233 @@
+"""Reads the parts of a pipeline file that hold one another: pipelines, steps, stages and hooks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import TypeAlias
+
+from msgspec.structs import replace
+
+from dagrun.authoring.files import parts, shapes, values
+from dagrun.authoring.files.nodes import Entries, Items, Node, Scalar, is_null
+from dagrun.authoring.files.shapes import Shape
+from dagrun.authoring.files.source import Fields, Source
+from dagrun.model.expressions import NULL, Expr
+from dagrun.model.pipeline import (
+    NO_OPTIONS,
+    Action,
+    DataType,
+    Declaration,
+    Nested,
+    Options,
+    Pipeline,
+    Place,
+    Step,
+    Value,
+)
+
+# The type of each variable in scope, so that `set_var` can keep a string as typed.
+_Variables: TypeAlias = Mapping[str, DataType | None]
+
+
+def placeholder(id: str, place: Place) -> Step:
+    """Stands for a faulty step, so that references to it are not problems too."""
+    return Step(id, Value(NULL), place=place)
+
+
+class PipelineReader:
+    """Reads one file. `use` reads another that this one names at the given place."""
+
+    def __init__(self, source: Source, use: Callable[[Path, Place], Pipeline]) -> None:
+        self._source = source
+        self._use = use
+
+    def read(self, root: Node) -> Pipeline:
+        source = self._source
+        if is_null(root):
+            source.fail(root, "the file is empty. A pipeline needs steps or stages.")
+        fields = source.fields(root, shapes.PIPELINE, "the pipeline")
+        name = source.optional(fields, "name", Source.text) or source.path.stem
+        pipeline = self._pipeline(name, fields, source.place(root), {})
+        defaults = pipeline.defaults
+        if on_failure := source.optional(fields, "on_failure", parts.option):
+            if defaults.on_failure not in (None, on_failure):
+                source.report(fields["on_failure"], "on_failure differs in defaults. Keep one.")
+            defaults = defaults.over(Options(on_failure=on_failure))
+        return replace(
+            pipeline,
+            defaults=defaults,
+            policy=source.optional(fields, "policy", parts.plain_text),
+            max_concurrent=source.optional(fields, "max_concurrent", parts.count),
+            timeout=source.optional(fields, "timeout", parts.option),
+        )
+
+    def _pipeline(self, name: str, fields: Fields, place: Place, outer: _Variables) -> Pipeline:
+        source = self._source
+        variables = source.optional(fields, "variables", parts.declarations) or ()
+        scope = _with(outer, variables)
+        return Pipeline(
+            name,
+            params=source.optional(fields, "params", parts.declarations) or (),
+            variables=variables,
+            defaults=source.optional(fields, "defaults", parts.defaults) or NO_OPTIONS,
+            pools=source.optional(fields, "pools", parts.pools) or (),
+            include=source.optional(fields, "include", parts.includes) or (),
+            output=source.optional(fields, "output", values.expression),
+            pre_steps=self._hooks(fields, "pre_steps", scope),
+            post_steps=self._hooks(fields, "post_steps", scope),
+            steps=self._steps(fields[fields.kind], fields.kind, scope),
+            staged=fields.kind == "stages",
+            place=place,
+        )
+
+    def _steps(self, node: Node, key: str, scope: _Variables) -> tuple[Step, ...]:
+        source = self._source
+        shape, noun = (shapes.STAGE, "stage") if key == "stages" else (shapes.STEP, "step")
+        named = self._named(node, key, noun)
+        source.tally.count_steps(len(named), source.place(node))
+        steps = []
+        for name, body in named:
+            if id := source.attempt(source.name, name, noun):
+                what = f"{noun} {id!r}"
+                place = source.place(name)
+                step = source.attempt(self._step, id, body, shape, what, place, scope)
+                steps.append(step or placeholder(id, place))
+        return tuple(steps)
+
+    def _named(self, node: Node, key: str, noun: str) -> list[tuple[Node, Node]]:
+        """Pair each step with its name, whether the steps are a mapping or a list."""
+        source = self._source
+        named: list[tuple[Node, Node]] = []
+        if not isinstance(node, Items):
+            for name, body in source.entries(node, key):
+                given = _entry(body, "id")
+                if isinstance(given, Scalar) and given.text != name.text:
+                    source.report(given, f"{noun} {name.text!r} has another id. Keep one name.")
+                named.append((name, body))
+            return named
+        for body in node.items:
+            if own := _entry(body, "id") or (_entry(body, "name") if noun == "stage" else None):
+                named.append((own, body))
+            else:
+                source.report(
+                    body,
+                    f"a {noun} in a list needs an id. Add `id: NAME`, or make {key} a mapping.",
+                )
+        return named
+
+    def _step(
+        self, id: str, node: Node, shape: Shape, what: str, place: Place, scope: _Variables
+    ) -> Step:
+        source = self._source
+        faults = source.tally.faults
+        fields = source.fields(node, shape, what)
+        nested = fields.kind in shapes.NESTED_KINDS
+        action = source.attempt(self._action, id, fields, place, scope)
+        step = Step(
+            id,
+            action or Value(NULL),
+            parts.options(source, fields, hook=shape is shapes.HOOK),
+            place,
+            needs=source.optional(fields, "needs", parts.needs) or (),
+            reads=source.optional(fields, "reads", parts.paths) or (),
+            writes=source.optional(fields, "writes", parts.paths) or (),
+            when=source.optional(fields, "when", values.condition),
+            for_each=source.optional(fields, "for_each", parts.for_each),
+            env=source.optional(fields, "env", parts.env) or (),
+            pre_steps=() if nested else self._step_hooks(fields, "pre_steps", scope),
+            post_steps=() if nested else self._step_hooks(fields, "post_steps", scope),
+            set_var=source.optional(fields, "set_var", _variable_name),
+        )
+        if source.tally.faults == faults:
+            return step
+        # A nested pipeline has placeholders of its own, and its sound steps are worth checking.
+        lost_items = "for_each" in fields and step.for_each is None
+        return step if nested and action and not lost_items else placeholder(id, place)
+
+    def _action(self, id: str, fields: Fields, place: Place, scope: _Variables) -> Action:
+        source = self._source
+        if fields.kind in parts.ACTIONS:
+            return parts.ACTIONS[fields.kind](source, fields)
+        with source.tally.deeper(place):
+            if fields.kind == "uses":
+                pipeline = self._used(fields, scope)
+            else:
+                pipeline = self._pipeline(id or "hook", fields, place, scope)
+        given = self._arguments(fields["with"], pipeline.params) if "with" in fields else ()
+        return Nested(pipeline, tuple(given), source.optional(fields, "input", values.expression))
+
+    def _used(self, fields: Fields, outer: _Variables) -> Pipeline:
+        source, node = self._source, fields["uses"]
+        path = parts.file_beside(source, node, parts.plain_text(source, node, "uses"))
+        pipeline = self._use(path, source.place(node))
+        scope = _with(outer, pipeline.variables)
+        return replace(
+            pipeline,
+            pre_steps=self._hooks(fields, "pre_steps", scope) + pipeline.pre_steps,
+            post_steps=pipeline.post_steps + self._hooks(fields, "post_steps", scope),
+        )
+
+    def _arguments(self, node: Node, params: tuple[Declaration, ...]) -> Iterator[tuple[str, Expr]]:
+        source, types = self._source, _with({}, params)
+        for key, value in source.entries(node, "the `with` of a nested pipeline"):
+            what, type = f"parameter {key.text!r}", types.get(key.text)
+            expr = source.attempt(values.typed_expression, source, value, what, type)
+            yield key.text, expr or NULL
+
+    def _step_hooks(self, fields: Fields, key: str, scope: _Variables) -> tuple[Step, ...]:
+        if key not in fields:
+            return ()
+        # Hooks can have hooks, so they count as a level of nesting.
+        with self._source.tally.deeper(self._source.place(fields[key])):
+            return self._hooks(fields, key, scope)
+
+    def _hooks(self, fields: Fields, key: str, scope: _Variables) -> tuple[Step, ...]:
+        source = self._source
+        hooks: list[Step] = []
+        for node in source.optional(fields, key, Source.items) or ():
+            found = source.attempt(self._hook, node, f"a hook in {key}", scope) or []
+            source.tally.count_steps(len(found), source.place(node))
+            hooks += found
+        return tuple(hooks)
+
+    def _hook(self, node: Node, what: str, scope: _Variables) -> list[Step]:
+        source = self._source
+        if isinstance(_entry(node, "set_var"), Entries) and not _has_kind(node):
+            return self._assignments(source.fields(node, shapes.ASSIGNMENTS, what), scope)
+        name = _entry(node, "id")
+        id = "" if name is None or is_null(name) else source.name(name, "hook")
+        return [self._step(id, node, shapes.HOOK, what, source.place(node), scope)]
+
+    def _assignments(self, fields: Fields, scope: _Variables) -> list[Step]:
+        source = self._source
+        options = parts.options(source, fields, hook=True)
+        when = source.optional(fields, "when", values.condition)
+        hooks = []
+        for key, node in source.entries(fields["set_var"], "set_var"):
+            what, type = f"variable {key.text!r}", scope.get(key.text)
+            value = Value(source.attempt(values.typed_expression, source, node, what, type) or NULL)
+            hooks.append(Step("", value, options, source.place(key), when=when, set_var=key.text))
+        return hooks
+
+
+def _variable_name(source: Source, node: Node, key: str) -> str:
+    if isinstance(node, Entries):
+        source.fail(
+            node,
+            f"beside a step, {key} is the name of the variable that takes the step's output. "
+            f"Give {key}: {{NAME: VALUE}} an entry of its own.",
+        )
+    return source.name(node, "variable")
+
+
+def _with(outer: _Variables, declarations: tuple[Declaration, ...]) -> _Variables:
+    return {**outer, **{d.name: d.type for d in declarations}} if declarations else outer
+
+
+def _entry(node: Node, key: str) -> Node | None:
+    return node.entries[key][1] if isinstance(node, Entries) and key in node.entries else None
+
+
+def _has_kind(node: Node) -> bool:
+    return isinstance(node, Entries) and not node.entries.keys().isdisjoint(shapes.HOOK.kinds)
