@@ -16,6 +16,7 @@ HEADING, NAME, SMALL = 16, 13, 11
 _MARGIN = 24
 _HEADING_HEIGHT = 56
 _NARROWEST = 360
+_WIDEST_LEGEND = 720
 _LEGEND_LINE = 22
 _SWATCH = 26
 
@@ -44,7 +45,7 @@ class Drawing:
 
     def standalone(self, heading: str, summary: str) -> Markup:
         """An SVG document, with its heading and its styles."""
-        width = max(self.width, _NARROWEST)
+        width = max(self._roomy_width, _NARROWEST)
         top = [
             tag("title", heading),
             tag("style", asset("pictures.css")),
@@ -56,8 +57,13 @@ class Drawing:
 
     def embedded(self, description: str) -> Markup:
         """An SVG element for a page that has the styles."""
-        width = max(self.width, _NARROWEST) if self.legend else self.width
-        return self._framed(width, None, 0, description)
+        return self._framed(self._roomy_width, None, 0, description)
+
+    @property
+    def _roomy_width(self) -> float:
+        """A narrow picture widens to keep its legend on few lines."""
+        legend = sum(_entry_width(words) for _, words in self.legend)
+        return max(self.width, min(legend, _WIDEST_LEGEND))
 
     def _framed(self, width: float, top: Content, top_height: float, description: str) -> Markup:
         legend, legend_height = _legend(self.legend, width)
@@ -66,7 +72,8 @@ class Drawing:
         return tag(
             "svg",
             top,
-            at(_MARGIN, _MARGIN + top_height, self.body, at(0, self.height, legend)),
+            at(_MARGIN + (width - self.width) // 2, _MARGIN + top_height, self.body),
+            at(_MARGIN, _MARGIN + top_height + self.height, legend),
             xmlns="http://www.w3.org/2000/svg",
             class_="dagrun",
             width=outer_width,
@@ -113,13 +120,17 @@ def curve(route: Sequence[Point], *, downward: bool = False) -> str:
     return "M" + "L".join(parts)
 
 
+def _entry_width(words: str) -> float:
+    return _SWATCH + width_of(words, SMALL) + 14
+
+
 def _legend(entries: Sequence[tuple[Markup, str]], width: float) -> tuple[Markup, float]:
     parts = []
     x, y = 0.0, _LEGEND_LINE + 10
     for swatch, words in entries:
-        needed = _SWATCH + width_of(words, SMALL)
-        if x and x + needed > width:
+        needed = _entry_width(words)
+        if x and x + needed > width + 1:
             x, y = 0, y + _LEGEND_LINE
         parts.append(at(x, y, at(10, 0, swatch), text(words, _SWATCH, 4, "caption")))
-        x += needed + 16
+        x += needed
     return (tag("g", parts, class_="key"), y + 4) if parts else (join(None), 0)

@@ -135,30 +135,34 @@ def pill(count: int | str) -> Markup:
 
 
 def work_of(step: PlannedStep) -> str:
-    """What the step does, in a word."""
-    return step.task or ("end of pipeline" if step.kind == "pipeline" else step.kind)
+    """What the step does, in a few words."""
+    if step.kind == "pipeline":
+        return "end of the map" if step.for_each else "end of the pipeline"
+    return step.task or step.kind
 
 
 def plan_card(box: Box) -> Card:
     works = list(dict.fromkeys(map(work_of, box.steps)))
     caption = works[0] if len(works) == 1 else counted(len(works), "task")
-    if any(step.for_each for step in box.steps):
-        caption = f"for each · {caption}"
+    if caption.rpartition(".")[2] == box.name.rpartition("/")[2]:
+        caption = ""
+    if any(step.for_each and step.kind != "pipeline" for step in box.steps):
+        caption = f"for each · {caption}" if caption else "for each"
     return _card(box, caption, works)
 
 
 def run_card(box: Box, members: list[StepResult], history: History) -> Card:
     state, counted_steps = history.state_of(members), without_maps(members)
     shares = tally(counted_steps)
-    is_many = box.is_group or any("[" in step.id for step in members)
+    is_many = box.is_group or any(step.id != box.name for step in members)
     caption = describe_tally(shares) if len(shares) > 1 else state
     if box.repeats and not is_many and state == "succeeded":
         caption = "no items"
     elif len(shares) == 1:
         if all(step.reused for step in counted_steps):
             caption = "reused"
-        elif extent := history.extent(counted_steps):
-            took = duration(extent[1] - extent[0])
+        elif timing := history.timing(counted_steps):
+            took = duration(timing[1])
             caption = took if state == "succeeded" else f"{state} · {took}"
         if not is_many and members[0].attempts > 1:
             caption += f" · {members[0].attempts} attempts"
@@ -182,7 +186,7 @@ def _card(box: Box, caption: str, facts: list[str]) -> Card:
     return Card(
         box,
         fit(name, _WIDEST_TEXT, NAME * _BOLD),
-        tuple((fit(words, _WIDEST_TEXT, SMALL), style) for words, style in lines),
+        tuple((fit(words, _WIDEST_TEXT, SMALL), style) for words, style in lines if words),
         tuple(details),
         len(box.steps) if box.is_group else None,
     )

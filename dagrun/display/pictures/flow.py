@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
-from typing import TypeAlias
 
 from dagrun.display.pictures.canvas import NAME, SMALL, Drawing, at, curve, rect, text, tooltip
 from dagrun.display.pictures.labels import fit, width_of
 from dagrun.display.pictures.layout import LayeredGraph
 from dagrun.display.pictures.markup import join, tag
-
-Flow: TypeAlias = Sequence[tuple[str, str, int]]
+from dagrun.model.records import Flow
 
 _MOST_STREAMS = 40
 _WIDEST_NAME = 180
@@ -23,6 +20,10 @@ _THICKEST = 26
 def describe_flow(flow: Flow) -> str:
     """How much arrived at each place: `read 1,000 · written 997`."""
     return " · ".join(f"{place} {count:,}" for place, count in _arrivals(flow).items())
+
+
+def describe_stream(stream: tuple[str, str, int]) -> str:
+    return "{} → {}: {:,}".format(*stream)
 
 
 def draw_flow(flow: Flow) -> Drawing | None:
@@ -48,7 +49,7 @@ def draw_flow(flow: Flow) -> Drawing | None:
     ribbons = (
         tag(
             "path",
-            tooltip(f"{source} → {target}: {count:,}"),
+            tooltip(describe_stream((source, target, count))),
             d=curve(route),
             stroke_width=max(1.5, _THICKEST * count / most),
             class_="ribbon" if count else "ribbon dashed",

@@ -5,15 +5,17 @@ from __future__ import annotations
 import re
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 from dagrun.display.pictures.labels import counted, duration
 from dagrun.display.pictures.outline import outline, planned_id
 from dagrun.model.graph import EACH, template_of
 from dagrun.model.records import Attempt, StepStatus
 from dagrun.model.result import RunResult, StepResult
+
+Interval: TypeAlias = tuple[float, float]
 
 # Several steps that are drawn as one show the first of these that any of them has.
 STATES: tuple[StepStatus, ...] = (
@@ -26,6 +28,7 @@ STATES: tuple[StepStatus, ...] = (
     "succeeded",
     "skipped",
 )
+MISHAPS = ("failed", "lost", "cancelled")
 _INDEX_END = re.compile(r"\]")
 
 
@@ -44,6 +47,17 @@ class Span(NamedTuple):
     def __str__(self) -> str:
         waited, ran = duration(self.start - self.ready), duration(self.end - self.start)
         return f"attempt {self.number} {self.state}: waited {waited}, ran {ran}"
+
+
+def union(intervals: Iterable[Interval], closer_than: float = 0) -> list[Interval]:
+    """Join the intervals that overlap, or nearly do."""
+    joined: list[Interval] = []
+    for start, end in sorted(intervals):
+        if joined and start <= joined[-1][1] + closer_than:
+            joined[-1] = joined[-1][0], max(joined[-1][1], end)
+        else:
+            joined.append((start, end))
+    return joined
 
 
 def tally(steps: Iterable[StepResult]) -> dict[StepStatus, int]:
@@ -109,22 +123,22 @@ class History:
         }
 
     @cached_property
+    def all_spans(self) -> list[Span]:
+        return [span for spans in self.spans.values() for span in spans]
+
+    @cached_property
     def slots(self) -> dict[str, dict[int, list[Span]]]:
         """The attempts by worker and slot, in the order of their start."""
         slots: dict[str, dict[int, list[Span]]] = {}
-        spans = (span for spans in self.spans.values() for span in spans)
-        for span in sorted(spans, key=lambda span: (span.worker, span.slot, span.start)):
+        for span in sorted(self.all_spans, key=lambda span: (span.worker, span.slot, span.start)):
             slots.setdefault(span.worker, {}).setdefault(span.slot, []).append(span)
         return slots
 
-    @cached_property
-    def length(self) -> float:
-        return max((span.end for spans in self.spans.values() for span in spans), default=0)
-
-    def extent(self, steps: Iterable[StepResult]) -> tuple[float, float] | None:
-        """When the first of these steps started and the last one ended, if any started."""
-        spans = [span for step in steps for span in self.spans.get(step.id, ())]
-        return (min(s.start for s in spans), max(s.end for s in spans)) if spans else None
+    def timing(self, steps: Sequence[StepResult]) -> tuple[float, float] | None:
+        """When the first of these steps started, and for how long any of them was running."""
+        spans = (span for step in steps for span in self.spans.get(step.id, ()))
+        busy = union((span.start, span.end) for span in spans)
+        return (busy[0][0], sum(end - start for start, end in busy)) if busy else None
 
     @cached_property
     def critical_path(self) -> list[str]:

@@ -12,7 +12,7 @@ from dagrun.display.text import printable
 ELLIPSIS = "…"
 TIMES = "×"
 _LONGEST_LABEL = 300
-_PATH = re.compile(r"([^…]+)[./]([^…]+)")
+_PATH = re.compile(r"([^…]+)[./]([\w*\[\]-]+)")
 
 
 def counted(count: int, noun: str) -> str:
@@ -21,8 +21,8 @@ def counted(count: int, noun: str) -> str:
 
 def duration(seconds: float) -> str:
     """A length of time to about three digits: `4.2 ms`, `1.25 s`, `2m 05s`, `3h 20m`."""
-    if seconds < 0.9995:
-        return f"{round(seconds * 1000, 2):.3g} ms"
+    if (milliseconds := round(seconds * 1000, 2)) < 999.5:
+        return f"{milliseconds:.3g} ms"
     if seconds < 59.95:
         return f"{seconds:.3g} s"
     minutes, rest = divmod(round(seconds), 60)

@@ -10,6 +10,8 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
+from math import inf
+from statistics import median_low
 from typing import NamedTuple, TypeAlias
 
 from dagrun.display.pictures.ordering import untangle
@@ -143,8 +145,49 @@ class LayeredGraph:
                 for node, centre in zip(layer, _spread(wishes, packed), strict=True):
                     centres[node] = centre
             sweep.reverse()
+        for _ in range(3):
+            self._straighten(centres, offsets)
         low = min((c - b / 2 for c, b in zip(centres, breadths, strict=True)), default=0)
         return [round(centre - low) for centre in centres]
+
+    def _straighten(self, centres: list[float], offsets: Sequence[Sequence[float]]) -> None:
+        """Line up each chain, or as long stretches of it as the nodes beside it leave room for."""
+
+        def room(node: int) -> Point:
+            layer, packed = self._layers[self._layer_of[node]], offsets[self._layer_of[node]]
+            at = layer.index(node)
+            ends = (
+                centres[layer[beside]] + packed[at] - packed[beside]
+                if 0 <= beside < len(layer)
+                else (beside - at) * inf
+                for beside in (at - 1, at + 1)
+            )
+            return next(ends), next(ends)
+
+        for chain in self._chains():
+            while chain:
+                low, high = room(chain[0])
+                stretch = [chain.pop(0)]
+                while chain and (free := room(chain[0]))[0] <= high and free[1] >= low:
+                    low, high = max(low, free[0]), min(high, free[1])
+                    stretch.append(chain.pop(0))
+                wish = median_low(centres[node] for node in stretch)
+                for node in stretch:
+                    centres[node] = min(max(wish, low), high)
+
+    def _chains(self) -> list[list[int]]:
+        """The wires of one long edge, or nodes that follow each other with no fork or join."""
+        ending_at: dict[int, list[int]] = {}
+        for node in (node for layer in self._layers for node in layer):
+            parents = self._parents[node]
+            if self._is_wire(node) and any(map(self._is_wire, parents)):
+                before = next(filter(self._is_wire, parents))
+            elif len(parents) == 1 and len(self._children[parents[0]]) == 1:
+                before = parents[0]
+            else:
+                before = node
+            ending_at[node] = [*ending_at.pop(before, ()), node]
+        return list(ending_at.values())
 
     def _packed(self, layer: Sequence[int], breadths: Sequence[float]) -> list[float]:
         distances = (

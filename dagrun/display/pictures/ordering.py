@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_right, insort
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 from statistics import fmean
 from typing import TypeAlias
 
@@ -20,8 +20,8 @@ def untangle(layers: Layers, parents: Neighbours, children: Neighbours) -> Layer
     Every edge must join two layers that are next to each other. Ties keep the given order.
     """
     best, fewest = layers, crossings(layers, children)
-    for first in (0, 1):
-        trial = [list(layer) for layer in layers]
+    for start, first in product((layers, _from_one_end(layers, parents, children)), (0, 1)):
+        trial = [list(layer) for layer in start]
         place = {node: index for layer in trial for index, node in enumerate(layer)}
         for sweep in range(first, first + _SWEEPS):
             if not fewest:
@@ -46,6 +46,25 @@ def crossings(layers: Layers, children: Neighbours) -> int:
                 count += len(ends) - bisect_right(ends, end)
                 insort(ends, end)
     return count
+
+
+def _from_one_end(layers: Layers, parents: Neighbours, children: Neighbours) -> Layers:
+    """Order each connected part by distance from a far end, which unfolds what sweeps cannot."""
+
+    def reach(start: int) -> list[int]:
+        found, seen = [start], {start}
+        for node in found:
+            fresh = [other for other in (*parents[node], *children[node]) if other not in seen]
+            found += fresh
+            seen.update(fresh)
+        return found
+
+    rank: dict[int, int] = {}
+    for node in (node for layer in layers for node in layer):
+        if node not in rank:
+            far_end = reach(node)[-1]
+            rank |= {other: index for index, other in enumerate(reach(far_end), len(rank))}
+    return [sorted(layer, key=rank.__getitem__) for layer in layers]
 
 
 def _sort_by_neighbours(layer: list[int], neighbours: Neighbours, place: dict[int, int]) -> None:

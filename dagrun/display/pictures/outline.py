@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+
+import networkx as nx
 
 from dagrun.display.pictures.labels import ELLIPSIS
 from dagrun.display.pictures.layout import Pair, layer_numbers
@@ -13,8 +15,8 @@ from dagrun.model.graph import EACH, template_of
 from dagrun.model.plan import Plan, PlannedEdge, PlannedStep
 
 _MOST_UNGROUPED = 60
-_MOST_BOXES = 160
-_MOST_LINKS = 400
+_MOST_BOXES = 120
+_MOST_LINKS = 300
 _BANDS = 12
 _NUMBER = re.compile(r"(\d+)")
 
@@ -94,32 +96,48 @@ def outline(plan: Plan) -> Outline:
     pairs = [(index_of[edge.source], index_of[edge.target]) for edge in plan.edges]
     sections = _sections(steps, pairs, plan.stages)
     layers = layer_numbers(pairs, sections)
-    by_layer = sorted(range(len(steps)), key=layers.__getitem__)
 
-    for likeness in _likenesses(len(steps), max(layers, default=0) + 1):
+    for keys in _groupings(steps, pairs, layers):
         groups: dict[Hashable, list[int]] = {}
-        for index in by_layer:
-            key = sections[index], likeness(steps[index], layers[index])
+        for index, key in enumerate(zip(sections, keys, strict=True)):
             groups.setdefault(key, []).append(index)
-        box_of = {index: box for box, group in enumerate(groups.values()) for index in group}
+        first_of = {index: group[0] for group in groups.values() for index in group}
         links: dict[Pair, list[PlannedEdge]] = {}
         for (source, target), edge in zip(pairs, plan.edges, strict=True):
-            if box_of[source] != box_of[target]:
-                links.setdefault((box_of[source], box_of[target]), []).append(edge)
+            if first_of[source] != first_of[target]:
+                links.setdefault((first_of[source], first_of[target]), []).append(edge)
         if len(groups) <= _MOST_BOXES and len(links) <= _MOST_LINKS:
             break
-    boxes = [Box(tuple(steps[i] for i in group), sections[group[0]]) for group in groups.values()]
-    return Outline(boxes, links)
+
+    members = {group[0]: tuple(steps[index] for index in group) for group in groups.values()}
+    graph: nx.DiGraph[int] = nx.DiGraph(list(links))
+    graph.add_nodes_from(members)
+    box_of = {first: box for box, first in enumerate(nx.lexicographical_topological_sort(graph))}
+    return Outline(
+        [Box(members[first], sections[first]) for first in box_of],
+        {(box_of[source], box_of[target]): edges for (source, target), edges in links.items()},
+    )
 
 
-def _likenesses(steps: int, depth: int) -> Iterator[Callable[[PlannedStep, int], Hashable]]:
-    """What steps must share to be drawn as one, given their layer, from the most to the least."""
-    if steps <= _MOST_UNGROUPED:
-        yield lambda step, layer: step.id
-    yield lambda step, layer: (layer, _NUMBER.sub("0", step.id))
-    yield lambda step, layer: (layer, step.task or step.kind)
-    yield lambda step, layer: layer
-    yield lambda step, layer: layer * _BANDS // depth
+def _groupings(
+    steps: Sequence[PlannedStep], edges: Sequence[Pair], layers: Sequence[int]
+) -> Iterator[Sequence[Hashable]]:
+    """Ways to group, from the finest to the coarsest. Steps with the same key share a box."""
+    if len(steps) <= _MOST_UNGROUPED:
+        yield [step.id for step in steps]
+    yield _acyclic([_NUMBER.sub("0", step.id) for step in steps], edges, layers)
+    yield _acyclic([step.task or step.kind for step in steps], edges, layers)
+    yield layers
+    depth = max(layers) + 1
+    yield [layer * _BANDS // depth for layer in layers]
+
+
+def _acyclic(kinds: Sequence[str], edges: Sequence[Pair], layers: Sequence[int]) -> list[Hashable]:
+    """Group by kind, but split by layer each kind that would come after itself."""
+    graph: nx.DiGraph[str] = nx.DiGraph(list({(kinds[a], kinds[b]) for a, b in edges}))
+    circles = (part for part in nx.strongly_connected_components(graph) if len(part) > 1)
+    cyclic = set(nx.nodes_with_selfloops(graph)).union(*circles)
+    return [(k, layer) if k in cyclic else k for k, layer in zip(kinds, layers, strict=True)]
 
 
 def _sections(

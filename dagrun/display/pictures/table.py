@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Struct
 
 from dagrun.display.pictures.cards import work_of
-from dagrun.display.pictures.flow import describe_flow, draw_flow
+from dagrun.display.pictures.flow import describe_flow, describe_stream, draw_flow
 from dagrun.display.pictures.history import History, describe_tally, tally, without_maps
 from dagrun.display.pictures.labels import counted, duration
 from dagrun.display.pictures.markup import Markup
@@ -25,13 +25,13 @@ _SHORTEST_LOG = 500
 
 
 class Row(Struct, omit_defaults=True):
-    """`sections` are the headings and texts that a click shows; `picture` is SVG of our own."""
+    """`sections` are the headings and texts that a click shows; `flow` is SVG of our own."""
 
     id: str
     cells: list[str]
     state: str = ""
     sections: list[tuple[str, str]] = []
-    picture: str = ""
+    flow: str = ""
 
 
 class Group(Struct):
@@ -93,7 +93,7 @@ class RunTable:
             ("Status", "word"),
             ("Attempts", "figure"),
             ("Start", "figure"),
-            ("Took", "figure"),
+            ("Ran", "figure"),
             ("Worker", "word"),
             ("Notes", "note"),
         ]
@@ -108,28 +108,34 @@ class RunTable:
             return None
         steps, state = without_maps(members), self.history.state_of(members)
         workers = {step.worker for step in steps if step.worker}
-        where = counted(len(workers), "worker") if len(workers) > 1 else "".join(workers)
-        notes = [describe_tally(tally(steps)), describe_flow([f for s in steps for f in s.flow])]
+        where = counted(len(workers), "worker") if len(workers) > 1 else next(iter(workers), "")
+        flow = tuple(stream for step in steps for stream in step.flow)
+        notes = [describe_tally(tally(steps)), describe_flow(flow)]
         cells = [state, *self._figures(steps), where, " · ".join(filter(None, notes))]
         return _row(box.name, cells, state)
 
     def _row(self, step: StepResult) -> Row:
         cells = [step.status, *self._figures([step]), step.worker or "", note_on(step)]
-        row = _row(step.id, cells, step.status, list(self._sections(step)))
-        if step.flow and self._flow_pictures < _MOST_FLOW_PICTURES:
-            self._flow_pictures += 1
-            drawing = draw_flow(step.flow)
-            row.picture = str(drawing.embedded(describe_flow(step.flow))) if drawing else ""
+        picture = self._flow_picture(step)
+        row = _row(step.id, cells, step.status, list(self._sections(step, bool(picture))))
+        row.flow = picture
         return row
 
+    def _flow_picture(self, step: StepResult) -> str:
+        if not step.flow or self._flow_pictures >= _MOST_FLOW_PICTURES:
+            return ""
+        self._flow_pictures += 1
+        drawing = draw_flow(step.flow)
+        return str(drawing.embedded(describe_flow(step.flow))) if drawing else ""
+
     def _figures(self, steps: list[StepResult]) -> list[str]:
-        extent = self.history.extent(steps)
-        if extent is None:
+        timing = self.history.timing(steps)
+        if timing is None:
             return ["", "", ""]
         attempts = sum(step.attempts for step in steps)
-        return [f"{attempts:,}", f"+{duration(extent[0])}", duration(extent[1] - extent[0])]
+        return [f"{attempts:,}", f"+{duration(timing[0])}", duration(timing[1])]
 
-    def _sections(self, step: StepResult) -> Iterator[tuple[str, str]]:
+    def _sections(self, step: StepResult, has_picture: bool) -> Iterator[tuple[str, str]]:
         yield "Reason", step.reason or ""
         if step.error:
             yield "Error", f"{step.error.type}: {step.error.message}"
@@ -138,7 +144,7 @@ class RunTable:
         for number, log in enumerate(self.logs.get(step.id, ()), 1):
             yield f"Log of attempt {number}", log if step.status == "failed" else self._tail(log)
         yield "Output", self.previews.get(step.id, "")
-        yield "Flow", "\n".join(f"{source} → {to}: {count:,}" for source, to, count in step.flow)
+        yield "Flow", "" if has_picture else "\n".join(map(describe_stream, step.flow))
 
     def _attempts(self, step: StepResult) -> Iterator[str]:
         for span, attempt in zip(self.history.spans.get(step.id, ()), step.history, strict=True):

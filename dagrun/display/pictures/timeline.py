@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from dagrun.display.pictures.axis import AXIS_HEIGHT, CHART_WIDTH, NOTHING_STARTED, TimeAxis
 from dagrun.display.pictures.canvas import SMALL, Drawing, at, icon, notice, rect, text, tooltip
-from dagrun.display.pictures.history import History, Span
-from dagrun.display.pictures.labels import fit, short_name, some, width_of
+from dagrun.display.pictures.history import MISHAPS, History, Span, union
+from dagrun.display.pictures.labels import fit, some, split_path, width_of
 from dagrun.display.pictures.markup import Markup, join, tag
 from dagrun.model.result import RunResult
 
@@ -18,8 +19,9 @@ _WORKER_GAP = 10
 _WIDEST_NAME = 170
 _SLOT_NAME = 52
 _NARROWEST_BAR = 4
-_NARROWEST_LABEL = 36
-_MISHAPS = ("failed", "lost", "cancelled")
+_NARROWEST_LABEL = 24
+_NARROWEST_CUT_LABEL = 70
+_NUMBERING = re.compile(r"[\W_]?\d+\]?$")
 
 
 def timeline_svg(result: RunResult) -> str:
@@ -33,13 +35,16 @@ def draw_timeline(history: History) -> Drawing:
     workers = history.slots
     names = {worker: fit(worker, _WIDEST_NAME, SMALL + 1) for worker in workers}
     left = max(40, *(width_of(name, SMALL + 1) for name in names.values())) + _SLOT_NAME + 8
-    axis = TimeAxis(history.length, left, CHART_WIDTH - 20)
+    axis = TimeAxis(history.all_spans, left, CHART_WIDTH - 20)
     row = max(_THINNEST_ROW, min(_ROW, _ALL_ROWS // sum(map(len, workers.values()))))
     critical = set(history.critical_path)
 
     path = [span for key in history.critical_path for span in history.spans[key]]
     y = AXIS_HEIGHT
-    parts = [at(0, y, text("critical path", 0, 16, "stage"), _bars(path, axis, _ROW, critical))]
+    waits = union((axis.x(span.ready), axis.x(span.start)) for span in path)
+    strips = [rect(a, 9, b - a, 6, "solid waiting") for a, b in waits if b - a >= 1]
+    heading = text("critical path", 0, 16, "stage")
+    parts = [at(0, y, heading, strips, _bars(path, axis, _ROW, critical))]
     y += _ROW
     for worker, slots in workers.items():
         y += _WORKER_GAP
@@ -50,12 +55,14 @@ def draw_timeline(history: History) -> Drawing:
             parts.append(at(0, y, name if row > SMALL else None, _bars(spans, axis, row, critical)))
             y += row
 
-    states = {span.state for spans in history.spans.values() for span in spans}
+    states = {span.state for span in history.all_spans}
     legend = [
         *((_swatch(state), state) for state in ("succeeded", "running") if state in states),
-        *((icon(state), state) for state in _MISHAPS if state in states),
+        *((icon(state), state) for state in MISHAPS if state in states),
         (_swatch("succeeded critical"), "on the critical path"),
     ]
+    if strips:
+        legend.append((rect(-9, -3, 18, 6, "solid waiting"), "ready, and waiting to start"))
     return Drawing(CHART_WIDTH, y, join([axis.draw(y), parts]), legend)
 
 
@@ -67,7 +74,7 @@ def _bars(spans: Sequence[Span], axis: TimeAxis, row: float, critical: set[str])
     """What must not be missed is merged apart from the rest, and drawn over it."""
     kinds: dict[tuple[bool, bool, str], list[Span]] = {}
     for span in spans:
-        kinds.setdefault((span.state in _MISHAPS, span.step in critical, span.state), []).append(
+        kinds.setdefault((span.state in MISHAPS, span.step in critical, span.state), []).append(
             span
         )
     return join(
@@ -97,11 +104,19 @@ def _bar(spans: Sequence[Span], axis: TimeAxis, row: float, is_critical: bool) -
         tooltip(*some([f"{span.step}, {span}" for span in spans], 4)),
         rect(x, gap, width, row - 2 * gap, "bar", 3 if width > 8 else 0),
     ]
-    marked = first.state in _MISHAPS
+    marked = first.state in MISHAPS
     room = width - 10 - (16 if marked else 0)
     if room >= _NARROWEST_LABEL and row >= 16:
-        name = short_name(first.step, room, SMALL)
-        parts.append(text(name, x + 5, row / 2 + 4, "on-bar"))
+        parts.append(text(_label(first.step, room), x + 5, row / 2 + 4, "on-bar"))
     if marked:
         parts.append(icon(first.state, x + max(width - 10, width / 2), row / 2))
     return tag("g", parts, class_=first.state + " critical" * is_critical, data_step=first.step)
+
+
+def _label(step: str, room: float) -> str:
+    """As much of a step's id as fits and still means something."""
+    name = split_path(step, room, SMALL)[1]
+    if width_of(name, SMALL) > room:
+        name = _NUMBERING.sub("", name)
+    is_legible = width_of(name, SMALL) <= room or room >= _NARROWEST_CUT_LABEL
+    return fit(name, room, SMALL) if is_legible else ""

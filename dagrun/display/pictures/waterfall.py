@@ -9,7 +9,7 @@ from statistics import fmean
 
 from dagrun.display.pictures.axis import AXIS_HEIGHT, CHART_WIDTH, NOTHING_STARTED, TimeAxis
 from dagrun.display.pictures.canvas import SMALL, Drawing, at, icon, notice, rect, text, tooltip
-from dagrun.display.pictures.history import History, Span, without_maps
+from dagrun.display.pictures.history import MISHAPS, History, Interval, Span, union, without_maps
 from dagrun.display.pictures.labels import TIMES, counted, duration, short_name, some, width_of
 from dagrun.display.pictures.markup import Markup, join, tag
 from dagrun.model.result import RunResult
@@ -53,7 +53,7 @@ def draw_waterfall(history: History) -> Drawing:
     if not rows:
         return notice(NOTHING_STARTED)
     left = 22 + max(width_of(row.label, SMALL + 1) for row in rows) + 16
-    axis = TimeAxis(history.length, left, CHART_WIDTH - 2 * _COLUMN - 14)
+    axis = TimeAxis(history.all_spans, left, CHART_WIDTH - 2 * _COLUMN - 14)
     parts, y = [], AXIS_HEIGHT
     for row in rows:
         parts.append(at(0, y, _draw_row(row, axis), class_="entry", data_step=row.steps[0][0].step))
@@ -63,7 +63,7 @@ def draw_waterfall(history: History) -> Drawing:
         text("ran", CHART_WIDTH, 10, "caption", "end"),
     ]
     seen = {phase for row in rows for spans in row.steps for phase, _, _ in _phases(spans)}
-    words = {"waiting": "ready, and waiting to start", "backoff": "backoff before a retry"}
+    words = {"waiting": "ready, and waiting to start", "backoff": "backoff or pause before a retry"}
     legend = [(_strip(p, -9, 18, -5, 10), words.get(p, p)) for p in _PHASES if p in seen]
     if any(len(row.steps) > 1 for row in rows):
         cascade = join(_strip("succeeded", 4 * i - 9, 10, 4 * i - 5, 2) for i in range(3))
@@ -105,20 +105,29 @@ def _draw_row(row: _Row, axis: TimeAxis) -> Markup:
                 for index, strand in enumerate(strands)
                 for phase, x, width in _stretches(strand, axis)
             ),
-            _mishaps(row.steps[0], axis, middle) if len(row.steps) == 1 else None,
+            _mishaps(strands, axis, thickness),
             text(duration(waited), CHART_WIDTH - _COLUMN, middle + 4, "caption", "end"),
             text(duration(ran), CHART_WIDTH, middle + 4, "label", "end"),
         ]
     )
 
 
-def _mishaps(spans: Sequence[Span], axis: TimeAxis, y: float) -> Iterator[Markup]:
+def _mishaps(
+    strands: Sequence[list[list[Span]]], axis: TimeAxis, thickness: float
+) -> Iterator[Markup]:
     """Mark the end of each attempt that went wrong, where there is room."""
-    last = -_BAR
-    for span in spans:
-        if span.state not in ("succeeded", "running") and axis.x(span.end) - last >= _BAR:
-            last = round(axis.x(span.end))
-            yield tag("g", icon(span.state, last, y), class_="ringed")
+    marks = sorted(
+        (axis.x(span.end), _PADDING + (index + 0.5) * thickness, span.state)
+        for index, strand in enumerate(strands)
+        for spans in strand
+        for span in spans
+        if span.state in MISHAPS
+    )
+    free_from = 0.0
+    for x, y, state in marks:
+        if x >= free_from:
+            free_from = x + _BAR
+            yield tag("g", icon(state, x, y), class_="ringed")
 
 
 def _phases(spans: Sequence[Span]) -> Iterator[tuple[str, float, float]]:
@@ -135,16 +144,13 @@ def _phases(spans: Sequence[Span]) -> Iterator[tuple[str, float, float]]:
 
 def _stretches(steps: Iterable[list[Span]], axis: TimeAxis) -> Iterator[tuple[str, float, float]]:
     """Each phase's x and width, with those that touch joined into one."""
-    stretches: dict[str, list[list[float]]] = {phase: [] for phase in _PHASES}
-    for phase, start, end in sorted(phase for spans in steps for phase in _phases(spans)):
-        found, left, right = stretches[phase], axis.x(start), axis.x(end)
-        if found and left <= found[-1][1] + 1:
-            found[-1][1] = max(found[-1][1], right)
-        else:
-            found.append([left, right])
+    stretches: dict[str, list[Interval]] = {phase: [] for phase in _PHASES}
+    for spans in steps:
+        for phase, start, end in _phases(spans):
+            stretches[phase].append((axis.x(start), axis.x(end)))
     for phase, found in stretches.items():
-        least = 0 if phase in ("waiting", "backoff") else 1.5
-        yield from ((phase, left, max(right - left, least)) for left, right in found)
+        least = 0 if phase in ("waiting", "backoff") else 2
+        yield from ((phase, left, max(right - left, least)) for left, right in union(found, 1))
 
 
 def _strip(phase: str, x: float, width: float, y: float, height: float) -> Markup:

@@ -56,11 +56,13 @@ function applyFilter() {
     row.text ??= [row.id, ...row.cells].join("\n").toLowerCase();
     return words.every((word) => row.text.includes(word));
   };
+  for (const group of groups) group.matches = group.rows.filter(matches);
+  const isFiltered = words.length > 0 || wantedState !== null;
+  const sharing = isFiltered ? groups.filter((group) => group.matches.length > 1).length : 1;
   for (const group of groups) {
-    group.matches = group.rows.filter(matches);
-    group.open = words.length > 0 || wantedState !== null;
+    group.open = isFiltered;
     group.from = 0;
-    group.to = ROWS_AT_ONCE;
+    group.to = Math.max(5, Math.floor(ROWS_AT_ONCE / Math.max(1, sharing)));
   }
   for (const chip of all("[data-state]")) chip.ariaPressed = chip.dataset.state === wantedState;
   render();
@@ -75,7 +77,7 @@ function groupRows(group) {
   if (!group.head) return stepRows(group.matches[0], "row");
   const head = tableRow(group.head, "group", group.open, () => (group.open = !group.open));
   const [shown, total] = [group.matches, group.rows].map((rows) => rows.length.toLocaleString("en"));
-  head.firstChild.dataset.count = shown === total ? `${total} rows` : `${shown} of ${total} rows`;
+  head.firstChild.dataset.count = shown === total ? `${total} steps` : `${shown} of ${total} steps`;
   if (!group.open) return [head];
   return [
     head,
@@ -115,10 +117,12 @@ function detailRow(row) {
     element("h3", "", heading),
     element("pre", "", text),
   ]);
-  const line = wideRow("detail", ...(parts.length ? parts : [element("h3", "", "Nothing to show.")]));
-  // The picture is markup that dagrun wrote, with the text in it escaped.
-  if (row.picture) line.firstChild.insertAdjacentHTML("beforeend", row.picture);
-  return line;
+  if (row.flow) {
+    const picture = element("div", "");
+    picture.innerHTML = row.flow; // markup that dagrun wrote, with the text in it escaped
+    parts.push(element("h3", "", "Flow"), picture);
+  }
+  return wideRow("detail", ...(parts.length ? parts : [element("h3", "", "Nothing to show.")]));
 }
 
 function moreRow(count, word, extend) {
