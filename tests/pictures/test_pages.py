@@ -3,10 +3,12 @@
 import pytest
 
 from dagrun.display.pictures import plan_html, plan_svg, report_html, result_html, run_svg
+from dagrun.model.expressions import NULL
 from dagrun.model.records import StepRecord
 from tests.pictures.samples import (
     HOSTILE,
     SHOWN,
+    failed,
     hostile,
     nested,
     orders,
@@ -159,6 +161,13 @@ def test_runs_with_little_to_show(browser, records, status, states):
     assert browser.texts("tr.row > :nth-child(2)") == states
     browser.click(".step", "scan[*]/parse")
     assert browser.texts(".status") == [status]
+
+
+def test_a_failure_of_the_runs_output_is_listed(browser):
+    records = {"a": ran(0, 1), "(output)": failed("(output)", 1, 2, "no such key")}
+    browser.open(report_html(result_of(plan_of(step("a"), output=NULL), records), {}, {}))
+    browser.click("#failure button")
+    assert detail(browser)["Error"] == "ValueError: no such key"
 
 
 def test_markup_and_escapes_are_text_in_the_report(browser):

@@ -130,6 +130,15 @@ def test_any_large_plan_comes_down_to_few_boxes_that_lose_no_step(steps):
     assert len(styled(parse(plan_svg(plan)), "step")) == len(shape.boxes)
 
 
+def test_stretches_of_a_long_chain_are_named_by_their_ends():
+    names = words(parse(plan_svg(plan_of(*chain()))), "name")
+    assert names[:2] == ["s0 … s187", "s188 … s374"]
+
+
+def test_mermaid_finds_no_keyword_in_a_condition():
+    assert "direction TB" not in plan_mermaid(plan_of(step("a", when="'direction TB' in x")))
+
+
 def test_dot():
     text = plan_dot(marked())
     assert '"files" [label="files\\ncache target", shape=cylinder]' in text

@@ -62,6 +62,13 @@ def test_a_map_is_one_card_that_counts_its_instances():
     assert words(card["fetch"], "caption") == ["2 s · 2 attempts"]
 
 
+def test_a_map_that_was_cut_short_is_not_shown_as_succeeded():
+    records = {"m[0]": ran(0, 1), "m[1]": StepRecord("skipped"), "m": StepRecord("skipped")}
+    card = cards(result_of(plan_of(step("m", each=True)), records, "cancelled"))
+    assert card["m"].get("class") == "step skipped"
+    assert words(card["m"], "caption") == ["1 succeeded · 1 skipped"]
+
+
 def test_an_empty_map_says_so():
     plan = plan_of(nested("scan", step("parse"), each=True))
     card = cards(result_of(plan, {"scan": ran(0, 0.001)}))

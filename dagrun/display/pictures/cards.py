@@ -136,6 +136,8 @@ def pill(count: int | str) -> Markup:
 
 def work_of(step: PlannedStep) -> str:
     """What the step does, in a few words."""
+    if step.id == step.stage:
+        return "end of the stage"
     if step.kind == "pipeline":
         return "end of the map" if step.for_each else "end of the pipeline"
     return step.task or step.kind

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from dagrun.display.pictures.labels import counted, duration
 from dagrun.display.pictures.outline import outline, planned_id
-from dagrun.model.graph import EACH, template_of
+from dagrun.model.graph import EACH, is_helper, template_of
 from dagrun.model.records import Attempt, StepStatus
 from dagrun.model.result import RunResult, StepResult
 
@@ -71,8 +71,12 @@ def describe_tally(counts: dict[StepStatus, int]) -> str:
 
 def without_maps(steps: list[StepResult]) -> list[StepResult]:
     """Leave out each map that has instances here, so that a map over 5 items counts as 5."""
-    maps = {step.id.rpartition("[")[0] for step in steps if step.id.endswith("]")}
+    maps = _maps(steps)
     return [step for step in steps if step.id not in maps]
+
+
+def _maps(steps: Iterable[StepResult]) -> set[str]:
+    return {step.id.rpartition("[")[0] for step in steps if step.id.endswith("]")}
 
 
 class History:
@@ -105,11 +109,21 @@ class History:
         """The run's steps in each box of the outline."""
         members: list[list[StepResult]] = [[] for _ in self.outline.boxes]
         for key, step in self.steps.items():
-            members[self.outline.box_of[planned_id(key)]].append(step)
+            if not is_helper(key):
+                members[self.outline.box_of[planned_id(key)]].append(step)
         return members
 
-    def state_of(self, steps: Iterable[StepResult]) -> StepStatus:
-        return next(iter(tally(steps)), self._unstarted)
+    @property
+    def unplanned(self) -> list[StepResult]:
+        """The steps that are in no box, as `(output)` is when the run's output fails."""
+        return [step for key, step in self.steps.items() if is_helper(key)]
+
+    def state_of(self, steps: Sequence[StepResult]) -> StepStatus:
+        """A map that was cut short is skipped, however many of its instances succeeded."""
+        state = next(iter(tally(steps)), self._unstarted)
+        if state == "succeeded" and len(maps := _maps(steps)) == 1:
+            return next((step.status for step in steps if step.id in maps), state)
+        return state
 
     @cached_property
     def spans(self) -> dict[str, list[Span]]:

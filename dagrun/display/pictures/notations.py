@@ -9,8 +9,8 @@ from dagrun.display.pictures.outline import repeats
 from dagrun.display.text import printable
 from dagrun.model.plan import Plan, PlannedStep
 
-# Mermaid reads labels as Markdown and HTML, and finds icons, maths and comments in them.
-_MERMAID_SPECIAL = re.compile(r"[^\w ./,-]|(?<![^\W_])_|_(?![^\W_])|^[\d -]")
+# Mermaid reads labels as Markdown and HTML, and finds icons, maths and keywords in them.
+_MERMAID_SPECIAL = re.compile(r"[^\w ./,-]|(?<![^\W_])_|_(?![^\W_])|^[\d -]|(?<=direction) ")
 
 
 def plan_dot(plan: Plan) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +18,7 @@ from dagrun.model.plan import Plan, PlannedEdge, PlannedStep
 _MOST_UNGROUPED = 60
 _MOST_BOXES = 120
 _MOST_LINKS = 300
-_BANDS = 12
+_BANDS = 8
 _NUMBER = re.compile(r"(\d+)")
 
 
@@ -25,19 +26,9 @@ _NUMBER = re.compile(r"(\d+)")
 class Box:
     """One step, or a group of them. `section` counts the stages and the stretches between them."""
 
+    name: str
     steps: tuple[PlannedStep, ...]
     section: int
-
-    @cached_property
-    def name(self) -> str:
-        """The step's id, or for a group what the ids share, as in `align_*`."""
-        ids = [step.id for step in self.steps]
-        if len(ids) == 1:
-            return ids[0]
-        if len({_NUMBER.sub("0", step_id) for step_id in ids}) > 1:
-            return f"{ids[0]} {ELLIPSIS} {ids[-1]}"
-        pieces = zip(*map(_NUMBER.split, ids), strict=True)
-        return "".join(alike[0] if len(set(alike)) == 1 else "*" for alike in pieces)
 
     @property
     def stage(self) -> str | None:
@@ -113,8 +104,9 @@ def outline(plan: Plan) -> Outline:
     graph: nx.DiGraph[int] = nx.DiGraph(list(links))
     graph.add_nodes_from(members)
     box_of = {first: box for box, first in enumerate(nx.lexicographical_topological_sort(graph))}
+    names = _names([[step.id for step in members[first]] for first in box_of])
     return Outline(
-        [Box(members[first], sections[first]) for first in box_of],
+        [Box(n, members[first], sections[first]) for n, first in zip(names, box_of, strict=True)],
         {(box_of[source], box_of[target]): edges for (source, target), edges in links.items()},
     )
 
@@ -125,7 +117,7 @@ def _groupings(
     """Ways to group, from the finest to the coarsest. Steps with the same key share a box."""
     if len(steps) <= _MOST_UNGROUPED:
         yield [step.id for step in steps]
-    yield _acyclic([_NUMBER.sub("0", step.id) for step in steps], edges, layers)
+    yield _acyclic([_family(step.id) for step in steps], edges, layers)
     yield _acyclic([step.task or step.kind for step in steps], edges, layers)
     yield layers
     depth = max(layers) + 1
@@ -138,6 +130,28 @@ def _acyclic(kinds: Sequence[str], edges: Sequence[Pair], layers: Sequence[int])
     circles = (part for part in nx.strongly_connected_components(graph) if len(part) > 1)
     cyclic = set(nx.nodes_with_selfloops(graph)).union(*circles)
     return [(k, layer) if k in cyclic else k for k, layer in zip(kinds, layers, strict=True)]
+
+
+def _names(groups: Sequence[Sequence[str]]) -> list[str]:
+    """A pattern like `align_*` where that tells a group from the others, or else `a … z`."""
+    patterns = list(map(_pattern, groups))
+    uses = Counter(patterns)
+    return [
+        pattern if pattern and uses[pattern] == 1 else f"{ids[0]} {ELLIPSIS} {ids[-1]}"
+        for pattern, ids in zip(patterns, groups, strict=True)
+    ]
+
+
+def _pattern(ids: Sequence[str]) -> str | None:
+    """What ids have in common, if they differ only in their numbers."""
+    if len(set(map(_family, ids))) > 1:
+        return None
+    pieces = zip(*map(_NUMBER.split, ids), strict=True)
+    return "".join(alike[0] if len(set(alike)) == 1 else "*" for alike in pieces)
+
+
+def _family(step_id: str) -> str:
+    return _NUMBER.sub("0", step_id)
 
 
 def _sections(

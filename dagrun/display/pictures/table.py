@@ -101,6 +101,7 @@ class RunTable:
         groups = [
             Group(self._head(box, steps), list(map(self._row, steps))) for box, steps in boxes
         ]
+        groups += (Group(None, [self._row(step)]) for step in self.history.unplanned)
         return Table(columns, groups)
 
     def _head(self, box: Box, members: list[StepResult]) -> Row | None:

@@ -98,11 +98,19 @@ def _merge_slivers(spans: Iterable[Span], axis: TimeAxis) -> Iterator[list[Span]
 def _bar(spans: Sequence[Span], axis: TimeAxis, row: float, is_critical: bool) -> Markup:
     first = spans[0]
     x = axis.x(first.start)
-    width = max(axis.x(max(span.end for span in spans)) - x - 0.6, 1.5)
+    busy = union((axis.x(span.start), axis.x(span.end)) for span in spans)
+    width = max(sum(right - left for left, right in busy) - 0.6, 1.2)
     gap = row / 12
     parts = [
         tooltip(*some([f"{span.step}, {span}" for span in spans], 4)),
-        rect(x, gap, width, row - 2 * gap, "bar", 3 if width > 8 else 0),
+        rect(
+            x,
+            gap,
+            width,
+            row - 2 * gap,
+            "bar" + " merged" * (len(spans) > 1),
+            3 if width > 8 else 0,
+        ),
     ]
     marked = first.state in MISHAPS
     room = width - 10 - (16 if marked else 0)

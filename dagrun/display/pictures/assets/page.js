@@ -2,7 +2,7 @@
 "use strict";
 
 const ROWS_AT_ONCE = 100;
-const SMALLEST_FIRST_ZOOM = 0.6;
+const SMALLEST_FIRST_ZOOM = 0.7;
 
 const all = (selector) => [...document.querySelectorAll(selector)];
 
@@ -77,7 +77,7 @@ function groupRows(group) {
   if (!group.head) return stepRows(group.matches[0], "row");
   const head = tableRow(group.head, "group", group.open, () => (group.open = !group.open));
   const [shown, total] = [group.matches, group.rows].map((rows) => rows.length.toLocaleString("en"));
-  head.firstChild.dataset.count = shown === total ? `${total} steps` : `${shown} of ${total} steps`;
+  head.firstChild.dataset.count = shown === total ? `${total} rows` : `${shown} of ${total} rows`;
   if (!group.open) return [head];
   return [
     head,
