@@ -51,7 +51,7 @@ class Apply(Struct, frozen=True, array_like=True, tag=3, gc=False):
     list, tuple (items...)        dict (key, value, key, value...)
     text (parts...)               the parts as text, joined
     get (value, key...)           a part of a value; a missing key is an error
-    default (value, fallback)     the fallback if a key, a step's output or a variable is missing
+    default (choices...)          the first in which no key, output or variable is missing
     jsonpath (value, path)        RFC 9535: no match is null, one its value, several a list
     env (name)                    read on the worker, and kept out of logs and errors
     cast (value, type, label)     the value as a parameter type; `label` names it in the error

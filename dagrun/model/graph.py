@@ -22,7 +22,7 @@ from dagrun.model.pipeline import Call, Command, Condition, Options, Pool, Shell
 INPUT_KEY = "(input)"
 PARAM_PREFIX = "(param)/"
 CONSTANT_PREFIX = "(constant)/"
-CODE_PREFIX = "(code)/"
+CODE_KEY = "(code)"
 
 EACH = "[*]"
 ITEM_SUFFIX = "/(item)"
@@ -31,6 +31,11 @@ _INDEX = re.compile(r"\[\d+\]")
 
 def template_of(key: str) -> str:
     return _INDEX.sub(EACH, key)
+
+
+def local_key(node_id: str) -> str:
+    """The part of an id that follows the key of the map instance that it is in."""
+    return node_id.rpartition(EACH)[2]
 
 
 def is_helper(key: str) -> bool:

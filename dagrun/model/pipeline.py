@@ -68,6 +68,11 @@ class Call(Struct, frozen=True, array_like=True, tag=0, gc=False):
     kwargs: tuple[tuple[str, Expr], ...] = ()
 
 
+def task_name(key: str) -> str:
+    """A task's name, less the number that tells closures of one function apart."""
+    return key.partition("#")[0]
+
+
 class Command(Struct, frozen=True, array_like=True, tag=1, gc=False):
     """Run the program that the list `argv` names, with no shell."""
 
@@ -136,6 +141,11 @@ class Pool(Struct, frozen=True):
     name: str
     size: int | None = None
     rate: float | None = None
+
+    def within(self, other: Pool) -> Pool:
+        """Where two pipelines disagree about a pool, the stricter limits hold."""
+        size = min(filter(None, (self.size, other.size)), default=None)
+        return Pool(self.name, size, min(filter(None, (self.rate, other.rate)), default=None))
 
 
 class Pipeline(Struct, frozen=True):

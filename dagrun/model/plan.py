@@ -9,14 +9,15 @@ from types import MappingProxyType
 from typing import Literal, TypeAlias
 
 from dagrun.model.graph import EACH, Edge, Graph, Node, is_helper, is_within, owner_of
-from dagrun.model.pipeline import Call, Command, Shell
+from dagrun.model.pipeline import Call, Command, Shell, task_name
 
 StepKind: TypeAlias = Literal["task", "command", "shell", "value", "pipeline"]
 
 # Reasons for the edges that tie a nested pipeline together. Most follow from other edges.
 STARTS = "starts with its pipeline"
 ENDS = "ends its pipeline"
-_STRUCTURAL = (STARTS, ENDS)
+HOOK = "hook"
+_STRUCTURAL = (STARTS, ENDS, HOOK)
 REASON_SEPARATOR = "\n"
 
 
@@ -141,7 +142,7 @@ def _outline_steps(graph: Graph) -> dict[str, PlannedStep]:
         steps[node.id] = PlannedStep(
             id=node.id,
             kind=_kind_of(doer),
-            task=action.task if isinstance(action, Call) else None,
+            task=task_name(action.task) if isinstance(action, Call) else None,
             wave=node.wave,
             stage=next((stage for stage in graph.stages if is_within(node.id, stage)), None),
             when=conditions.get(node.id),

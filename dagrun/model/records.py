@@ -14,6 +14,8 @@ StepStatus: TypeAlias = Literal[
 ]
 # `lost`: the process or its worker died. It does not use up a retry.
 Outcome: TypeAlias = Literal["succeeded", "failed", "lost", "cancelled"]
+# Counts that a task reported, each as (from, to, how many).
+Flow: TypeAlias = tuple[tuple[str, str, int], ...]
 
 LIVE_RUN: frozenset[RunStatus] = frozenset({"pending", "running"})
 
@@ -56,3 +58,4 @@ class StepRecord(Struct, frozen=True, array_like=True, omit_defaults=True, gc=Fa
     # condition does not.
     blocks: bool = False
     forgiven: int = 0  # the attempts before the last resume, which count against no limit
+    flow: Flow = ()

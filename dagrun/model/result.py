@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypeVar, overload
 from dagrun.errors import UsageError, did_you_mean
 from dagrun.model.graph import Graph, is_helper, owner_of
 from dagrun.model.plan import Plan
-from dagrun.model.records import Attempt, Failure, RunStatus, StepRecord, StepStatus
+from dagrun.model.records import Attempt, Failure, Flow, RunStatus, StepRecord, StepStatus
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -36,6 +36,7 @@ class StepResult:
     history: tuple[Attempt, ...] = ()
     reason: str | None = None
     reused: bool = False
+    flow: Flow = ()
 
     @property
     def attempts(self) -> int:
@@ -104,7 +105,7 @@ class RunResult:
         for key in sorted(shown, key=self._contents.graph().sort_key()):
             record = shown[key]
             results[key] = StepResult(
-                key, record.status, record.attempts, record.reason, record.reused
+                key, record.status, record.attempts, record.reason, record.reused, record.flow
             )
         return MappingProxyType(results)
 

@@ -14,13 +14,24 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+# A file whose stem is another module's name is imported under this prefix.
+ALIAS_PREFIX = "_dagrun_"
+
 _known: dict[str, type] = {}
+
+
+class Fields(dict[str, Any]):
+    """A record whose class is not known here. Passed on, it is that record again."""
+
+    __slots__ = ("class_name", "state")
+    class_name: str
+    state: Any
 
 
 def module_name(name: str) -> str:
     """A script is known by its file's stem, whether it is run or imported."""
     file = getattr(sys.modules.get(name), "__file__", None) if name == "__main__" else None
-    return Path(file).stem if file else name
+    return Path(file).stem if file else name.removeprefix(ALIAS_PREFIX)
 
 
 def name_of(cls: type) -> str:
@@ -37,7 +48,14 @@ def is_record(cls: type) -> bool:
 
 
 def is_known(cls: type) -> bool:
-    return _known.get(name_of(cls)) is cls
+    return cls is Fields or _known.get(name_of(cls)) is cls
+
+
+def holds_record(value: Any) -> bool:
+    if isinstance(value, dict):
+        return any(map(holds_record, value.values()))
+    is_container = isinstance(value, list | tuple | set | frozenset)
+    return is_record(type(value)) or (is_container and any(map(holds_record, value)))
 
 
 def introduce(classes: list[type]) -> None:
@@ -95,6 +113,8 @@ def hints_of(owner: Any) -> dict[str, Any]:
 def take_apart(record: Any) -> list[Any]:
     """Return a record as `[class name, fields, hidden state]`."""
     cls = type(record)
+    if cls is Fields:
+        return [record.class_name, dict(record), record.state]
     if isinstance(record, enum.Enum):
         return [name_of(cls), record.value, None]
     if _is_named_tuple(cls):
@@ -102,16 +122,19 @@ def take_apart(record: Any) -> list[Any]:
     if _is_model(cls):
         state = [record.__pydantic_fields_set__, record.model_extra, record.__pydantic_private__]
         return [name_of(cls), {name: getattr(record, name) for name in cls.model_fields}, state]
-    fields = {f.name for f in dataclasses.fields(record) if hasattr(record, f.name)}
-    values = {f.name: getattr(record, f.name) for f in dataclasses.fields(cls) if f.name in fields}
+    names = [field.name for field in dataclasses.fields(record)]
+    fields = {name: getattr(record, name) for name in names if hasattr(record, name)}
     others = {k: v for k, v in getattr(record, "__dict__", {}).items() if k not in fields}
-    return [name_of(cls), values, others or None]
+    return [name_of(cls), fields, others or None]
 
 
 def rebuild(name: str, fields: Any, state: Any, *, trusted: bool) -> Any:
     """Rebuild a record without running its validation again, or return its plain fields."""
     cls: Any = _known.get(name) or (_find_imported(name) if trusted else None)
     if cls is None:
+        if isinstance(fields, dict):
+            fields = Fields(fields)
+            fields.class_name, fields.state = name, state
         return fields
     if issubclass(cls, enum.Enum):
         return cls(fields)

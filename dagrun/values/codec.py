@@ -144,8 +144,8 @@ class _Encoder:
         if parts := self._array_parts(value):
             return msgpack.ExtType(_ARRAY, b"".join(parts))
         # Pickle is the more faithful way for a class that no annotation lets the reader find.
-        if classes.is_record(type(value)) and (
-            classes.is_known(type(value)) or not self._allow_pickle
+        if classes.is_known(type(value)) or (
+            classes.is_record(type(value)) and not self._allow_pickle
         ):
             return msgpack.ExtType(_RECORD, self.encode(classes.take_apart(value)))
         if self._allow_pickle:

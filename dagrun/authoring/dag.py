@@ -1,0 +1,290 @@
+"""`Dag`: a pipeline built in Python. A step can only use earlier ones, so there is no cycle."""
+
+from __future__ import annotations
+
+import typing
+from collections.abc import ItemsView, Iterator, KeysView, Mapping, Sequence, ValuesView
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack, overload
+
+from msgspec import structs
+
+from dagrun.authoring.handle import Handle
+from dagrun.authoring.lowering import Lowering
+from dagrun.authoring.options import parse_option, parse_pools, whole_number
+from dagrun.authoring.overloads import TypedAdding
+from dagrun.authoring.program import Program
+from dagrun.authoring.references import check_name
+from dagrun.authoring.settings import NO_SETTINGS, Defaults, Duration, Settings, StepOptions
+from dagrun.authoring.steps import StepSpec
+from dagrun.errors import PipelineError, did_you_mean
+from dagrun.model.datatypes import coerce
+from dagrun.model.expressions import Expr, Ref, apply, const, walk
+from dagrun.model.pipeline import Action, Call, DataType, Declaration, Nested, Pipeline, Step
+
+if TYPE_CHECKING:
+    from dagrun.client.options import RunOptions
+    from dagrun.model.plan import Plan
+    from dagrun.model.result import RunResult
+
+T = TypeVar("T")
+
+_REQUIRED: Any = object()
+_DATA_TYPES: dict[object, DataType] = {
+    str: "string",
+    int: "int",
+    float: "float",
+    bool: "bool",
+    date: "date",
+    datetime: "datetime",
+    list: "list",
+    dict: "dict",
+}
+
+
+@dataclass
+class _Level:
+    """The steps and variables of the Dag itself, or of one stage."""
+
+    prefix: str = ""
+    steps: dict[str, Step] = field(default_factory=dict)
+    uses: dict[str, int] = field(default_factory=dict)
+    variables: dict[str, Declaration] = field(default_factory=dict)
+
+    def new_id(self, given: str | None, stem: str) -> str:
+        if given in self.steps:
+            raise PipelineError(f"step id {given!r} is used twice. Rename one of them.")
+        id = given or stem
+        while id in self.steps:
+            number = self.uses[stem] = self.uses.get(stem, 1) + 1
+            id = f"{stem}-{number}"
+        return id
+
+
+class Dag(TypedAdding):
+    """A pipeline under construction. The keywords are those of a pipeline file."""
+
+    def __init__(
+        self,
+        name: str = "dag",
+        *,
+        defaults: Defaults | None = None,
+        on_failure: Literal["abort", "finish_running", "skip_downstream", "continue"] | None = None,
+        policy: str | None = None,
+        max_concurrent: int | None = None,
+        timeout: Duration | None = None,
+        pools: Mapping[str, int | Mapping[str, float]] | None = None,
+        pre_steps: Sequence[object] = (),
+        post_steps: Sequence[object] = (),
+    ) -> None:
+        self.name = name
+        self._lowering = Lowering(self)
+        self._top = self._level = _Level()
+        self._params: dict[str, Declaration] = {}
+        self._output: Expr | None = None
+        self._is_staged = False
+        try:
+            self._outline = Pipeline(
+                name,
+                (),
+                defaults=NO_SETTINGS.updated(
+                    {"on_failure": on_failure, **(defaults or {})}
+                ).options,
+                pre_steps=self._lowering.hooks(pre_steps),
+                post_steps=self._lowering.hooks(post_steps),
+                pools=parse_pools(pools or {}),
+                policy=policy,
+                max_concurrent=None if max_concurrent is None else whole_number(max_concurrent, 1),
+                timeout=parse_option("timeout", timeout),
+            )
+        except ValueError as error:
+            raise PipelineError(f"Dag {name!r}: {error}") from None
+
+    def value(self, value: T, /, **options: Unpack[StepOptions]) -> Handle[T]:
+        """Add a step whose output is a constant, or a structure of handles."""
+        return self._add(StepSpec("value", value).options(**options), (), {})
+
+    @overload
+    def param(self, name: str, type: type[T], default: T | None = ...) -> Handle[T]: ...
+    @overload
+    def param(self, name: str, *, default: object = ...) -> Handle[Any]: ...
+    def param(self, name: str, type: Any = None, default: object = _REQUIRED) -> Handle[Any]:
+        """Declare a parameter. With no default, each run has to give it."""
+        _declare(self._params, "parameter", name, type, default)
+        return Handle(self, Ref("param", name))
+
+    def var(self, name: str, type: type[T], default: T | None = _REQUIRED) -> Handle[T]:
+        """Declare a variable of the Dag, or of the open stage, for hooks to set."""
+        _declare(self._level.variables, "variable", name, type, default)
+        return Handle(self, Ref("var", name))
+
+    def input(self) -> Handle[Any]:
+        """The run's input. In a Dag that is mapped over, it is the item."""
+        return Handle(self, Ref("input"))
+
+    def env(self, name: str) -> Handle[str]:
+        """An environment variable of the worker. Its value is kept out of logs and errors."""
+        return Handle(self, apply("env", const(name)))
+
+    def output(self, value: object) -> None:
+        """Say what the output is, in place of the last step's."""
+        self._output = self._lowering.expr(value)
+
+    @contextmanager
+    def stage(
+        self,
+        name: str,
+        *,
+        when: str | Handle[Any] | None = None,
+        defaults: Defaults | None = None,
+        pre_steps: Sequence[object] = (),
+        post_steps: Sequence[object] = (),
+    ) -> Iterator[Handle[Any]]:
+        """Put the steps added in the `with` block into a stage, which follows the one before."""
+        if self._level is not self._top or (self._top.steps and not self._is_staged):
+            raise PipelineError("a Dag holds either stages or steps, and stages do not nest.")
+        settings = NO_SETTINGS.updated({"id": name, "when": when, **(defaults or {})})
+        self._top.new_id(name, name)
+        self._is_staged, self._level = True, (level := _Level(f"{name}/"))
+        try:
+            yield Handle(self, Ref("steps", name), name)
+        finally:
+            self._level = self._top
+        stage = Pipeline(
+            name,
+            tuple(level.steps.values()),
+            variables=tuple(level.variables.values()),
+            defaults=settings.options,
+            pre_steps=self._lowering.hooks(pre_steps),
+            post_steps=self._lowering.hooks(post_steps),
+        )
+        self._top.steps[name] = self._lowering.step(name, Nested(stage), settings)
+
+    def options(self, **options: Unpack[StepOptions]) -> StepSpec:
+        """This Dag as a step of another, with options. They cascade to its own steps."""
+        return StepSpec("call", self).options(**options)
+
+    def plan(self) -> Plan:
+        return self._program().plan()
+
+    def run(
+        self,
+        *,
+        inline: bool = False,
+        check: bool = True,
+        slots: int | None = None,
+        **options: Unpack[RunOptions],
+    ) -> RunResult:
+        """Run the Dag to its end. With `check`, a run that did not succeed raises `RunFailed`.
+
+        It runs on the cluster at `DAGRUN_REDIS_URL`, or on the one from `dagrun up`, or else on
+        `slots` workers of its own. `inline` runs it in this process, a step at a time.
+        """
+        from dagrun.local import run_to_end
+
+        return run_to_end(self._program(), options, inline=inline, check=check, slots=slots)
+
+    def __repr__(self) -> str:
+        return f"<Dag {self.name!r}>"
+
+    def _program(self) -> Program:
+        pipeline = structs.replace(
+            self._outline,
+            steps=tuple(self._top.steps.values()),
+            output=self._output,
+            params=tuple(self._params.values()),
+            variables=tuple(self._top.variables.values()),
+            staged=self._is_staged,
+        )
+        return Program(pipeline, dict(self._lowering.tasks))
+
+    def _map(
+        self, task: Any, items: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Handle[Any]:
+        if isinstance(items, Iterator | KeysView | ValuesView | ItemsView):
+            items = list(items)
+        item: Handle[Any] = Handle(self, Ref("item"))
+        if isinstance(task, StepSpec) and task._kind == "shell":
+            task = task.options(env={"ITEM": item, **task._settings.wiring.get("env", {})})
+        else:
+            args = (item, *args)
+        return self._add(task, args, kwargs, self._lowering.expr(items))
+
+    def _add(
+        self, task: Any, args: tuple[Any, ...], kwargs: dict[str, Any], items: Expr | None = None
+    ) -> Handle[Any]:
+        level = self._level
+        if self._is_staged and level is self._top:
+            raise PipelineError(
+                "this Dag has stages, so add the step inside `with dag.stage(...)`."
+            )
+        settings: Settings = getattr(task, "_settings", NO_SETTINGS)
+        action, stem = self._action(task, args, kwargs)
+        step = self._lowering.step(level.new_id(settings.id, stem), action, settings, items)
+        if step.when:
+            self._check_looks_back(step.id, step.when.expr)
+        if step.set_var or step.options.on_failure == "warn":
+            raise PipelineError("`set_var` and on_failure='warn' are for pre_steps and post_steps.")
+        level.steps[step.id] = step
+        id = level.prefix + step.id
+        return Handle(self, Ref("steps", id), id)
+
+    def _action(
+        self, task: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[Action, str]:
+        """What a step does, and the stem of its id."""
+        target = task._target if isinstance(task, StepSpec) else task
+        if isinstance(target, Dag):
+            return self._nested(target, args, kwargs), target.name
+        if not isinstance(task, StepSpec):
+            action: Action = self._lowering.call(task, args, kwargs)
+        elif kwargs:
+            raise PipelineError(f"give options to {task._kind}(...), not to `add`.")
+        else:
+            action = self._lowering.action(task, args)
+        if isinstance(action, Call):
+            return action, self._lowering.tasks[action.task].stem
+        return action, task._kind
+
+    def _nested(self, inner: Dag, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Nested:
+        if inner is self:
+            raise PipelineError(f"{self!r} cannot be a step of itself.")
+        if len(args) > 1:
+            raise PipelineError(f"{inner!r} takes one input. Pass its parameters by keyword.")
+        for name in kwargs.keys() - inner._params.keys():
+            hint = did_you_mean(name, inner._params)
+            raise PipelineError(f"{inner!r} has no parameter {name!r}.{hint}")
+        for name, param in inner._params.items():
+            if param.default is None and name not in kwargs:
+                raise PipelineError(f"{inner!r} needs its parameter {name!r}.")
+        program = inner._program()
+        self._lowering.tasks.update(program.tasks)
+        params = tuple((name, self._lowering.expr(value)) for name, value in kwargs.items())
+        input = self._lowering.expr(args[0]) if args else None
+        return Nested(program.pipeline, params, input)
+
+    def _check_looks_back(self, id: str, condition: Expr) -> None:
+        refs = [r for r in walk(condition) if isinstance(r, Ref) and r.root == "steps"]
+        for name in (ref.name for ref in refs if not self._is_staged):
+            if name.partition("/")[0] not in self._top.steps:
+                raise PipelineError(
+                    f"the condition of step {id!r} refers to {name!r}, which is not an earlier "
+                    f"step.{did_you_mean(name, self._top.steps)}"
+                )
+
+
+def _declare(
+    declared: dict[str, Declaration], what: str, name: str, type: Any, default: object
+) -> None:
+    data_type = _DATA_TYPES.get(typing.get_origin(type) or type)
+    try:
+        check_name(name, f"{what} name")
+        if default is not _REQUIRED and default is not None:
+            default = coerce(default, data_type)
+    except ValueError as error:
+        raise PipelineError(f"{what} {name!r}: {error}") from None
+    declaration = Declaration(name, data_type, None if default is _REQUIRED else const(default))
+    if declared.setdefault(name, declaration) != declaration:
+        raise PipelineError(f"{what} {name!r} is declared twice, in different ways.")

@@ -1,0 +1,113 @@
+"""Load a `Program` from whatever a user names: a Dag, a pipeline file or a Python file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from types import ModuleType
+from typing import TypeAlias
+
+from dagrun import extensions
+from dagrun.authoring import modules
+from dagrun.authoring.dag import Dag
+from dagrun.authoring.program import Program
+from dagrun.authoring.task import registered
+from dagrun.errors import PipelineError, Problem, did_you_mean
+from dagrun.model.pipeline import Call, Nested, Pipeline, Step
+from dagrun.planning import Catalog
+from dagrun.values import classes
+
+Source: TypeAlias = Dag | Program | str | os.PathLike[str]
+
+
+def load(
+    source: Source, include: Sequence[str] = (), served: frozenset[str] | None = frozenset()
+) -> Program:
+    """Load a pipeline and its code.
+
+    `served` names the tasks of a cluster's workers, or is None if they cannot be known yet.
+    """
+    if isinstance(source, Program):
+        return source
+    include = tuple(modules.absolute(os.fspath(spec)) for spec in include)
+    if isinstance(source, Dag):
+        return replace(source._program(), include=include)
+    file, colon, dag_name = os.fspath(source).rpartition(":")
+    if not (colon and file.endswith(".py")):
+        file, dag_name = os.fspath(source), ""
+    if not file.endswith(".py"):
+        return _from_file(file, include, served)
+    for spec in include:
+        modules.include(spec)
+    dag = _find_dag(modules.include(file), file, dag_name)
+    where = f"{os.path.abspath(file)}:{dag_name}".removesuffix(":")
+    return replace(dag._program(), source=where, include=include)
+
+
+def _find_dag(module: ModuleType, file: str, name: str) -> Dag:
+    dags = {key: value for key, value in vars(module).items() if isinstance(value, Dag)}
+    if name:
+        found = getattr(module, name, None) or next((d for d in dags.values() if d.name == name), 0)
+        if isinstance(found := found() if callable(found) else found, Dag):
+            return found
+        message = f"there is no Dag called {name!r}.{did_you_mean(name, dags)}"
+    elif len(set(dags.values())) == 1 or "dag" in dags:
+        return dags.get("dag") or next(iter(dags.values()))
+    elif dags:
+        message = f"it has several Dags ({', '.join(dags)}). Name one: {file}:{next(iter(dags))}"
+    else:
+        message = "it has no Dag. Assign one to a module-level name, such as `dag`."
+    raise PipelineError(Problem(message, file))
+
+
+def _from_file(file: str, include: tuple[str, ...], served: frozenset[str] | None) -> Program:
+    from dagrun.authoring.files import read_leniently
+
+    pipeline, problems = read_leniently(Path(file))
+    if pipeline is None:
+        raise PipelineError(*problems)
+    pipelines = list(_pipelines_in(pipeline))
+    specs = dict.fromkeys([*include, *(spec for p in pipelines for spec in p.include)])
+    included, failures = [], list[Problem]()
+    for spec in specs:
+        try:
+            included.append(modules.include(spec))
+        except PipelineError as error:
+            failures += error.problems
+    # A submitter to a cluster need not be able to import what the workers can.
+    if failures and served == frozenset():
+        raise PipelineError(*problems, *failures)
+
+    tasks = registered(preferring=included)
+    signatures = {name: definition.signature for name, definition in tasks.items()}
+    called = {s.action.task for p in pipelines for s in _steps_of(p) if isinstance(s.action, Call)}
+    others = set(served or ())
+    if not called <= Catalog(signatures).names():
+        others.update(name for extension in extensions.installed() for name in extension.tasks)
+    catalog = Catalog(dict.fromkeys(others) | signatures)
+    for definition in tasks.values():
+        classes.introduce(definition.records)
+    is_checkable = served is not None or (bool(included) and not failures)
+    return Program(
+        pipeline, tasks, catalog if is_checkable else None, problems, os.path.abspath(file), include
+    )
+
+
+def _pipelines_in(pipeline: Pipeline) -> Iterator[Pipeline]:
+    pending, seen = [pipeline], {id(pipeline)}
+    for current in pending:
+        yield current
+        for step in _steps_of(current):
+            if isinstance(step.action, Nested) and id(step.action.pipeline) not in seen:
+                seen.add(id(step.action.pipeline))
+                pending.append(step.action.pipeline)
+
+
+def _steps_of(pipeline: Pipeline) -> Iterator[Step]:
+    """A pipeline's own steps and hooks, and their hooks."""
+    pending = [*pipeline.pre_steps, *pipeline.steps, *pipeline.post_steps]
+    for step in pending:
+        yield step
+        pending += step.pre_steps + step.post_steps

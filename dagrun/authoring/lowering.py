@@ -1,0 +1,145 @@
+"""Turn what Python code gives a Dag into the steps of a `Pipeline`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from dagrun.authoring.conditions import parse_condition
+from dagrun.authoring.handle import Handle, lower
+from dagrun.authoring.references import parse_template
+from dagrun.authoring.settings import Settings
+from dagrun.authoring.steps import StepSpec, hook
+from dagrun.authoring.task import Definition, Task
+from dagrun.errors import PipelineError
+from dagrun.model.expressions import Apply, Const, Expr, Ref, apply, const
+from dagrun.model.pipeline import NOWHERE, Action, Call, Command, Condition, Shell, Step, Value
+from dagrun.planning.catalog import misfit
+from dagrun.values import classes
+
+
+class Lowering:
+    """Lowers for one Dag, and collects the tasks that the Dag uses."""
+
+    def __init__(self, owner: object) -> None:
+        self.tasks: dict[str, Definition] = {}
+        self._owner = owner
+        self._plain: dict[int, Definition] = {}  # functions that were never marked as tasks
+        self._fitting_calls: set[tuple[object, ...]] = set()
+
+    def expr(self, value: object) -> Expr:
+        return lower(value, self._owner)
+
+    def _adopt(self, task: Callable[..., Any]) -> str:
+        if isinstance(task, Task):
+            definition = task._definition
+        else:
+            definition = self._plain[id(task)] = self._plain.get(id(task)) or Definition(task)
+        if (known := self.tasks.get(definition.key)) is None:
+            self.tasks[definition.key] = definition
+            classes.introduce(definition.records)
+        elif known.function is not definition.function:
+            raise PipelineError(
+                f"two different functions are both the task {definition.name!r}. "
+                "Give one another name, with @task(name=...)."
+            )
+        return definition.key
+
+    def call(
+        self, task: Callable[..., Any], args: Sequence[object], kwargs: Mapping[str, object]
+    ) -> Call:
+        if not callable(task):
+            raise PipelineError(f"{task!r} is not a task or a Dag. For a constant, use dag.value.")
+        name = self._adopt(task)
+        if (shape := (name, len(args), *kwargs)) not in self._fitting_calls:
+            signature = self.tasks[name].signature
+            if fault := signature and misfit(signature, len(args), kwargs):
+                raise PipelineError(f"cannot call {self.tasks[name].name}: {fault}")
+            self._fitting_calls.add(shape)
+        owner = self._owner
+        keywords = tuple([(key, lower(value, owner)) for key, value in kwargs.items()])
+        return Call(name, tuple([lower(arg, owner) for arg in args]), keywords)
+
+    def action(self, spec: StepSpec, extra: Sequence[object] = ()) -> Action:
+        target = spec._target
+        if extra and spec._kind not in ("call", "command"):
+            raise PipelineError(f"a {spec._kind} step takes no arguments. Pass data in `env`.")
+        match spec._kind:
+            case "call":
+                return self.call(target, (*extra, *spec._args), spec._kwargs)
+            case "command" if isinstance(target, Handle) and not extra:
+                return Command(self.expr(target))
+            case "command":
+                return Command(self.expr([*target, *extra]))
+            case "shell":
+                return Shell(target)
+            case "check":
+                condition = self.condition(target)
+                message = spec._args[0]
+                text = self._text(message) if message else const(f"{condition.text} is false")
+                return Value(apply("check", condition.expr, text))
+            case "log":
+                return Value(apply("log", self._text(target)))
+            case "value":
+                return Value(self.expr(target))
+
+    def step(self, id: str, action: Action, settings: Settings, items: Expr | None = None) -> Step:
+        if not (wiring := settings.wiring):
+            return Step(id, action, settings.options, for_each=items)
+        return Step(
+            id,
+            action,
+            settings.options,
+            needs=tuple(map(self._needed, _listed(wiring.get("needs")))),
+            reads=tuple(map(self._text, _listed(wiring.get("reads")))),
+            writes=tuple(map(self._text, _listed(wiring.get("writes")))),
+            when=self.condition(wiring["when"]) if wiring.get("when") is not None else None,
+            for_each=items,
+            env=tuple((name, self.expr(value)) for name, value in wiring.get("env", {}).items()),
+            pre_steps=self.hooks(wiring.get("pre_steps", ())),
+            post_steps=self.hooks(wiring.get("post_steps", ())),
+            set_var=wiring.get("set_var"),
+        )
+
+    def hooks(self, given: Sequence[Any]) -> tuple[Step, ...]:
+        specs = [spec if isinstance(spec, StepSpec) else hook(spec) for spec in _listed(given)]
+        return tuple(self.step(s._settings.id or "", self.action(s), s._settings) for s in specs)
+
+    def condition(self, given: object) -> Condition:
+        if isinstance(given, str):
+            return parse_condition(given, NOWHERE)
+        return Condition(expr := self.expr(given), _spell(expr))
+
+    def _text(self, given: object) -> Expr:
+        if isinstance(given, str):
+            return parse_template(given, NOWHERE)
+        return self.expr(os.fspath(given) if isinstance(given, os.PathLike) else given)
+
+    def _needed(self, handle: object) -> str:
+        if not isinstance(handle, Handle):
+            raise PipelineError(f"`needs` takes the handles of earlier steps, not {handle!r}.")
+        self.expr(handle)
+        return handle.id
+
+
+def _listed(given: object) -> Sequence[Any]:
+    if given is None:
+        return ()
+    return given if isinstance(given, list | tuple) else [given]
+
+
+def _spell(expr: Expr) -> str:
+    """Write a handle as a file would."""
+
+    def inside(part: Expr) -> str:
+        match part:
+            case Apply("get", (whole, Const() as key)):
+                return f"{inside(whole)}[{key.value!r}]"
+            case Apply(_, (first, *_)):
+                return inside(first)
+            case Ref(root, name):
+                return f"{root}.{name}" if name else root
+        return ""
+
+    return repr(expr.value) if isinstance(expr, Const) else f"${{{inside(expr)}}}"

@@ -1,0 +1,127 @@
+"""Import users' modules, by name or by file, and notice when a file has changed."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import os
+import sys
+import traceback
+from contextvars import ContextVar
+from pathlib import Path
+from types import ModuleType
+
+from dagrun.errors import DagrunError, PipelineError, Problem
+from dagrun.values.classes import ALIAS_PREFIX
+
+_importing: ContextVar[str | None] = ContextVar("importing", default=None)
+_loaded: dict[str, tuple[tuple[int, int], ModuleType]] = {}
+
+
+class RunWhileImporting(DagrunError):
+    """A module starts a run as it is imported."""
+
+
+def refuse_while_importing() -> None:
+    if name := _importing.get():
+        raise RunWhileImporting(
+            f"{name} starts a run as it is imported. "
+            'Put that call under `if __name__ == "__main__":`.'
+        )
+
+
+def is_file(spec: str) -> bool:
+    return spec.endswith(".py") or os.sep in spec
+
+
+def absolute(spec: str) -> str:
+    return os.path.abspath(spec) if is_file(spec) else spec
+
+
+def include(spec: str) -> ModuleType:
+    """Import what `-I` or `include` names. Any failure is a `PipelineError` with its place."""
+    if is_file(spec) and not os.path.isfile(spec):
+        raise PipelineError(Problem("there is no such file. Check the path.", spec))
+    try:
+        if is_file(spec):
+            return load(None, os.path.abspath(spec))
+        _add_to_path(os.getcwd())
+        token = _importing.set(spec)
+        try:
+            return importlib.import_module(spec)
+        finally:
+            _importing.reset(token)
+    except (Exception, SystemExit) as error:
+        raise PipelineError(_import_problem(spec, error)) from error
+
+
+def load(name: str | None, file: str) -> ModuleType:
+    """Return the module in a file as the file is now, importing it again if it has changed."""
+    status = os.stat(file)
+    version = (status.st_mtime_ns, status.st_size)
+    root, found_name = _package_of(Path(file))
+    name = name or found_name
+    current = sys.modules.get(name)
+    if file not in _loaded and current and _file_of(current) == os.path.realpath(file):
+        _loaded[file] = (version, current)
+    if file in _loaded and _loaded[file][0] == version:
+        module = sys.modules[_loaded[file][1].__name__] = _loaded[file][1]
+        return module
+    is_ours = any(current is module for _, module in _loaded.values())
+    if (current and not is_ours) or name in sys.stdlib_module_names:
+        name = ALIAS_PREFIX + name
+    _add_to_path(str(root))
+    module = _execute(name, file)
+    _loaded[file] = (version, module)
+    return module
+
+
+def _execute(name: str, file: str) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(name, file)
+    if spec is None:
+        raise ImportError(f"{file} is not a Python file")
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    token = _importing.set(file)
+    try:
+        # Compiled here because cached bytecode misses an edit made within the same second.
+        exec(compile(Path(file).read_bytes(), file, "exec", dont_inherit=True), vars(module))
+    except BaseException:
+        sys.modules.pop(name, None)
+        raise
+    finally:
+        _importing.reset(token)
+    return module
+
+
+def _package_of(file: Path) -> tuple[Path, str]:
+    """The folder that a file is imported from, and its dotted name there."""
+    folder, parts = file.parent, [] if file.stem == "__init__" else [file.stem]
+    while (folder / "__init__.py").is_file() and folder != folder.parent:
+        folder, parts = folder.parent, [folder.name, *parts]
+    return folder, ".".join(parts)
+
+
+def _file_of(module: ModuleType) -> str | None:
+    file: str | None = getattr(module, "__file__", None)
+    return file and os.path.realpath(file)
+
+
+def _add_to_path(folder: str) -> None:
+    if folder not in sys.path:
+        sys.path.append(folder)  # last, so that a user's `email.py` breaks no library
+
+
+def _import_problem(spec: str, error: BaseException) -> Problem:
+    if isinstance(error, SyntaxError):
+        return Problem(f"{type(error).__name__}: {error.msg}", error.filename, error.lineno)
+    ours = str(Path(__file__).parents[1]) + os.sep
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith((ours, "<")) and "importlib" not in frame.filename
+    ]
+    cause = str(error) if isinstance(error, DagrunError) else f"{type(error).__name__}: {error}"
+    if not frames:
+        return Problem(f"cannot import {spec!r}: {cause}. Give a module's name or a .py file.")
+    own = [frame for frame in frames if frame.filename == frames[0].filename][-1]
+    return Problem(f"cannot be imported: {cause}", os.path.relpath(own.filename), own.lineno)

@@ -1,0 +1,29 @@
+"""A pipeline together with its code, from whichever front end it came."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from dagrun.authoring.task import Definition
+from dagrun.errors import Problem
+from dagrun.model.pipeline import Pipeline
+from dagrun.model.plan import Plan
+from dagrun.planning import Catalog, plan
+
+
+@dataclass(frozen=True)
+class Program:
+    pipeline: Pipeline
+    tasks: Mapping[str, Definition] = field(default_factory=dict)
+    # None leaves the task names unchecked: a Dag has checked them, or only workers can.
+    catalog: Catalog | None = None
+    problems: Sequence[Problem] = ()
+    source: str | None = None  # `FILE[:DAG]`, for a resume to load again
+    include: tuple[str, ...] = ()
+
+    def plan(self, params: Mapping[str, object] | None = None) -> Plan:
+        return plan(
+            self.pipeline, self.catalog, params=params, problems=self.problems, folder=os.getcwd()
+        )

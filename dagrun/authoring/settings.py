@@ -1,0 +1,84 @@
+"""Step options as Python gives them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import timedelta
+from os import PathLike
+from typing import Any, Literal, TypeAlias, TypedDict
+
+from dagrun.authoring.handle import Handle
+from dagrun.authoring.options import parse_options
+from dagrun.authoring.references import check_name
+from dagrun.errors import PipelineError, did_you_mean
+from dagrun.model.pipeline import NO_OPTIONS, Options
+
+Duration: TypeAlias = str | float | timedelta
+_Paths: TypeAlias = str | PathLike[str] | Handle[Any] | Sequence[str | PathLike[str] | Handle[Any]]
+
+
+class Defaults(TypedDict, total=False):
+    """The options that cascade from a Dag to its stages and steps."""
+
+    retries: int
+    backoff: Duration
+    timeout: Duration
+    on_failure: Literal["abort", "finish_running", "skip_downstream", "continue", "warn"]
+    always: bool
+    priority: int
+    estimate: Duration
+    meta: Mapping[str, Any]
+    pool: str
+    queue: str
+    keep: bool
+    cache: bool
+    memoize: bool | Duration
+    version: str
+    batch: bool
+
+
+class TaskOptions(Defaults, total=False):
+    needs: Handle[Any] | Sequence[Handle[Any]]
+    reads: _Paths
+    writes: _Paths
+    when: str | Handle[Any]
+    env: Mapping[str, Any]
+    pre_steps: Sequence[object]
+    post_steps: Sequence[object]
+    set_var: str
+
+
+class StepOptions(TaskOptions, total=False):
+    id: str
+
+
+_WIRING = StepOptions.__optional_keys__ - Defaults.__optional_keys__
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    """Options that are checked already, and the wiring that only a Dag can check."""
+
+    options: Options = NO_OPTIONS
+    id: str | None = None
+    wiring: Mapping[str, Any] = field(default_factory=dict)
+
+    def updated(self, given: Mapping[str, Any]) -> Settings:
+        for key in given.keys() - StepOptions.__optional_keys__:
+            hint = did_you_mean(key, StepOptions.__optional_keys__)
+            if key == "for_each":
+                hint = " Use dag.map."
+            raise PipelineError(f"unknown step option {key!r}.{hint}")
+        wiring = {key: value for key, value in given.items() if key in _WIRING}
+        plain = {key: value for key, value in given.items() if key not in _WIRING}
+        try:
+            if (id := wiring.pop("id", self.id)) is not None:
+                check_name(id, "step id")
+            options = parse_options(plain, hook=plain.get("on_failure") == "warn")
+        except ValueError as error:
+            raise PipelineError(str(error)) from None
+        return Settings(options.over(self.options), id, {**self.wiring, **wiring})
+
+
+NO_SETTINGS = Settings()

@@ -1,0 +1,62 @@
+"""Steps other than plain task calls, and hooks, for the Python API."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Unpack
+
+from dagrun.authoring.handle import Handle
+from dagrun.authoring.settings import NO_SETTINGS, Settings, StepOptions
+from dagrun.errors import PipelineError
+
+
+@dataclass(frozen=True, slots=True)
+class StepSpec:
+    """A step that is not in a Dag yet. Pass it to `dag.add`, or list it as a hook."""
+
+    _kind: Literal["call", "command", "shell", "value", "check", "log"]
+    _target: Any
+    _settings: Settings = NO_SETTINGS
+    _args: tuple[Any, ...] = ()
+    _kwargs: Mapping[str, Any] = field(default_factory=dict)
+
+    def options(self, **options: Unpack[StepOptions]) -> StepSpec:
+        return replace(self, _settings=self._settings.updated(options))
+
+
+def command(argv: Sequence[object] | Handle[Any], **options: Unpack[StepOptions]) -> StepSpec:
+    """Run a program, with no shell. The output is its standard output, less the last newline.
+
+    Arguments given to `dag.add`, and the item in `dag.map`, are appended to `argv`.
+    """
+    if isinstance(argv, str):
+        raise PipelineError(f"command takes a list, such as {argv.split()!r}. Or use shell().")
+    return StepSpec("command", argv).options(**options)
+
+
+def shell(script: str, **options: Unpack[StepOptions]) -> StepSpec:
+    """Run a script in `sh`. Data reaches it through `env`; in `dag.map`, the item is `$ITEM`."""
+    return StepSpec("shell", script).options(**options)
+
+
+def hook(task: Callable[..., Any], /, *args: object, **kwargs: object) -> StepSpec:
+    """Call a task as a hook. Give it options with `task.options(...)`."""
+    return StepSpec("call", task, getattr(task, "_settings", NO_SETTINGS), args, kwargs)
+
+
+def check(
+    condition: str | Handle[Any], message: str | None = None, **options: Unpack[StepOptions]
+) -> StepSpec:
+    """A quality gate: fail, with this message, unless the condition holds."""
+    return StepSpec("check", condition, _args=(message,)).options(**options)
+
+
+def log(message: str | Handle[Any], **options: Unpack[StepOptions]) -> StepSpec:
+    """Write a message, which may hold `${...}` references, to the run's log."""
+    return StepSpec("log", message).options(**options)
+
+
+def set_var(name: str, value: object, **options: Unpack[StepOptions]) -> StepSpec:
+    """Set a variable to a value or a handle, for the steps that come later."""
+    return StepSpec("value", value).options(**options).options(set_var=name)

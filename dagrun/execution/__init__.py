@@ -1,0 +1,1 @@
+"""Carry out one attempt at one step, wherever that is: in a worker's slot, or inline."""

@@ -1,0 +1,90 @@
+"""The operations of step lists: JSONPath, and what scatter-gather does to its results."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from decimal import Decimal
+from functools import lru_cache
+from typing import Any
+
+from dagrun.errors import PermanentError
+from dagrun.values import classes, encode
+
+
+def jsonpath(value: Any, path: str) -> Any:
+    matches = _compiled(path).find(_as_json(value)).values()
+    return matches if len(matches) > 1 else next(iter(matches), None)
+
+
+def flatten(items: object) -> list[Any]:
+    nested = _listed(items, "flatten")
+    return [
+        leaf for item in nested for leaf in (item if isinstance(item, list | tuple) else [item])
+    ]
+
+
+def sort(items: object, path: str, descending: bool) -> list[Any]:
+    """Sort by a field. Items that lack it go last, and numbers come before text."""
+    keyed = [(jsonpath(item, path), item) for item in _listed(items, "sort")]
+    present = [pair for pair in keyed if pair[0] is not None]
+    present.sort(key=lambda pair: _comparable(pair[0]), reverse=descending)
+    return [item for _, item in present] + [item for key, item in keyed if key is None]
+
+
+def dedupe(items: object, path: str) -> list[Any]:
+    """Keep the first item with each value of a field, and every item that lacks the field."""
+    kept: dict[object, Any] = {}
+    for item in _listed(items, "dedupe"):
+        key = jsonpath(item, path)
+        kept.setdefault(object() if key is None else _identity(key), item)
+    return list(kept.values())
+
+
+def limit(items: object, count: int) -> list[Any]:
+    return _listed(items, "limit")[:count]
+
+
+def merge(items: object) -> dict[Any, Any]:
+    merged: dict[Any, Any] = {}
+    for item in _listed(items, "merge"):
+        if not isinstance(item, dict):
+            raise PermanentError(f"merge takes objects, and was given a {type(item).__name__}")
+        merged |= item
+    return merged
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    function.__name__: function for function in (jsonpath, flatten, sort, dedupe, limit, merge)
+}
+
+
+@lru_cache(maxsize=256)
+def _compiled(path: str) -> Any:
+    import jsonpath_rfc9535
+
+    return jsonpath_rfc9535.compile(path)
+
+
+def _as_json(value: Any) -> Any:
+    """Let a path reach into a tuple or a record that a tool returned."""
+    if classes.is_record(type(value)):
+        return classes.take_apart(value)[1]
+    return list(value) if isinstance(value, tuple) else value
+
+
+def _listed(items: object, op: str) -> list[Any]:
+    if not isinstance(items, list | tuple):
+        raise PermanentError(f"{op} takes a list, and was given a {type(items).__name__}")
+    return list(items)
+
+
+def _comparable(key: Any) -> tuple[int, Any]:
+    return (0, key) if isinstance(key, int | float | Decimal) else (1, str(key))
+
+
+def _identity(key: Any) -> object:
+    if isinstance(key, dict):
+        return frozenset((name, _identity(value)) for name, value in key.items())
+    if isinstance(key, list):
+        return tuple(map(_identity, key))
+    return key if type(key) in (int, float) else encode(key, allow_pickle=True)

@@ -1,0 +1,146 @@
+"""Call a user's function the way that it was written to be called."""
+
+from __future__ import annotations
+
+import contextvars
+import hashlib
+import inspect
+import marshal
+import os
+from collections.abc import Callable, Coroutine, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from types import AsyncGeneratorType, CoroutineType, GeneratorType
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from dagrun.authoring.task import Definition
+from dagrun.errors import PermanentError
+from dagrun.values import classes, encode
+
+_converters: WeakKeyDictionary[Definition, dict[str, Callable[[Any], Any]]] = WeakKeyDictionary()
+_fingerprints: WeakKeyDictionary[Definition, bytes] = WeakKeyDictionary()
+
+
+def call(definition: Definition, args: list[Any], kwargs: dict[str, Any]) -> Any:
+    if definition.records:
+        args, kwargs = _with_records(definition, args, kwargs)
+    result = definition.function(*args, **kwargs)
+    if type(result) is CoroutineType:
+        result = _wait_for(result)
+    if type(result) is GeneratorType:
+        return list(result)
+    if type(result) is AsyncGeneratorType:
+        return _wait_for(_collect(result))
+    return result
+
+
+@contextmanager
+def environment(variables: Mapping[str, str]) -> Iterator[None]:
+    """Set a step's `env` for the time of a call."""
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def fingerprint(definition: Definition) -> bytes:
+    """Changes when the task's source does, or a value that it closes over."""
+    if definition not in _fingerprints:
+        _fingerprints[definition] = hashlib.sha256(_describe(definition.function)).digest()
+    return _fingerprints[definition]
+
+
+def _describe(function: Any) -> bytes:
+    function = inspect.unwrap(function)
+    if not inspect.isfunction(function):
+        return encode(function, allow_pickle=True)
+    parts: list[Any] = [function.__defaults__, function.__kwdefaults__]
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):
+            parts.append(cell.cell_contents)
+    # The code itself and not the file, which may have changed since it was imported.
+    return _describe_code(function.__code__) + encode(parts, allow_pickle=True)
+
+
+def _describe_code(code: Any) -> bytes:
+    constants = [
+        _describe_code(c) if inspect.iscode(c) else encode(c, allow_pickle=True)
+        for c in code.co_consts
+    ]
+    return marshal.dumps([code.co_code, code.co_names, code.co_varnames, constants], 2)
+
+
+def _with_records(
+    definition: Definition, args: list[Any], kwargs: dict[str, Any]
+) -> tuple[list[Any], dict[str, Any]]:
+    """Where a record is annotated and plain data is given, as from YAML, build the record."""
+    if (converters := _converters.get(definition)) is None:
+        converters = _converters[definition] = {
+            name: _converter(name, hint)
+            for name, hint in definition.hints.items()
+            if name != "return" and classes.records_in(hint)
+        }
+    if not converters or definition.signature is None:
+        return args, kwargs
+    bound = definition.signature.bind(*args, **kwargs)
+    for name, value in bound.arguments.items():
+        kind = definition.signature.parameters[name].kind
+        if name in converters and kind not in _VARIADIC and not classes.holds_record(value):
+            bound.arguments[name] = converters[name](value)
+    return list(bound.args), bound.kwargs
+
+
+_VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+
+
+def _converter(name: str, hint: Any) -> Callable[[Any], Any]:
+    adapters: list[Any] = []
+
+    def convert(value: Any) -> Any:
+        import pydantic
+
+        try:
+            if not adapters:
+                adapters.append(pydantic.TypeAdapter(hint))
+            return value if value is None else adapters[0].validate_python(value)
+        except pydantic.PydanticUserError:  # a field's type is one that pydantic cannot build
+            return value
+        except pydantic.ValidationError as error:
+            faults = "; ".join(
+                f"{'.'.join(map(str, (name, *fault['loc'])))}: {fault['msg']}"
+                for fault in error.errors()[:10]
+            )
+            raise PermanentError(f"an argument does not fit its annotation: {faults}") from None
+
+    return convert
+
+
+async def _collect(generator: Any) -> list[Any]:
+    return [item async for item in generator]
+
+
+def _wait_for(coroutine: Coroutine[Any, Any, Any]) -> Any:
+    import asyncio
+    from concurrent.futures import ThreadPoolExecutor
+
+    if not _is_in_event_loop():
+        return asyncio.run(coroutine)
+    # An inline run in a notebook: this thread's loop is busy running us.
+    context = contextvars.copy_context()
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(lambda: context.run(asyncio.run, coroutine)).result()
+
+
+def _is_in_event_loop() -> bool:
+    import asyncio
+
+    try:
+        return asyncio.get_running_loop().is_running()
+    except RuntimeError:
+        return False

@@ -1,0 +1,93 @@
+"""Run the program of a `command` or `shell` step."""
+
+from __future__ import annotations
+
+import os
+import selectors
+import signal
+import subprocess
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+from dagrun import limits
+from dagrun.errors import DagrunError, PermanentError
+
+_STDERR = 2
+_STDERR_KEPT = 1000
+_EXIT_CHECK_SECONDS = 0.05
+
+
+class CommandFailed(DagrunError):
+    """A program ended with a status other than 0."""
+
+
+def shell_argv(script: str) -> list[str]:
+    """A script stops at its first failing line, as it would in CI."""
+    return ["/bin/sh", "-e", "-c", script]
+
+
+def run(argv: Sequence[str], env: Mapping[str, str], *, log_stdout: bool) -> str:
+    """Return the program's standard output. Its standard error goes to the step's log."""
+    if not argv:
+        raise PermanentError("the command is an empty list. Name a program.")
+    try:
+        process = subprocess.Popen(
+            argv,
+            env={**os.environ, **env} if env else None,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+        )
+    except OSError as error:
+        raise CommandFailed(f"cannot run {argv[0]!r}: {error.strerror}.") from None
+    try:
+        output, complaint = _read_until_exit(process, log_stdout)
+    except KeyboardInterrupt:
+        # Whoever stops the step has signalled the program too. Let it clean up, and say so.
+        _read_until_exit(process, log_stdout)
+        raise
+    finally:
+        process.kill()
+        process.__exit__(None, None, None)
+    if status := process.returncode:
+        how = (
+            f"exited with status {status}"
+            if status > 0
+            else f"was killed by {signal_name(-status)}"
+        )
+        last_line = complaint.decode(errors="replace").strip().rpartition("\n")[2]
+        raise CommandFailed(f"{os.path.basename(argv[0])} {how}: {last_line}".removesuffix(": "))
+    text = output.decode(errors="surrogateescape")
+    return text.removesuffix("\r\n") if text.endswith("\r\n") else text.removesuffix("\n")
+
+
+def signal_name(number: int) -> str:
+    with suppress(ValueError):
+        return signal.Signals(number).name
+    return f"signal {number}"
+
+
+def _read_until_exit(process: subprocess.Popen[bytes], log_stdout: bool) -> tuple[bytes, bytes]:
+    """Read both pipes until the program ends, even if something that it started holds them."""
+    assert process.stdout is not None
+    assert process.stderr is not None
+    output, complaint = bytearray(), b""
+    with selectors.DefaultSelector() as selector:
+        selector.register(process.stdout, selectors.EVENT_READ)
+        selector.register(process.stderr, selectors.EVENT_READ)
+        has_exited = False
+        while selector.get_map() and not has_exited:
+            has_exited = process.poll() is not None  # then one more read empties each pipe
+            for key, _ in selector.select(0 if has_exited else _EXIT_CHECK_SECONDS):
+                if not (data := os.read(key.fd, limits.MIB)):
+                    selector.unregister(key.fileobj)
+                if key.fileobj is process.stdout:
+                    output += data
+                else:
+                    complaint = (complaint + data)[-_STDERR_KEPT:]
+                if log_stdout or key.fileobj is process.stderr:
+                    os.write(_STDERR, data)
+            if len(output) > limits.VALUE_BYTES:
+                raise PermanentError("the command printed too much. Redirect it to a file.")
+    process.wait()
+    return bytes(output), complaint

@@ -1,0 +1,64 @@
+"""What a task can learn about the attempt that it is."""
+
+from __future__ import annotations
+
+from contextvars import ContextVar
+from typing import Literal, TypeAlias
+
+from dagrun.errors import UsageError
+
+StopReason: TypeAlias = Literal["cancelled", "timeout"]
+
+
+class Interrupted(KeyboardInterrupt):
+    """Raised in a task to stop it. Like Ctrl-C, it gets past `except Exception` and asyncio."""
+
+
+class Context:
+    """The running attempt. `attempt` counts from 1."""
+
+    __slots__ = ("_flow", "_is_armed", "_nonce", "_stop", "attempt", "run_id", "step_id")
+
+    def __init__(self, run_id: str, nonce: str, step_id: str, attempt: int) -> None:
+        self.run_id = run_id
+        self.step_id = step_id
+        self.attempt = attempt
+        self._nonce = nonce
+        self._flow: tuple[tuple[str, str, int], ...] = ()
+        self._stop: StopReason | None = None
+        self._is_armed = False
+
+    @property
+    def idempotency_key(self) -> str:
+        """The same for every attempt at this step of this run, resumes included."""
+        return f"{self.run_id}:{self._nonce}:{self.step_id}"
+
+    @property
+    def cancelled(self) -> bool:
+        """Whether the step has been told to stop. Threads that a task starts should check it."""
+        return self._stop is not None
+
+    def report_flow(self, source: str, target: str, count: int) -> None:
+        """Record that `count` things went from one place to another, for the run's report."""
+        self._flow += ((str(source), str(target), int(count)),)
+
+    def _interrupt(self, reason: StopReason) -> None:
+        """Stop the attempt. Call this from a signal handler, in the thread that runs it."""
+        self._stop = self._stop or reason
+        if self._is_armed:
+            self._is_armed = False
+            raise Interrupted
+
+
+class Current:
+    """The running attempt: by context for inline runs side by side, else for the process."""
+
+    here: ContextVar[Context | None] = ContextVar("dagrun_context", default=None)
+    latest: Context | None = None
+
+
+def context() -> Context:
+    """Return the context of the running step."""
+    if found := Current.here.get() or Current.latest:
+        return found
+    raise UsageError("dagrun.context() works only inside a task that is running as a step.")

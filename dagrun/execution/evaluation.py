@@ -1,0 +1,198 @@
+"""Evaluate expressions. `dagrun.model.expressions` lists the operations."""
+
+from __future__ import annotations
+
+import json
+import operator
+import os
+import reprlib
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from datetime import date, datetime, time
+from functools import lru_cache, reduce
+from typing import Any
+
+from dagrun import extensions
+from dagrun.errors import PermanentError, did_you_mean
+from dagrun.execution import aggregation
+from dagrun.model.datatypes import coerce
+from dagrun.model.expressions import Apply, Const, Expr, Stored
+from dagrun.values import classes, decode
+
+
+class EvaluationError(PermanentError):
+    """A reference or a condition cannot be evaluated."""
+
+
+class MissingValue(EvaluationError, LookupError):
+    """What a reference names is not there. A default would have covered it."""
+
+
+class CheckFailed(PermanentError):
+    """A quality gate did not hold."""
+
+
+class Evaluator:
+    """Evaluates one attempt's expressions. Each use of an input decodes a copy of its own."""
+
+    __slots__ = ("_allow_pickle", "_frames", "_inputs")
+
+    def __init__(
+        self, inputs: Mapping[str, bytes | bytearray], frames: Sequence[str], allow_pickle: bool
+    ) -> None:
+        self._inputs = inputs
+        self._frames = frames
+        self._allow_pickle = allow_pickle
+
+    def encoded(self, expr: Const | Stored) -> bytes | bytearray:
+        if isinstance(expr, Const):
+            return expr.data
+        key = self._frames[expr.depth - 1] + expr.key if expr.depth else expr.key
+        if (data := self._inputs.get(key)) is None:
+            raise MissingValue(f"step {key!r} has no output. Give the reference a default, with ??")
+        return data
+
+    def value(self, expr: Expr) -> Any:
+        if isinstance(expr, Const | Stored):
+            return decode(self.encoded(expr), allow_pickle=self._allow_pickle)
+        assert isinstance(expr, Apply), "the planner leaves no reference unresolved"
+        match expr.op:
+            case "and":
+                return all(self.value(arg) for arg in expr.args)
+            case "or":
+                return any(self.value(arg) for arg in expr.args)
+            case "default":
+                return self._first_present(expr.args)
+            case "successes":
+                return self._successes(expr.args)
+            case "check":
+                if not self.value(expr.args[0]):
+                    raise CheckFailed(as_text(self.value(expr.args[1])))
+                return True
+        return _function(expr.op)(*[self.value(arg) for arg in expr.args])
+
+    def _first_present(self, choices: Sequence[Expr]) -> Any:
+        for choice in choices[:-1]:
+            try:
+                return self.value(choice)
+            except MissingValue:
+                continue
+        return self.value(choices[-1])
+
+    def _successes(self, targets: Sequence[Expr]) -> list[Any]:
+        outputs = []
+        for target in targets:
+            try:
+                outputs.append(self.value(target))
+            except MissingValue:
+                continue
+        if targets and not outputs:
+            raise EvaluationError(f"all {len(targets)} targets failed")
+        return outputs
+
+
+def select(whole: Any, key: Any) -> Any:
+    """A key of a mapping, an index of a list or a field of a record."""
+    if isinstance(key, str) and classes.is_record(type(whole)):
+        whole = classes.take_apart(whole)[1]
+    elif isinstance(key, str) and key.lstrip("-").isdecimal() and not _has_key(whole, key):
+        key = int(key)
+    try:
+        return whole[key]
+    except (LookupError, TypeError):
+        if isinstance(whole, Mapping):
+            names = [str(name) for name in whole]
+            hint = did_you_mean(str(key), names) or f" Its keys are {reprlib.repr(names)}."
+            raise MissingValue(f"the value has no key {key!r}.{hint}") from None
+        size = f" of length {len(whole)}" if isinstance(whole, list | tuple) else ""
+        raise MissingValue(f"a {type(whole).__name__}{size} has no part {key!r}.") from None
+
+
+def _has_key(whole: object, key: str) -> bool:
+    return isinstance(whole, Mapping) and key in whole
+
+
+def as_text(value: object) -> str:
+    """How a value reads inside a string or as a command's argument: as JSON, less the quotes."""
+    if isinstance(value, bytes):
+        return os.fsdecode(value)
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if value is None or isinstance(value, bool | list | tuple | dict):
+        return json.dumps(value, ensure_ascii=False, default=as_text)
+    return str(value)
+
+
+def _environment(name: str) -> str:
+    if (value := os.environ.get(name)) is None:
+        raise MissingValue(
+            f"the environment variable {name} is not set on the worker. Set it, or give a default."
+        )
+    return value
+
+
+def _cast(value: object, type: Any, label: str) -> Any:
+    try:
+        return coerce(value, type)
+    except ValueError as error:
+        raise EvaluationError(f"{label}: {error}") from None
+
+
+def _log(message: object) -> str:
+    print(text := as_text(message), file=sys.stderr)
+    return text
+
+
+def _comparison(symbol: str, compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], bool]:
+    def checked(left: Any, right: Any) -> bool:
+        try:
+            return bool(compare(_like(left, right), _like(right, left)))
+        except (TypeError, ValueError):
+            shown = [f"{reprlib.repr(side)} ({type(side).__name__})" for side in (left, right)]
+            raise EvaluationError(f"cannot evaluate {shown[0]} {symbol} {shown[1]}") from None
+
+    return checked
+
+
+def _like(value: Any, other: Any) -> Any:
+    """Conditions have no date literals, so text that is compared with a date is read as one."""
+    if isinstance(value, str) and isinstance(other, date):
+        return coerce(value, "datetime" if isinstance(other, datetime) else "date")
+    return value
+
+
+_COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "in": lambda part, whole: part in whole,
+    "not in": lambda part, whole: part not in whole,
+}
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "list": lambda *items: list(items),
+    "tuple": lambda *items: items,
+    "dict": lambda *parts: dict(zip(parts[::2], parts[1::2], strict=True)),
+    "text": lambda *parts: "".join(map(as_text, parts)),
+    "get": lambda whole, *keys: reduce(select, keys, whole),
+    "env": _environment,
+    "cast": _cast,
+    "log": _log,
+    "not": operator.not_,
+    "len": len,
+    "exists": lambda path: os.path.exists(as_text(path)),
+    **{symbol: _comparison(symbol, compare) for symbol, compare in _COMPARISONS.items()},
+    **aggregation.FUNCTIONS,
+}
+
+
+@lru_cache(maxsize=256)
+def _function(name: str) -> Callable[..., Any]:
+    if name in _FUNCTIONS:
+        return _FUNCTIONS[name]
+    for extension in extensions.installed():
+        if name in extension.functions:
+            return extension.functions[name]
+    raise EvaluationError(f"this worker has no function {name!r}. Upgrade its dagrun.")

@@ -1,0 +1,28 @@
+"""Optional parts that add to the pipeline language, found by entry point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+ENTRY_POINT_GROUP = "dagrun.extensions"
+
+
+@dataclass(frozen=True)
+class Extension:
+    """What one extension adds. Importing it must be cheap, and must work without its extra."""
+
+    functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    """Functions for conditions, by name. They are called on a worker."""
+
+    tasks: Mapping[str, str] = field(default_factory=dict)
+    """Tasks that every worker serves: name -> `module:attribute`, imported on first use."""
+
+
+@cache
+def installed() -> tuple[Extension, ...]:
+    from importlib.metadata import entry_points
+
+    return tuple(point.load() for point in entry_points(group=ENTRY_POINT_GROUP))

@@ -1,0 +1,54 @@
+"""The tasks that a pipeline may name."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterable, Mapping
+
+from dagrun.errors import did_you_mean
+
+
+class Catalog:
+    """Task names, each with its signature where that is known."""
+
+    def __init__(self, signatures: Mapping[str, inspect.Signature | None]) -> None:
+        self._signatures = signatures
+        self._by_bare_name: dict[str, list[str]] = {}
+        for name in signatures:
+            self._by_bare_name.setdefault(name.rpartition(".")[2], []).append(name)
+
+    def names(self) -> set[str]:
+        """Every name that `resolve` accepts."""
+        bare = (name for name, full in self._by_bare_name.items() if len(full) == 1)
+        return {*self._signatures, *bare}
+
+    def resolve(self, name: str) -> str:
+        """Return a task's full name. A `LookupError` says what is wrong, and what to do."""
+        if name in self._signatures:
+            return name
+        candidates = self._by_bare_name.get(name, [])
+        if len(candidates) == 1:
+            return candidates[0]
+        if candidates:
+            choices = " or ".join(map(repr, sorted(candidates)))
+            raise LookupError(f"ambiguous task {name!r}. Write {choices}.")
+        hint = did_you_mean(name, self.names()) or (
+            " Mark its function with @task, and name its module with -I or under `include`."
+        )
+        raise LookupError(f"unknown task {name!r}.{hint}")
+
+    def signature(self, name: str) -> inspect.Signature | None:
+        return self._signatures[name]
+
+
+def misfit(signature: inspect.Signature, positional: int, keywords: Iterable[str]) -> str | None:
+    """Say why a call with these arguments would fail, or return None if it would not."""
+    given = dict.fromkeys(keywords)
+    try:
+        signature.bind_partial(*range(positional), **given)  # a typo first, then what it lacks
+        signature.bind(*range(positional), **given)
+    except TypeError as error:
+        typos = (did_you_mean(k, signature.parameters) for k in given.keys() - signature.parameters)
+        takes = ", ".join(signature.parameters) or "no arguments"
+        return f"{error}.{next(typos, '') or f' It takes {takes}.'}"
+    return None

@@ -1,0 +1,178 @@
+"""The graph while it is being built, and the names that are in scope at each point of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from dagrun.model.expressions import Expr
+from dagrun.model.graph import Edge, NodeAction, owner_of
+from dagrun.model.pipeline import Condition, Declaration, Options, Step
+from dagrun.model.plan import REASON_SEPARATOR
+
+
+class Link(NamedTuple):
+    """The kind of an edge. `Edge` explains the fields."""
+
+    why: str
+    reads: bool = False
+    needs_output: bool = False
+    needs_success: bool = True
+
+
+@dataclass(slots=True, eq=False)
+class Draft:
+    """A node whose references are not resolved yet."""
+
+    index: int
+    id: str
+    action: NodeAction
+    options: Options
+    step: Step
+    scope: Scope
+    map: DraftMap | None
+    when: Condition | None = None
+    env: tuple[tuple[str, Expr], ...] = ()
+    cast: tuple[str, str] | None = None
+    needs: tuple[str, ...] = ()
+    # What the rest of its step will read: this node waits for that too, so that a step starts,
+    # or is skipped, as a whole.
+    awaits: tuple[Expr, ...] = ()
+    edges: dict[int, Edge] = field(default_factory=dict)
+    inputs: tuple[str, ...] = ()
+    items: tuple[int, ...] = ()
+    # Its failure is borne by those that merely come after it.
+    is_optional: bool = False
+
+    @property
+    def label(self) -> str:
+        return f"step {owner_of(self.id).replace('[*]', '')!r}"
+
+    @property
+    def depth(self) -> int:
+        return self.map.depth if self.map else 0
+
+    def follow(self, parent: Draft, link: Link) -> None:
+        """Add an edge. One that crosses the border of a map goes by way of its split or gather."""
+        if parent.map is not self.map:
+            while parent.map and not self.is_inside(parent.map):
+                parent = parent.map.gather
+            if entered := self.outermost_map_below(parent.map):
+                if parent is not entered.split:
+                    entered.split._add(parent, Link(link.why, needs_success=False))
+                if link.reads:
+                    entered.gather._add(parent, Link(link.why, reads=True, needs_success=False))
+        if parent.is_optional and not link.needs_output:
+            link = link._replace(needs_success=False)
+        self._add(parent, link)
+
+    def follow_instances(self, result: Draft, why: str) -> None:
+        self._add(result, Link(why, reads=True))
+
+    def is_inside(self, outer: DraftMap) -> bool:
+        return any(enclosing is outer for enclosing in self._maps())
+
+    def outermost_map_below(self, level: DraftMap | None) -> DraftMap | None:
+        return next((m for m in self._maps() if m.split.map is level), None)
+
+    def _maps(self) -> Iterator[DraftMap]:
+        enclosing = self.map
+        while enclosing:
+            yield enclosing
+            enclosing = enclosing.split.map
+
+    def _add(self, parent: Draft, link: Link) -> None:
+        why, reads, needs_output, needs_success = link
+        if old := self.edges.get(parent.index):
+            reasons = dict.fromkeys([*old.why.split(REASON_SEPARATOR), why])
+            why = REASON_SEPARATOR.join(reasons)
+            reads |= old.reads
+            needs_output |= old.needs_output
+            needs_success |= old.needs_success
+        self.edges[parent.index] = Edge(parent.index, reads, needs_output, needs_success, why)
+
+
+@dataclass(slots=True, eq=False)
+class DraftMap:
+    split: Draft
+    depth: int
+    result: Draft = field(init=False)
+    gather: Draft = field(init=False)
+
+
+@dataclass(slots=True, eq=False)
+class Unfolded:
+    """The nodes that one step became: where it starts, its output, and the hooks that follow."""
+
+    head: Draft
+    output: Draft
+    exits: tuple[Draft, ...] = ()
+    inner: Scope | None = None
+
+
+class Binding(NamedTuple):
+    """An expression, with the scope that its references are looked up in."""
+
+    expr: Expr
+    scope: Scope
+
+
+@dataclass(slots=True, eq=False)
+class Variable:
+    declaration: Declaration
+    map: DraftMap | None
+    writers: list[Draft] = field(default_factory=list)
+
+
+@dataclass(slots=True, eq=False)
+class Scope:
+    """The names that one pipeline, one `for_each` or one step's hooks bring in."""
+
+    parent: Scope | None = None
+    steps: dict[str, Unfolded] = field(default_factory=dict)
+    params: dict[str, Binding] = field(default_factory=dict)
+    variables: dict[str, Variable] = field(default_factory=dict)
+    input: Binding | None = None
+    item: DraftMap | None = None
+    is_staged: bool = False
+    # The step whose hooks these are. They must not wait for themselves when they read it.
+    hooked: Unfolded | None = None
+
+    def outwards(self) -> Iterator[Scope]:
+        scope: Scope | None = self
+        while scope:
+            yield scope
+            scope = scope.parent
+
+    def find_step(self, name: str) -> Unfolded | None:
+        """Look in the nearest pipeline first, and among the steps of stages last."""
+        if found := self.steps.get(name):
+            return found
+        for scope in self.outwards():
+            if found := scope._descend(name):
+                return found
+        in_stages = [found for stage in self._stages() if (found := stage._descend(name))]
+        return in_stages[0] if len(in_stages) == 1 else None
+
+    def find_variable(self, name: str) -> Variable | None:
+        return next((s.variables[name] for s in self.outwards() if name in s.variables), None)
+
+    def step_names(self) -> Iterator[str]:
+        for scope in self.outwards():
+            for name, step in scope.steps.items():
+                yield name
+                if step.inner:
+                    yield from (f"{name}/{inner}" for inner in step.inner.steps)
+
+    def _descend(self, path: str) -> Unfolded | None:
+        name, _, rest = path.partition("/")
+        found = self.steps.get(name)
+        if found and rest:
+            return found.inner._descend(rest) if found.inner else None
+        return found
+
+    def _stages(self) -> Iterator[Scope]:
+        for scope in self.outwards():
+            if scope.is_staged:
+                yield from (stage.inner for stage in scope.steps.values() if stage.inner)

@@ -1,0 +1,146 @@
+"""Edges from `reads` and `writes`: reading what another step writes makes an edge."""
+
+from __future__ import annotations
+
+import posixpath
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from itertools import combinations, pairwise
+
+from dagrun.errors import Problem
+from dagrun.model.expressions import Apply, Const, Expr, Ref, Stored
+from dagrun.model.graph import PARAM_PREFIX, is_within
+from dagrun.planning.drafts import Draft, Link, Scope
+from dagrun.planning.ordering import digraph
+from dagrun.planning.unfolding import FileUser
+
+_ANYTHING = "*"
+_PATTERN = re.compile(r"[*?\[]")
+_SCHEME = re.compile(r"^(\w[\w+.-]*)://")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Use:
+    """One path of one step. A part that is known only at run time is a wildcard."""
+
+    user: FileUser
+    text: str
+    parts: tuple[str, ...]
+
+    @property
+    def fixed(self) -> tuple[str, ...]:
+        """The parts before the first wildcard."""
+        wild = (i for i, part in enumerate(self.parts) if _PATTERN.search(part))
+        return self.parts[: next(wild, None)]
+
+    def overlaps(self, other: _Use) -> bool:
+        """Whether one path is the other, or is inside it."""
+        return all(
+            a == b or fnmatchcase(a, b) or fnmatchcase(b, a)
+            for a, b in zip(self.parts, other.parts, strict=False)
+        )
+
+
+class Files:
+    """Who reads and writes what. Paths are relative to `folder`, the workers' working folder."""
+
+    def __init__(self, users: Sequence[FileUser], params: Mapping[str, object], folder: str):
+        self._params, self._folder = params, folder
+        self._reads = [self._use(user, path) for user in users for path in user.step.reads]
+        self._writes = [self._use(user, path) for user in users for path in user.step.writes]
+        self._at: dict[tuple[str, ...], list[_Use]] = defaultdict(list)
+        self._below: dict[tuple[str, ...], list[_Use]] = defaultdict(list)
+        for write in self._writes:
+            self._at[write.fixed].append(write)
+            for length in range(len(write.fixed)):
+                self._below[write.fixed[:length]].append(write)
+
+    def add_edges(self) -> None:
+        pairs = [(read, write) for read in self._reads for write in self._writes_touching(read)]
+        feeds = {(read.user.nodes, write.user.nodes, write.parts) for read, write in pairs}
+        for read, write in pairs:
+            reader, writer = read.user.nodes, write.user.nodes
+            # Steps that each update one path in place take their turns as declared.
+            if (writer, reader, write.parts) in feeds and reader.head.index < writer.head.index:
+                continue
+            link = Link(f"reads {read.text}", needs_success=not reader.head.options.always)
+            for end in (writer.output, *writer.exits):
+                reader.head.follow(end, link)
+
+    def check_writers(self, nodes: Sequence[Draft], order: Sequence[Draft]) -> Iterator[Problem]:
+        """Report the writers of one path that nothing keeps from running at once."""
+        fixed = [write for write in self._writes if write.fixed == write.parts]
+        for write in fixed:
+            is_mapped = write.user.step.for_each is not None or write.user.nodes.output.map
+            if is_mapped and not write.user.is_conditional:
+                yield write.user.step.place.problem(
+                    f"every instance of {write.user.nodes.output.label} writes {write.text!r}. "
+                    "Put ${item} in the path."
+                )
+        position = {node.index: at for at, node in enumerate(order)}
+        graph = None
+        for first, second in self._rivals(fixed, position):
+            import networkx as nx
+
+            graph = graph or digraph(nodes)
+            a, b = first.user.nodes, second.user.nodes
+            if not nx.has_path(graph, a.output.index, b.head.index):
+                yield second.user.step.place.problem(
+                    f"{a.output.label} and {b.output.label} both write {second.text!r}, in no "
+                    "fixed order. Order them with `needs`, or give each a `when`."
+                )
+
+    def _rivals(self, fixed: list[_Use], position: Mapping[int, int]) -> Iterator[list[_Use]]:
+        def in_order(*writes: _Use) -> list[_Use]:
+            return sorted(writes, key=lambda write: position[write.user.nodes.head.index])
+
+        by_path: dict[tuple[str, ...], list[_Use]] = defaultdict(list)
+        for write in fixed:
+            by_path[write.parts].append(write)
+        for path, writes in by_path.items():
+            # If each writer follows the one before, all are in order; conditions break that chain.
+            has_conditions = any(write.user.is_conditional for write in writes)
+            pairs = list(combinations(writes, 2) if has_conditions else pairwise(in_order(*writes)))
+            for length in range(len(path)):
+                pairs += [(a, b) for a in by_path.get(path[:length], ()) for b in writes]
+            for a, b in pairs:
+                if not (_are_one_step(a, b) or (a.user.is_conditional and b.user.is_conditional)):
+                    yield in_order(a, b)
+
+    def _writes_touching(self, read: _Use) -> Iterator[_Use]:
+        fixed = read.fixed
+        above = (self._at.get(fixed[:length], ()) for length in range(len(fixed) + 1))
+        for writes in (*above, self._below.get(fixed, ())):
+            yield from (w for w in writes if read.overlaps(w) and not _are_one_step(read, w))
+
+    def _use(self, user: FileUser, path: Expr) -> _Use:
+        text = self._spell(path, user.scope)
+        rooted = _SCHEME.sub(r"/\1:/", text.replace("\\", "/"))
+        normal = posixpath.normpath(posixpath.join(self._folder, rooted))
+        return _Use(user, text, tuple(part for part in normal.split("/") if part))
+
+    def _spell(self, expr: Expr, scope: Scope) -> str:
+        match expr:
+            case Const():
+                return str(expr.value)
+            case Stored(key) if key.startswith(PARAM_PREFIX):
+                name = key.removeprefix(PARAM_PREFIX)
+                return str(self._params.get(name, f"${{param.{name}}}"))
+            case Ref("param", name):
+                bound = next((s.params[name] for s in scope.outwards() if name in s.params), None)
+                return self._spell(*bound) if bound else _ANYTHING
+            case Apply("env", (name_expr,)):
+                return f"${{env.{self._spell(name_expr, scope)}}}"
+            case Apply("cast", (value, *_)):
+                return self._spell(value, scope)
+            case Apply("text", parts):
+                return "".join(self._spell(part, scope) for part in parts)
+        return _ANYTHING
+
+
+def _are_one_step(a: _Use, b: _Use) -> bool:
+    first, second = a.user.nodes.output.id, b.user.nodes.output.id
+    return is_within(first, second) or is_within(second, first)

@@ -1,0 +1,189 @@
+"""Resolve references and `needs`: each becomes an edge, and a place in the run's store."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+from dagrun.errors import PipelineError, Problem, did_you_mean
+from dagrun.model.expressions import NULL, Apply, Const, Expr, Ref, Stored
+from dagrun.model.graph import CONSTANT_PREFIX, ITEM_SUFFIX, Split, local_key
+from dagrun.model.pipeline import Call, Command, Condition, Value
+from dagrun.planning.catalog import Catalog, misfit
+from dagrun.planning.drafts import Draft, Link, Scope, Unfolded, Variable
+from dagrun.planning.unfolding import FileUser
+
+# Larger constants are stored once, and not in every message that needs them.
+_LARGEST_INLINE_CONSTANT = 2048
+# A nested pipeline's parameters are replaced by the expressions given for them, which can multiply.
+_MOST_SUBSTITUTIONS = 100_000
+
+_NEEDS = Link("needs")
+_REQUIRED = Link("reference", reads=True, needs_output=True)
+_WITH_DEFAULT = Link("reference", reads=True)
+_IF_THERE = Link("reference", reads=True, needs_success=False)
+
+
+class Linker:
+    def __init__(self, catalog: Catalog | None, problems: list[Problem]) -> None:
+        self.constants: dict[str, bytes] = {}
+        self._catalog = catalog
+        self._problems = problems
+        self._variables: list[Variable] = []
+        self._variable_readers: dict[Draft, None] = {}
+        self._misfits: dict[tuple[str, int, tuple[str, ...]], str | None] = {}
+        self._substitutions = 0
+
+    def link(self, node: Draft) -> None:
+        """Resolve all but the variables, which have to wait for the plan's order."""
+        self._substitutions = 0
+        _rewrite(node, lambda expr: self._resolve(expr, node, node.scope, _REQUIRED))
+        for expr in node.awaits:
+            self._resolve(expr, node, node.scope, _REQUIRED._replace(reads=False))
+        for name in node.needs:
+            if needed := self._find_step(name, "needs", node, node.scope):
+                link = _NEEDS._replace(needs_success=not node.options.always)
+                _follow_step(node, needed, link)
+        if self._catalog and isinstance(node.action, Call):
+            node.action = self._checked(node.action, node, self._catalog)
+
+    def check_paths(self, user: FileUser) -> None:
+        """A step whose output names a path is waited for, like any other that is referred to."""
+        for path in (*user.step.reads, *user.step.writes):
+            self._resolve(path, user.nodes.head, user.scope, _REQUIRED._replace(reads=False))
+
+    def link_variables(self, order: Sequence[Draft]) -> None:
+        """Each reader takes the last write before it, so no write can race with a read."""
+        position = {n.index: at for at, n in enumerate(order)} if self._variable_readers else {}
+        for node in self._variable_readers:
+            _rewrite(node, partial(self._with_variables, node=node, position=position))
+
+    def _resolve(self, expr: Expr, node: Draft, scope: Scope, link: Link) -> Expr:
+        match expr:
+            case Ref():
+                return self._reference(expr, node, scope, link)
+            case Const(data) if len(data) > _LARGEST_INLINE_CONSTANT and link.reads:
+                key = CONSTANT_PREFIX + hashlib.sha256(data).hexdigest()[:32]
+                self.constants[key] = data
+                return self._resolve(Stored(key), node, scope, link)
+            case Stored(key) if link.reads and key not in node.inputs:
+                node.inputs += (key,)
+            case Apply("default", (*choices, last)):
+                lenient = _IF_THERE if node.options.always else _WITH_DEFAULT
+                lenient = lenient._replace(reads=link.reads)
+                resolved = [self._resolve(choice, node, scope, lenient) for choice in choices]
+                return Apply("default", (*resolved, self._resolve(last, node, scope, link)))
+            case Apply(op, args):
+                if op == "successes":
+                    link = _IF_THERE._replace(reads=link.reads)
+                return Apply(op, tuple([self._resolve(arg, node, scope, link) for arg in args]))
+        return expr
+
+    def _reference(self, ref: Ref, node: Draft, scope: Scope, link: Link) -> Expr:
+        if ref.root == "steps":
+            if not (step := self._find_step(ref.name, "refers to", node, scope)):
+                return NULL
+            _follow_step(node, step, link)
+            return Stored(local_key(step.output.id), step.output.depth)
+        if ref.root in ("param", "input"):
+            return self._argument(ref, node, scope, link)
+        if not link.reads:
+            return NULL  # an item or a variable is not ready until its step has begun
+        return self._item(node, scope) if ref.root == "item" else self._variable(ref, node, scope)
+
+    def _argument(self, ref: Ref, node: Draft, scope: Scope, link: Link) -> Expr:
+        self._substitutions += 1
+        if self._substitutions > _MOST_SUBSTITUTIONS:
+            message = "expands its parameters too many times. Pass a `value` step in their place."
+            raise PipelineError(node.step.place.problem(f"{node.label} {message}"))
+        for outer in scope.outwards():
+            if binding := (outer.input if ref.root == "input" else outer.params.get(ref.name)):
+                return self._resolve(binding.expr, node, binding.scope, link)
+        known = (name for outer in scope.outwards() for name in outer.params)
+        hint = did_you_mean(ref.name, known) or " Declare it under `params`."
+        return self._report(node, f"refers to unknown parameter {ref.name!r}.{hint}")
+
+    def _item(self, node: Draft, scope: Scope) -> Expr:
+        map = next((outer.item for outer in scope.outwards() if outer.item), None)
+        if map is None:
+            return self._report(node, "refers to ${item}, but is in no `for_each`.")
+        if map.depth not in node.items:
+            node.items += (map.depth,)
+        return Stored(ITEM_SUFFIX, map.depth)
+
+    def _variable(self, ref: Ref, node: Draft, scope: Scope) -> Expr:
+        if variable := scope.find_variable(ref.name):
+            self._variables.append(variable)
+            self._variable_readers[node] = None
+            return Ref("var", str(len(self._variables) - 1))
+        known = (name for outer in scope.outwards() for name in outer.variables)
+        hint = did_you_mean(ref.name, known) or " Declare it under `variables`."
+        return self._report(node, f"refers to unknown variable {ref.name!r}.{hint}")
+
+    def _with_variables(self, expr: Expr, node: Draft, position: Mapping[int, int]) -> Expr:
+        if isinstance(expr, Apply):
+            return Apply(expr.op, tuple(self._with_variables(a, node, position) for a in expr.args))
+        if not isinstance(expr, Ref):
+            return expr
+        variable = self._variables[int(expr.name)]
+        name, default = variable.declaration.name, variable.declaration.default
+        entered = node.outermost_map_below(variable.map)
+        reads_at = position[(entered.split if entered else node).index]
+        writers = [writer for writer in variable.writers if position[writer.index] < reads_at]
+        choices: list[Expr] = []
+        for writer in sorted(writers, key=lambda writer: -position[writer.index]):
+            link = Link(f"variable {name}", reads=True, needs_success=not node.options.always)
+            node.follow(writer, link)
+            choices.append(Stored(local_key(writer.id), writer.depth))
+        if default is not None:
+            choices.append(default)
+        if not choices:
+            message = f"reads variable {name!r} before any hook sets it. Give it a default."
+            return self._report(node, message)
+        return Apply("default", tuple(choices))
+
+    def _find_step(self, name: str, verb: str, node: Draft, scope: Scope) -> Unfolded | None:
+        if not (found := scope.find_step(name)):
+            hint = did_you_mean(name, scope.step_names())
+            self._report(node, f"{verb} unknown step {name!r}.{hint}")
+        return found
+
+    def _checked(self, call: Call, node: Draft, catalog: Catalog) -> Call:
+        try:
+            name = catalog.resolve(call.task)
+        except LookupError as error:
+            self._report(node, f"calls {error.args[0]}")
+            return call
+        shape = (name, len(call.args), tuple(keyword for keyword, _ in call.kwargs))
+        if shape not in self._misfits:
+            signature = catalog.signature(name)
+            self._misfits[shape] = misfit(signature, *shape[1:]) if signature else None
+        if fault := self._misfits[shape]:
+            self._report(node, f"cannot call {name}: {fault}")
+        return Call(name, call.args, call.kwargs)
+
+    def _report(self, node: Draft, message: str) -> Expr:
+        self._problems.append(node.step.place.problem(f"{node.label} {message}"))
+        return NULL
+
+
+def _follow_step(node: Draft, step: Unfolded, link: Link) -> None:
+    """Wait for a step, and for the hooks that vouch for it."""
+    node.follow(step.output, link)
+    if step.exits and not any(scope.hooked is step for scope in node.scope.outwards()):
+        for hook in step.exits:
+            node.follow(hook, Link(link.why, needs_success=link.needs_success))
+
+
+def _rewrite(node: Draft, change: Callable[[Expr], Expr]) -> None:
+    match node.action:
+        case Call(task, args, kwargs) if args or kwargs:
+            keywords = tuple([(name, change(value)) for name, value in kwargs])
+            node.action = Call(task, tuple([change(arg) for arg in args]), keywords)
+        case Command(expr) | Value(expr) | Split(expr) as action:
+            node.action = type(action)(change(expr))
+    if node.when:
+        node.when = Condition(change(node.when.expr), node.when.text)
+    if node.env:
+        node.env = tuple((name, change(value)) for name, value in node.env)

@@ -1,0 +1,54 @@
+"""Put nodes in order, or say which of them form a cycle."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import TYPE_CHECKING
+
+from dagrun.errors import Problem
+from dagrun.model.graph import EACH, owner_of
+from dagrun.planning.drafts import Draft
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+_MOST_CYCLE_STEPS_SHOWN = 30
+
+
+def digraph(nodes: Sequence[Draft]) -> nx.DiGraph[int]:
+    import networkx as nx  # a third of a second, which most pipelines never need
+
+    graph: nx.DiGraph[int] = nx.DiGraph()
+    graph.add_nodes_from(range(len(nodes)))
+    graph.add_edges_from((parent, node.index) for node in nodes for parent in node.edges)
+    return graph
+
+
+def in_order(nodes: list[Draft], problems: list[Problem]) -> list[Draft] | None:
+    """Return the nodes with parents first and ties as declared, or None if there is a cycle."""
+    if all(parent < node.index for node in nodes for parent in node.edges):
+        return nodes
+    import networkx as nx
+
+    graph = digraph(nodes)
+    try:
+        return [nodes[index] for index in nx.lexicographical_topological_sort(graph)]
+    except nx.NetworkXUnfeasible:
+        for knot in sorted(nx.strongly_connected_components(graph), key=min):
+            start = min(knot)
+            if len(knot) > 1 or graph.has_edge(start, start):
+                closing = min(knot.intersection(graph.predecessors(start)))
+                path = nx.shortest_path(graph.subgraph(knot), start, closing)
+                problems.append(_cycle([nodes[index] for index in path]))
+        return None
+
+
+def _cycle(path: list[Draft]) -> Problem:
+    names = [name for name, _ in groupby(owner_of(n.id).replace(EACH, "") for n in path)]
+    if len(names) > 1 and names[-1] == names[0]:
+        names.pop()
+    if len(names) > _MOST_CYCLE_STEPS_SHOWN:
+        names[_MOST_CYCLE_STEPS_SHOWN - 1 : -1] = ["..."]
+    route = " -> ".join([*names, names[0]])
+    return path[0].step.place.problem(f"steps form a cycle: {route}. Remove one of these edges.")

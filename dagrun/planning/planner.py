@@ -1,0 +1,165 @@
+"""The planner's passes, in order: unfold, link, order, freeze."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from dagrun.errors import EncodingError, PipelineError, Problem, did_you_mean
+from dagrun.model.datatypes import coerce
+from dagrun.model.graph import INPUT_KEY, PARAM_PREFIX, Edge, Graph, Map, Node, Work
+from dagrun.model.pipeline import Options, Pipeline, Pool
+from dagrun.model.plan import Plan, is_shown
+from dagrun.planning.catalog import Catalog
+from dagrun.planning.drafts import Draft
+from dagrun.planning.files import Files
+from dagrun.planning.linking import Linker
+from dagrun.planning.ordering import in_order
+from dagrun.planning.unfolding import Unfolding
+from dagrun.values import encode
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A graph, and the encoded values that its run starts with."""
+
+    graph: Graph
+    inputs: dict[str, bytes]
+
+
+def plan(
+    pipeline: Pipeline,
+    catalog: Catalog | None = None,
+    *,
+    params: Mapping[str, object] | None = None,
+    problems: Iterable[Problem] = (),
+    folder: str = "/",
+) -> Plan:
+    """Plan a pipeline to look at it: parameters may be left out."""
+    found = list(problems)
+    values = _parameter_values(pipeline, params or {}, found)
+    return Plan(_compile(pipeline, catalog, values, folder, found).graph)
+
+
+def plan_run(
+    pipeline: Pipeline,
+    catalog: Catalog | None = None,
+    *,
+    params: Mapping[str, object] | None = None,
+    input: object = None,
+    problems: Iterable[Problem] = (),
+    folder: str = "/",
+) -> Planned:
+    """Plan a run, or raise a `PipelineError` with `problems` and every other one.
+
+    Without a catalog, task names are left for the workers to check.
+    """
+    found, params = list(problems), params or {}
+    values = _parameter_values(pipeline, params, found)
+    for param in pipeline.params:
+        if param.default is None and param.name not in params:
+            message = f"parameter {param.name!r} needs a value. Pass -p {param.name}=VALUE"
+            found.append(param.place.problem(f"{message} (params= in Python), or give a default."))
+    planned = _compile(pipeline, catalog, values, folder, found)
+    given = {INPUT_KEY: input} | {PARAM_PREFIX + name: value for name, value in values.items()}
+    try:
+        planned.inputs.update((k, encode(value, allow_pickle=True)) for k, value in given.items())
+    except EncodingError as error:
+        raise PipelineError(f"the run's input or a parameter is at fault: {error}") from None
+    return planned
+
+
+def _parameter_values(
+    pipeline: Pipeline, given: Mapping[str, object], problems: list[Problem]
+) -> dict[str, object]:
+    declared = {param.name: param for param in pipeline.params}
+    values = {p.name: p.default.value for p in pipeline.params if p.default is not None}
+    for name, value in given.items():
+        if (param := declared.get(name)) is None:
+            takes = f" It takes {', '.join(declared)}." if declared else " It takes none."
+            hint = did_you_mean(name, declared) or takes
+            problems.append(pipeline.place.problem(f"unknown parameter {name!r}.{hint}"))
+            continue
+        try:
+            values[name] = coerce(value, param.type)
+        except ValueError as error:
+            problems.append(param.place.problem(f"parameter {name!r}: {error}"))
+    return values
+
+
+def _compile(
+    pipeline: Pipeline,
+    catalog: Catalog | None,
+    params: Mapping[str, object],
+    folder: str,
+    problems: list[Problem],
+) -> Planned:
+    unfolding = Unfolding(pipeline, problems)
+    linker = Linker(catalog, problems)
+    for node in unfolding.drafts:
+        linker.link(node)
+    for user in unfolding.file_users:
+        linker.check_paths(user)
+    files = Files(unfolding.file_users, params, folder)
+    files.add_edges()
+    pools = _strictest(unfolding.pools)
+    problems += _unknown_pools(unfolding.drafts, pools)
+
+    if order := in_order(unfolding.drafts, problems):
+        linker.link_variables(order)
+        problems += files.check_writers(unfolding.drafts, order)
+    if problems or not order:
+        distinct = dict.fromkeys(problems)
+        raise PipelineError(*sorted(distinct, key=lambda p: (p.file or "", p.line or 0)))
+    return Planned(_freeze(pipeline, unfolding, order, tuple(pools.values())), linker.constants)
+
+
+def _strictest(pools: Iterable[Pool]) -> dict[str, Pool]:
+    merged: dict[str, Pool] = {}
+    for pool in pools:
+        merged[pool.name] = pool.within(merged.get(pool.name, pool))
+    return merged
+
+
+def _unknown_pools(nodes: Iterable[Draft], pools: Mapping[str, Pool]) -> Iterable[Problem]:
+    for node in nodes:
+        if (pool := node.options.pool) is not None and pool not in pools:
+            hint = did_you_mean(pool, pools) or " Declare it under `pools`."
+            yield node.step.place.problem(f"{node.label} uses unknown pool {pool!r}.{hint}")
+
+
+def _freeze(
+    pipeline: Pipeline, unfolding: Unfolding, order: Sequence[Draft], pools: tuple[Pool, ...]
+) -> Graph:
+    is_as_declared = order is unfolding.drafts
+    position = {draft.index: at for at, draft in enumerate(order)}
+    map_index = {map: index for index, map in enumerate(unfolding.maps)}
+    options_index: dict[Options, int] = {}
+    next_wave: list[int] = []  # the earliest wave for each node's children
+    nodes = []
+    for draft in order:
+        edges = tuple(draft.edges.values())
+        if not is_as_declared:
+            edges = tuple(
+                Edge(position[e.parent], e.reads, e.needs_output, e.needs_success, e.why)
+                for e in edges
+            )
+        wave = max([next_wave[edge.parent] for edge in edges]) if edges else 0
+        next_wave.append(wave + is_shown(draft.id))
+        work = Work(draft.action, draft.when, draft.env, draft.cast)
+        options = options_index.setdefault(draft.options, len(options_index))
+        map = map_index[draft.map] if draft.map else None
+        nodes.append(Node(draft.id, work, options, edges, wave, map, draft.inputs, draft.items))
+    return Graph(
+        name=pipeline.name,
+        nodes=tuple(nodes),
+        options=tuple(options_index),
+        output=position[unfolding.output.index],
+        maps=tuple(
+            Map(position[m.split.index], position[m.result.index], position[m.gather.index])
+            for m in unfolding.maps
+        ),
+        pools=pools,
+        stages=tuple(step.id for step in pipeline.steps) if pipeline.staged else (),
+        notes=tuple(unfolding.notes),
+    )

@@ -1,0 +1,329 @@
+"""Unfold nested pipelines, stages, hooks and maps into plain nodes and edges.
+
+nested   id/(start) -> id/inner ... -> id
+hooks    id/(start) -> id/pre-1 -> id -> id/post-1
+map      id/(items) -> id[*] -> id
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from msgspec import structs
+
+from dagrun import limits
+from dagrun.errors import PipelineError, Problem, did_you_mean
+from dagrun.model.expressions import NULL, Expr, Ref, Stored, apply, const, walk
+from dagrun.model.graph import EACH, INPUT_KEY, PARAM_PREFIX, Gather, NodeAction, Split
+from dagrun.model.pipeline import (
+    NO_OPTIONS,
+    Action,
+    Call,
+    Command,
+    Nested,
+    OnFailure,
+    Options,
+    Pipeline,
+    Pool,
+    Step,
+    Value,
+)
+from dagrun.model.plan import ENDS, HOOK, STARTS
+from dagrun.planning.drafts import Binding, Draft, DraftMap, Link, Scope, Unfolded, Variable
+
+OUTPUT_ID = "(output)"
+_ITEM = Ref("item")
+_NOTHING = Value(NULL)
+
+
+@dataclass(frozen=True, slots=True)
+class _Site:
+    """Where a step is being unfolded."""
+
+    prefix: str
+    scope: Scope
+    defaults: Options
+    map: DraftMap | None = None
+    after: tuple[tuple[Draft, Link], ...] = ()  # what the step's first node waits for
+    is_conditional: bool = False
+    depth: int = 0
+
+
+class FileUser(NamedTuple):
+    """A step that has `reads` or `writes`."""
+
+    step: Step
+    nodes: Unfolded
+    scope: Scope
+    is_conditional: bool
+
+
+class Unfolding:
+    """The nodes of a pipeline. Only the edges that its structure implies are in place."""
+
+    def __init__(self, pipeline: Pipeline, problems: list[Problem]) -> None:
+        self.drafts: list[Draft] = []
+        self.maps: list[DraftMap] = []
+        self.file_users: list[FileUser] = []
+        self.pools: list[Pool] = []
+        self.notes: list[str] = []
+        self._problems = problems
+
+        outside = Scope()
+        scope = Scope(outside, input=Binding(Stored(INPUT_KEY), outside))
+        for param in pipeline.params:
+            scope.params[param.name] = Binding(Stored(PARAM_PREFIX + param.name), outside)
+        site = _Site("", scope, pipeline.defaults)
+        self._pipeline(pipeline, site)
+        self.output = self._run_output(pipeline, site)
+
+    def _run_output(self, pipeline: Pipeline, site: _Site) -> Draft:
+        expr = _output_of(pipeline)
+        match expr:
+            case Ref("steps", name) if found := site.scope.find_step(name):
+                return found.output
+        step = Step(OUTPUT_ID, Value(expr), place=pipeline.place)
+        return self._helper(OUTPUT_ID, Value(expr), step, site.defaults, site)
+
+    def _pipeline(self, pipeline: Pipeline, site: _Site) -> list[Draft]:
+        """Unfold a pipeline's hooks and steps, and return the nodes that end them."""
+        if not pipeline.steps:
+            message = f"pipeline {pipeline.name!r} has no steps. Add at least one."
+            self._problems.append(pipeline.place.problem(message))
+        self.pools += pipeline.pools
+        self.notes += pipeline.notes
+        site.scope.is_staged = pipeline.staged
+        for declaration in pipeline.variables:
+            site.scope.variables[declaration.name] = Variable(declaration, site.map)
+
+        ends = self._hooks(pipeline.pre_steps, "pre", site)
+        step_site = started = _following(site, ends, Link(HOOK))
+        for step in pipeline.steps:
+            nodes = self._named_step(step, step_site)
+            ends += [nodes.output, *nodes.exits]
+            if pipeline.staged:
+                step_site = _following(started, [nodes.output], Link("stage order"))
+        if pipeline.post_steps:
+            ends += self._hooks(pipeline.post_steps, "post", _following(site, ends, Link(HOOK)))
+        return ends
+
+    def _hooks(self, hooks: Sequence[Step], kind: str, site: _Site) -> list[Draft]:
+        """Chain hooks. Each waits for all before it, since an optional one may have failed."""
+        on_failure: OnFailure = "abort" if kind == "pre" else "warn"
+        ends: list[Draft] = []
+        site = replace(site, defaults=_for_hooks(site.defaults))
+        for number, hook in enumerate(hooks, start=1):
+            options = hook.options.over(Options(on_failure=on_failure))
+            hook = structs.replace(hook, id=hook.id or f"{kind}-{number}", options=options)
+            nodes = self._named_step(hook, _following(site, ends, Link(HOOK)))
+            if hook.set_var is not None:
+                self._add_writer(hook.set_var, nodes.output, site)
+            ends += [nodes.output, *nodes.exits]
+        return ends
+
+    def _add_writer(self, name: str, writer: Draft, site: _Site) -> None:
+        variable = site.scope.find_variable(name)
+        if variable is None:
+            known = (known for scope in site.scope.outwards() for known in scope.variables)
+            hint = did_you_mean(name, known) or " Declare it under `variables`."
+            self._report(writer, f"sets unknown variable {name!r}.{hint}")
+        elif variable.map is not writer.map:
+            self._report(
+                writer,
+                f"sets variable {name!r} from inside a for_each, where instances would race. "
+                "Declare the variable inside the mapped pipeline.",
+            )
+        else:
+            variable.writers.append(writer)
+            if variable.declaration.type:
+                writer.cast = (variable.declaration.type, f"variable {name!r}")
+
+    def _named_step(self, step: Step, site: _Site) -> Unfolded:
+        nodes = self._step(site.prefix + step.id, step, site)
+        nodes.output.is_optional = step.options.on_failure == "warn"
+        if (first := site.scope.steps.setdefault(step.id, nodes)) is not nodes:
+            line = first.output.step.place.line
+            where = f" (first on line {line})" if line else ""
+            message = f"step id {step.id!r} is used twice{where}. Rename one of them."
+            self._problems.append(step.place.problem(message))
+        if step.reads or step.writes:
+            is_conditional = site.is_conditional or step.when is not None
+            self.file_users.append(FileUser(step, nodes, site.scope, is_conditional))
+        return nodes
+
+    def _step(self, id: str, step: Step, site: _Site) -> Unfolded:
+        options = step.options.over(site.defaults)
+        if step.pre_steps or step.post_steps:
+            return self._hooked(id, step, options, site)
+        if step.for_each is not None:
+            return self._map(id, step, step.for_each, options, site)
+        if isinstance(step.action, Nested):
+            return self._nested(id, step, step.action, options, site)
+        node = self._node(id, step.action, step, options, site)
+        node.when, node.needs, node.env = step.when, step.needs, step.env
+        return Unfolded(node, node)
+
+    def _hooked(self, id: str, step: Step, options: Options, site: _Site) -> Unfolded:
+        per_item = step.for_each is not None and _filters_items(step)
+        gate = self._helper(f"{id}/(start)", _NOTHING, step, options, site)
+        gate.when, gate.needs = None if per_item else step.when, step.needs
+        gate.awaits = _awaited(step)
+        site = _behind(gate, site)
+        hook_site = replace(site, prefix=f"{id}/", scope=Scope(site.scope))
+
+        before = self._hooks(step.pre_steps, "pre", hook_site)
+        when = step.when if per_item else None
+        bare = structs.replace(step, pre_steps=(), post_steps=(), needs=(), when=when)
+        nodes = self._step(id, bare, _following(site, before, Link(HOOK)))
+        hook_site.scope.hooked = nodes = replace(nodes, head=gate)
+        hook_site = _following(hook_site, [nodes.output], Link(HOOK, needs_output=True))
+        nodes.exits = tuple(self._hooks(step.post_steps, "post", hook_site))
+        return nodes
+
+    def _map(self, id: str, step: Step, items: Expr, options: Options, site: _Site) -> Unfolded:
+        per_item = _filters_items(step)
+        split = self._helper(f"{id}/(items)", Split(items), step, options, site)
+        split.when, split.needs = None if per_item else step.when, step.needs
+        self.maps.append(map := DraftMap(split, split.depth + 1))
+        split.awaits = _awaited(step)
+
+        action = step.action
+        if isinstance(action, Nested) and action.input is None:
+            action = structs.replace(action, input=_ITEM)
+        when = step.when if per_item else None
+        body = structs.replace(step, action=action, for_each=None, needs=(), when=when)
+        scope = Scope(site.scope, item=map)
+        entrance = ((split, Link(STARTS, needs_success=False)),)
+        body_site = replace(_behind(split, site), scope=scope, map=map, after=entrance)
+        map.result = self._step(id + EACH, body, body_site).output
+
+        map.gather = self._helper(id, Gather(), step, options, replace(site, after=()))
+        map.gather.follow(split, Link(STARTS, needs_output=True))
+        map.gather.follow_instances(map.result, ENDS)
+        return Unfolded(split, map.gather)
+
+    def _nested(
+        self, id: str, step: Step, nested: Nested, options: Options, site: _Site
+    ) -> Unfolded:
+        if site.depth >= limits.PIPELINE_DEPTH:
+            message = f"pipelines are nested more than {limits.PIPELINE_DEPTH} deep. Flatten some."
+            raise PipelineError(step.place.problem(message))
+        first = len(self.drafts)
+        # A map's split has waited already for all that an instance reads.
+        awaits = () if id.endswith(EACH) else _awaited(step)
+        if step.when or step.needs or step.reads or awaits or len(site.after) > 1:
+            gate = self._helper(f"{id}/(start)", _NOTHING, step, options, site)
+            gate.when, gate.needs, gate.awaits = step.when, step.needs, awaits
+            site = _behind(gate, site)
+
+        pipeline = nested.pipeline
+        scope = Scope(site.scope, params=self._arguments(step, nested, site.scope))
+        if nested.input is not None:
+            scope.input = Binding(nested.input, site.scope)
+        defaults = pipeline.defaults.over(structs.replace(options, keep=site.defaults.keep))
+        inner = replace(site, prefix=f"{id}/", scope=scope, defaults=defaults, depth=site.depth + 1)
+        ends = self._pipeline(pipeline, inner)
+
+        output = _output_of(pipeline)
+        if site.scope.is_staged:  # a stage has run, even if the step that ends it was skipped
+            output = apply("default", output, NULL)
+        end = self._helper(id, Value(output), step, options, _following(inner, ends, Link(ENDS)))
+        return Unfolded(self.drafts[first], end, inner=scope)
+
+    def _arguments(self, step: Step, nested: Nested, scope: Scope) -> dict[str, Binding]:
+        given = dict(nested.params)
+        declared = {param.name: param for param in nested.pipeline.params}
+        for name in given.keys() - declared.keys():
+            hint = did_you_mean(name, declared) or " Declare it under the pipeline's `params`."
+            message = f"step {step.id!r} passes unknown parameter {name!r}.{hint}"
+            self._problems.append(step.place.problem(message))
+        arguments = {}
+        for name, param in declared.items():
+            if (expr := given.get(name, param.default)) is None:
+                message = f"step {step.id!r} lacks parameter {name!r}. Pass it under `with`."
+                self._problems.append(step.place.problem(message))
+            elif param.type and name in given:
+                expr = apply("cast", expr, const(param.type), const(f"parameter {name!r}"))
+            arguments[name] = Binding(expr or NULL, scope)
+        return arguments
+
+    def _helper(
+        self, id: str, action: NodeAction, step: Step, options: Options, site: _Site
+    ) -> Draft:
+        """Add a node that does a step's bookkeeping, free of the options meant for its work."""
+        own = Options(
+            on_failure=options.on_failure,
+            always=options.always,
+            priority=options.priority,
+            queue=options.queue,
+            keep=options.keep,
+            cache=options.cache,
+        )
+        return self._node(id, action, step, own, site)
+
+    def _node(
+        self, id: str, action: NodeAction, step: Step, options: Options, site: _Site
+    ) -> Draft:
+        if len(self.drafts) >= 2 * limits.STEPS:
+            message = f"the pipeline has more than {limits.STEPS:,} steps. Use for_each."
+            raise PipelineError(step.place.problem(message))
+        node = Draft(len(self.drafts), id, action, options, step, site.scope, site.map)
+        self.drafts.append(node)
+        for parent, link in site.after:
+            # Teardown runs whatever went wrong, but not under a condition that was never met.
+            if options.always and not (link.needs_output and parent.when):
+                link = link._replace(needs_success=False)
+            node.follow(parent, link)
+        return node
+
+    def _report(self, draft: Draft, message: str) -> None:
+        self._problems.append(draft.step.place.problem(f"{draft.label} {message}"))
+
+
+def _following(site: _Site, parents: Sequence[Draft], link: Link) -> _Site:
+    return replace(site, after=(*site.after, *((parent, link) for parent in parents)))
+
+
+def _behind(gate: Draft, site: _Site) -> _Site:
+    return replace(
+        site,
+        after=((gate, Link(STARTS, needs_output=True)),),
+        is_conditional=site.is_conditional or gate.when is not None,
+    )
+
+
+def _for_hooks(defaults: Options) -> Options:
+    """A gate that held once may not hold now, so hooks are never reused by default."""
+    return defaults if defaults is NO_OPTIONS else structs.replace(defaults, memoize=None)
+
+
+def _output_of(pipeline: Pipeline) -> Expr:
+    if pipeline.output is not None:
+        return pipeline.output
+    return Ref("steps", pipeline.steps[-1].id) if pipeline.steps else NULL
+
+
+def _filters_items(step: Step) -> bool:
+    return step.when is not None and _ITEM in walk(step.when.expr)
+
+
+def _awaited(step: Step) -> tuple[Expr, ...]:
+    exprs = [*_expressions_in(step.action), *(value for _, value in step.env)]
+    if step.for_each is not None:
+        exprs.append(step.for_each)
+    return tuple(exprs)
+
+
+def _expressions_in(action: Action) -> Iterator[Expr]:
+    match action:
+        case Call(_, args, kwargs):
+            yield from args
+            yield from (value for _, value in kwargs)
+        case Command(expr) | Value(expr):
+            yield expr
+        case Nested(_, params, input):
+            yield from (value for _, value in params)
+            if input is not None:
+                yield input

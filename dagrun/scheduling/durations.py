@@ -1,0 +1,41 @@
+"""How long steps are expected to take."""
+
+from __future__ import annotations
+
+from dagrun.scheduling.layout import Shape
+
+_BOOKKEEPING_SECONDS = 50e-6
+_WEIGHT_OF_LATEST = 0.25
+
+
+class Durations:
+    """Recent durations by task, shared by all runs. Each run also keeps its own, by node."""
+
+    def __init__(self, by_task: dict[str, float] | None = None) -> None:
+        self.by_task = by_task or {}
+
+    def observe(self, shape: Shape, seconds: float) -> None:
+        old = shape.seconds
+        is_repeated = shape.depth and old is not None
+        shape.seconds = _blend(old, seconds) if is_repeated else seconds
+        if task := shape.task:
+            self.by_task[task] = _blend(self.by_task.get(task), seconds)
+
+    def likely(self, shape: Shape) -> float | None:
+        """The best guess: the estimate, else the step's own past, else its task's."""
+        for guess in (shape.options.estimate, shape.seconds):
+            if guess is not None:
+                return guess
+        return self.by_task.get(shape.task) if shape.lane.skill else _BOOKKEEPING_SECONDS
+
+    def at_worst(self, shape: Shape) -> float | None:
+        """A careful guess, since a slow step in a batch costs more than a quick one alone."""
+        worst = self.by_task.get(shape.task) if shape.lane.skill else _BOOKKEEPING_SECONDS
+        for guess in (shape.options.estimate, shape.seconds):
+            if guess is not None and (worst is None or guess > worst):
+                worst = guess
+        return worst
+
+
+def _blend(old: float | None, latest: float) -> float:
+    return latest if old is None else old + (latest - old) * _WEIGHT_OF_LATEST
