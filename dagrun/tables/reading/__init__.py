@@ -1,0 +1,1 @@
+"""Files, Delta tables and other steps' outputs, as rows."""

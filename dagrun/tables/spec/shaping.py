@@ -1,0 +1,155 @@
+"""What happens to rows on their way: rules, names and keys."""
+
+from __future__ import annotations
+
+from typing import Literal, Self, TypeAlias
+
+from pydantic import Field, model_validator
+
+from dagrun.tables.spec.base import (
+    Bindable,
+    Expression,
+    KeyFault,
+    Many,
+    Model,
+    Name,
+    Names,
+    Path,
+    exactly_one,
+    with_short_form,
+)
+from dagrun.tables.spec.inputs import Source
+
+Style: TypeAlias = Literal[
+    "snake_case",
+    "UPPER_SNAKE_CASE",
+    "kebab-case",
+    "camelCase",
+    "PascalCase",
+    "lowercase",
+    "UPPERCASE",
+]
+
+
+class Rule(Model):
+    """A condition that each row should meet."""
+
+    name: Name
+    rule: Expression
+    severity: Literal["info", "warn", "error", "fatal"] = "error"
+
+
+class ColumnSet(Model):
+    """A map from old column names to new ones."""
+
+    source: Source | None = None
+    old: Name = Field("from", alias="from")
+    new: Name = Field("to", alias="to")
+    file: Path | None = None
+    map: Bindable[dict[Name, Name]] | None = None
+    unmapped: Literal["keep", "drop", "error"] = "keep"
+    extra: Literal["ignore", "warn", "error"] = "ignore"
+
+    @model_validator(mode="after")
+    def _has_one_origin(self) -> Self:
+        exactly_one(self, "source", "file", "map")
+        return self
+
+
+class Reserved(Model):
+    """What to do with a name that SQL reserves."""
+
+    model_config = with_short_form("string")
+
+    strategy: Literal["quote", "prefix", "suffix", "error", "rename", "revert", "drop"] = "quote"
+    prefix: Name = "_"
+    suffix: Name = "_col"
+    rename: dict[Name, Name] = Field(default_factory=dict)
+    words: Many[Name] = Field(default_factory=list)
+
+    @classmethod
+    def expand(cls, shorthand: object) -> object:
+        return {"strategy": shorthand}
+
+    @model_validator(mode="after")
+    def _fits_its_strategy(self) -> Self:
+        for key in ("prefix", "suffix", "rename"):
+            if key in self.model_fields_set and self.strategy != key:
+                raise KeyFault(key, f"{key} has no effect without `strategy: {key}`.")
+        return self
+
+
+class Naming(Model):
+    """How columns and the target are named."""
+
+    model_config = with_short_form("string")
+
+    column_set: ColumnSet | None = None
+    columns: Style | None = None
+    table: Style | None = None
+    reserved: Reserved = Field(default_factory=Reserved)
+
+    @classmethod
+    def expand(cls, shorthand: object) -> object:
+        return {"columns": shorthand}
+
+
+class BusinessKey(Model):
+    """The columns that identify a row. With a name, they are also joined into one column."""
+
+    model_config = with_short_form("string", "array")
+
+    columns: Names
+    name: Name | None = None
+
+    @classmethod
+    def expand(cls, shorthand: object) -> object:
+        return {"columns": shorthand}
+
+
+class SurrogateKey(Model):
+    """A hash of the business key, or of other columns."""
+
+    model_config = with_short_form("string")
+
+    name: Name
+    columns: Names | None = None
+    type: Literal["int", "string"] = "int"
+
+    @classmethod
+    def expand(cls, shorthand: object) -> object:
+        return {"name": shorthand}
+
+
+class ChangeHash(Model):
+    """A hash of the columns whose change matters: by default, all but the business key."""
+
+    model_config = with_short_form("string")
+
+    name: Name
+    columns: Names | None = None
+
+    @classmethod
+    def expand(cls, shorthand: object) -> object:
+        return {"name": shorthand}
+
+
+class Keys(Model):
+    """Columns that are computed from a row's values alone."""
+
+    business: BusinessKey | None = None
+    surrogate: Many[SurrogateKey] = Field(default_factory=list)
+    change_hash: ChangeHash | None = None
+
+    @property
+    def names(self) -> list[str]:
+        parts = (self.business, *self.surrogate, self.change_hash)
+        return [part.name for part in parts if part and part.name]
+
+    @model_validator(mode="after")
+    def _surrogates_have_columns(self) -> Self:
+        for key in self.surrogate:
+            if key.columns is None and self.business is None:
+                message = f"surrogate key {key.name!r} needs `columns`, or a `business` key."
+                raise KeyFault("surrogate", message)
+        return self

@@ -1,0 +1,162 @@
+"""The three kinds of step: `table`, `sql` and `gate`."""
+
+from __future__ import annotations
+
+import re
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from dagrun.tables.spec.base import (
+    Bindable,
+    Count,
+    Duration,
+    KeyFault,
+    Many,
+    Model,
+    Name,
+    Path,
+    Query,
+    with_short_form,
+)
+from dagrun.tables.spec.inputs import Load, Lookup, Source
+from dagrun.tables.spec.outputs import Assertion, Bounds, Export, Target
+from dagrun.tables.spec.shaping import Keys, Naming, Rule
+
+PREVIOUS = "previous"
+
+
+def _size(text: str) -> str:
+    if not re.fullmatch(r"[1-9]\d*(\.\d+)? ?[MGT]i?B", text):
+        raise ValueError(f"{text!r} is not a size. Write 500MB or 4GB.")
+    return text
+
+
+def _share(given: object) -> object:
+    if isinstance(given, str) and re.fullmatch(r"\d+(\.\d+)? ?%", given):
+        return given
+    raise ValueError(f"{given!r} is not a percentage. Write it with its sign, as in 10%.")
+
+
+Percentage = Annotated[str, BeforeValidator(_share)]
+
+
+class _Reader(Model):
+    """A step that runs SQL over named tables."""
+
+    sources: dict[Name, Source] = Field(default_factory=dict)
+    lookups: dict[Name, Lookup] = Field(default_factory=dict)
+    params: dict[str, Any] = Field(default_factory=dict)
+    memory_limit: Bindable[Annotated[str, AfterValidator(_size)]] | None = None
+
+    @model_validator(mode="after")
+    def _names_are_distinct(self) -> Self:
+        taken = {PREVIOUS}
+        for name in (*self.sources, *self.lookups):
+            if name.lower() in taken:
+                raise KeyFault("sources", f"the table name {name!r} is taken. Choose another.")
+            taken.add(name.lower())
+        return self
+
+
+class TableSpec(_Reader):
+    """Read, transform, validate and write a table."""
+
+    load: Load = Field(default_factory=Load)
+    sql: Many[Query] = Field(default_factory=list)
+    rules: Many[Rule] = Field(default_factory=list, alias="validate")
+    quarantine: Path | None = None
+    naming: Naming = Field(default_factory=Naming)
+    keys: Keys = Field(default_factory=Keys)
+    target: Target | None = None
+    assertions: Many[Assertion] = Field(default_factory=list, alias="assert")
+    exports: Many[Export] = Field(default_factory=list)
+
+    @property
+    def quarantines(self) -> bool:
+        return any(rule.severity == "error" for rule in self.rules)
+
+    @property
+    def merges(self) -> bool:
+        return self.target is not None and self.target.mode == "merge"
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if not self.sources and not (self.sql and self.load.mode == "full"):
+            raise ValueError("a table step needs `sources`, as in sources: {raw: orders.csv}.")
+        names = [rule.name for rule in self.rules]
+        for name in {name for name in names if names.count(name) > 1}:
+            raise KeyFault("validate", f"two rules are named {name!r}. Rename one.")
+        if self.quarantines and self.target is None and self.quarantine is None:
+            raise KeyFault(
+                "validate", "severity error moves rows aside. Set `quarantine`, or a `target`."
+            )
+        if self.naming.table and self.target is None:
+            raise KeyFault("naming", "naming.table renames the target, and this step has none.")
+        return self
+
+    @model_validator(mode="after")
+    def _target_suits_the_load(self) -> Self:
+        mode, target = self.load.mode, self.target
+        if mode != "full" and (target is None or target.written_as != "delta"):
+            raise KeyFault("load", f"load mode {mode} needs a target with format delta.")
+        if mode != "full" and target and "mode" not in target.model_fields_set:
+            raise KeyFault("target", f"load mode {mode} needs target.mode: merge or append.")
+        if mode in ("cdc", "delta_cdf") and target and target.mode == "overwrite":
+            raise KeyFault("target", f"load mode {mode} needs target.mode: merge or append.")
+        return self
+
+
+class QuerySpec(_Reader):
+    """Run a query that gives one row at most."""
+
+    model_config = with_short_form("string")
+
+    query: Query
+
+    @classmethod
+    def expand(cls, shorthand: object) -> object:
+        return {"query": shorthand}
+
+
+class Freshness(Model):
+    """How old a table may be: by a column's latest value, or else by its last write."""
+
+    model_config = with_short_form("string", "number")
+
+    max_age: Bindable[Duration]
+    column: Name | None = None
+
+    @classmethod
+    def expand(cls, shorthand: object) -> object:
+        return {"max_age": shorthand}
+
+
+class Change(Model):
+    """How far the row count may move: from `since`, or else by a Delta table's last write."""
+
+    max_drop: Bindable[Percentage] | None = None
+    max_growth: Bindable[Percentage] | None = None
+    since: Bindable[Count] | None = None
+
+    @model_validator(mode="after")
+    def _has_a_limit(self) -> Self:
+        if self.max_drop is None and self.max_growth is None:
+            raise ValueError("give `max_drop`, `max_growth` or both.")
+        return self
+
+
+class GateSpec(Model):
+    """Fail unless a table is fresh and of the expected size."""
+
+    source: Source
+    freshness: Freshness | None = None
+    row_count: Bounds | None = None
+    change: Change | None = None
+    params: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _checks_something(self) -> Self:
+        if not (self.freshness or self.row_count or self.change):
+            raise ValueError("a gate needs `freshness`, `row_count` or `change`.")
+        return self
