@@ -26,7 +26,10 @@ def parse_json(text: str, source: str) -> Any:
 
 
 def read_params(path: Path, declarations: Iterable[Declaration]) -> dict[str, Any]:
-    """Read a mapping of parameters, and give each its declared type from the text as typed."""
+    """Read a mapping of parameters, and give each its declared type from the text as typed.
+
+    A typed parameter that is left blank is not given, and so keeps its default.
+    """
     root = _faultless(load_document(path))
     types = {declaration.name: declaration.type for declaration in declarations}
     source = Source(path, Tally())
@@ -34,10 +37,10 @@ def read_params(path: Path, declarations: Iterable[Declaration]) -> dict[str, An
     with suppress(LimitReached):
         for key, node in [] if is_null(root) else source.entries(root, "a parameter file"):
             name, what = key.text, f"parameter {key.text!r}"
-            if name in types:
-                params[name] = source.attempt(typed_data, source, node, what, types[name])
-            elif not name.startswith("x-"):
+            if name not in types:
                 source.report(key, f"unknown {what}.{did_you_mean(name, types)}")
+            elif types[name] is None or not is_null(node):
+                params[name] = source.attempt(typed_data, source, node, what, types[name])
     if source.tally.faults:
         raise PipelineError(*source.tally.problems)
     return params

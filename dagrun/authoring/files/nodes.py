@@ -27,6 +27,7 @@ _NUMBER = re.compile(
     r"|[-+]?(?:\.[0-9]+|[0-9]+(?:\.[0-9]*)?)(?:[eE][-+]?[0-9]+)?"
 )
 _WHOLE_KEY = re.compile(r"0|-?[1-9][0-9]*")
+TOO_DEEP = f"lists and mappings are nested over {limits.DOCUMENT_DEPTH} deep."
 
 
 class Scalar(Struct, frozen=True, gc=False):
@@ -150,7 +151,7 @@ class TreeBuilder:
 
     def _check_depth(self, height: int, line: int) -> None:
         if len(self._open) - 1 + height > limits.DOCUMENT_DEPTH:
-            self.fail(line, f"lists and mappings are nested over {limits.DOCUMENT_DEPTH} deep.")
+            self.fail(line, TOO_DEEP)
 
     def _pair_up(self, children: list[Node]) -> dict[str, tuple[Scalar, Node]]:
         own: dict[str, tuple[Scalar, Node]] = {}

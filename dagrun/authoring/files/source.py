@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import reprlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from typing import NoReturn, TypeVar
 
 from dagrun import limits
 from dagrun.authoring.files.nodes import Entries, Items, Node, Scalar, describe, is_null
-from dagrun.authoring.files.shapes import ANY, Shape
+from dagrun.authoring.files.shapes import ANY, STAGE, STEP, Shape
 from dagrun.authoring.references import check_name
 from dagrun.errors import PipelineError, Problem, did_you_mean
 from dagrun.model.pipeline import Place
@@ -54,7 +55,7 @@ class Tally:
     @property
     def problems(self) -> list[Problem]:
         files = {file: n for n, file in enumerate(dict.fromkeys(p.file for p in self._problems))}
-        return sorted(self._problems, key=lambda p: (files[p.file], p.line or 0))
+        return sorted(self._problems, key=lambda p: (files[p.file], p.line or math.inf))
 
     def report(self, *problems: Problem) -> None:
         for problem in problems:
@@ -195,6 +196,8 @@ class Source:
         synonym = same or _SYNONYMS.get(key.text.lower(), "")
         if synonym in shape.keys:
             hint = f" Did you mean {synonym!r}?"
+        elif shape is STAGE and key.text in STEP.kinds:
+            hint = " A stage holds steps: put it in one, under `steps`."
         elif key.text.partition(":")[0] in shape.keys:
             hint = " Put a space after the colon."
         else:

@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from dagrun import limits
-from dagrun.authoring.files.nodes import Node, Scalar, TreeBuilder, is_null
+from dagrun.authoring.files.nodes import TOO_DEEP, Node, Scalar, TreeBuilder, is_null
 from dagrun.errors import did_you_mean
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
@@ -69,6 +69,8 @@ class _Composer:
             kind, line = type(event), event.start_mark.line + 1
             if kind is yaml.ScalarEvent:
                 quoted = self._is_text(event.tag, line) if event.tag else bool(event.style)
+                if not quoted and event.value.startswith("\N{NO-BREAK SPACE}"):
+                    tree.fail(line, "a no-break space is used for indentation. Use plain spaces.")
                 node = tree.scalar(event.value, line, quoted)
                 size += (own_size := _BYTES_PER_VALUE + len(event.value))
                 if event.anchor:
@@ -128,9 +130,11 @@ def _explain(error: yaml.MarkedYAMLError, text: str) -> tuple[int, str]:
     line = lines[row]
     if "tab character" in problem or line[column : column + 1] == "\t":
         return row + 1, "a tab is used for indentation, which YAML forbids. Use spaces."
-    if column and line[column - 1 : column + 1] == "${":
+    if "nesting depth" in problem:  # libyaml looks ahead, and so meets its own limit first
+        return row + 1, TOO_DEEP
+    if line[: column + 1].endswith("!${"):
+        return row + 1, f"YAML reads ! as a tag. In a condition, write 'not'. {_QUOTE_IT}"
+    if line[: column + 1].endswith("${"):
         return row + 1, 'inside { } or [ ], text that holds ${...} needs quotes: "${...}".'
-    if re.match(r" *\N{NO-BREAK SPACE}", line):
-        return row + 1, "a no-break space is used for indentation. Use plain spaces."
     hint = next((hint for sign, hint in _HINTS.items() if sign in problem), _QUOTE_IT)
     return (row if opened is None else opened) + 1, f"not valid YAML: {problem}. {hint}"
