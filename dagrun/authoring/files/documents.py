@@ -32,6 +32,8 @@ class Document(NamedTuple):
 def load_document(path: Path) -> Document:
     file, suffix = str(path), path.suffix.lower()
     text = _decode(_read_bytes(path), file)
+    if text.startswith("```"):
+        raise PipelineError(Problem("this is a Markdown fence. Remove the ``` lines.", file, 1))
     if suffix == ".json":
         return json_document(text, file)
     if suffix not in (".yaml", ".yml"):

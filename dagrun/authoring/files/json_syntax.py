@@ -31,6 +31,8 @@ _HINTS = {
 
 
 def parse_json_text(text: str, tree: TreeBuilder) -> Node:
+    if not text.strip():
+        tree.fail(1, "not valid JSON: it is empty.")
     return _Parser(text, tree).document()
 
 

@@ -136,5 +136,8 @@ def _explain(error: yaml.MarkedYAMLError, text: str) -> tuple[int, str]:
         return row + 1, f"YAML reads ! as a tag. In a condition, write 'not'. {_QUOTE_IT}"
     if line[: column + 1].endswith("${"):
         return row + 1, 'inside { } or [ ], text that holds ${...} needs quotes: "${...}".'
+    for near in range(max(row - 1, 0), row + 1):
+        if re.search("[:-]\N{NO-BREAK SPACE}", lines[near]):
+            return near + 1, "a no-break space follows a ':' or a '-'. Use a plain space."
     hint = next((hint for sign, hint in _HINTS.items() if sign in problem), _QUOTE_IT)
     return (row if opened is None else opened) + 1, f"not valid YAML: {problem}. {hint}"

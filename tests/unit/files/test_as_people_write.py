@@ -13,7 +13,7 @@ from dagrun.model.pipeline import Command, Declaration, Options
 
 TRAPS = ["no", "on", "08", "1.10", "12:30", "1e3", "True", "0x1F", "2026-01-31"]
 SAMPLES = {
-    "p.yaml": "steps:\n  注文:\n    value: |\n      é 🙂\n      b\n  b:\n    value: ${steps.注文}\n",
+    "p.yaml": "steps:\n  注文:\n    value: |\n      é 🙂\n  b:\n    value: ${steps.注文}\n",
     "p.json": '{"steps": {\n"注文": {"value": "é 🙂"},\n"b": {"value": "${steps.注文}"}}}\n',
 }
 
@@ -101,12 +101,19 @@ def test_anchors_and_merge_keys(read):
         ("    with: !!python/name:os.getcwd", "not supported"),
         ("    with: [\x1b]", "control character"),
         ("\xa0\xa0\xa0\xa0with: []", "no-break space"),
+        ("    retries:\xa01", "no-break space"),
     ],
 )
 def test_a_slip_in_yaml_is_named_with_its_line(problems, line, said):
     (problem,) = problems(f"steps:\n  a:\n    task: t\n{line}\n  b:\n    task: t\n".encode())
     assert problem.startswith("p.yaml:4: ")
     assert said in problem
+
+
+def test_a_pasted_fence_and_an_empty_file_are_named(problems):
+    assert "Markdown fence" in problems("```yaml\nsteps: {}\n```")[0]
+    assert "empty" in problems("")[0]
+    assert "empty" in problems(" \n", "p.json")[0]
 
 
 def test_a_second_document_is_refused(problems):
