@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from heapq import heappop, heappush
 from types import MappingProxyType
 from typing import Literal, TypeAlias
 
-from dagrun.model.graph import EACH, Edge, Graph, Node, is_helper, is_within, owner_of
+from dagrun.model.graph import EACH, Graph, Node, is_helper, is_within, owner_of
 from dagrun.model.pipeline import Call, Command, Shell, task_name
 
 StepKind: TypeAlias = Literal["task", "command", "shell", "value", "pipeline"]
@@ -17,8 +18,11 @@ StepKind: TypeAlias = Literal["task", "command", "shell", "value", "pipeline"]
 STARTS = "starts with its pipeline"
 ENDS = "ends its pipeline"
 HOOK = "hook"
-_STRUCTURAL = (STARTS, ENDS, HOOK)
+STAGE_ORDER = "stage order"
+_STRUCTURAL = frozenset((STARTS, ENDS, HOOK, STAGE_ORDER))
 REASON_SEPARATOR = "\n"
+
+_Parents: TypeAlias = dict[int, list[str]]  # of one node, each with its reasons
 
 
 @dataclass(frozen=True, slots=True)
@@ -166,31 +170,46 @@ def _kind_of(node: Node) -> StepKind:
 def _outline_edges(graph: Graph) -> tuple[PlannedEdge, ...]:
     """Contract the nodes that are not shown: their children inherit their parents."""
     nodes = graph.nodes
-    sources: list[dict[int, list[str]]] = []
-    for node in nodes:
-        own: dict[int, list[str]] = {}
-        for edge in _without_implied(node, nodes):
-            reasons = edge.why.split(REASON_SEPARATOR)
-            if is_shown(nodes[edge.parent].id):
-                own.setdefault(edge.parent, []).extend(reasons)
-                continue
-            for source, inherited in sources[edge.parent].items():
-                own.setdefault(source, []).extend(inherited)
-        sources.append(own)
+    shown = [is_shown(node.id) for node in nodes]
+    direct = [{e.parent: e.why.split(REASON_SEPARATOR) for e in node.edges} for node in nodes]
+    contracted: list[_Parents] = []
+    for parents in _without_implied(direct):
+        own: _Parents = {}
+        for parent, reasons in parents.items():
+            for source, why in [(parent, reasons)] if shown[parent] else contracted[parent].items():
+                own.setdefault(source, []).extend(why)
+        contracted.append(own)
     return tuple(
-        PlannedEdge(nodes[source].id, node.id, _most_telling(own[source]))
-        for node, own in zip(nodes, sources, strict=True)
-        if is_shown(node.id)
-        for source in sorted(own)
+        PlannedEdge(nodes[source].id, nodes[target].id, _most_telling(parents[source]))
+        for target, parents in enumerate(_without_implied(contracted))
+        if shown[target]
+        for source in sorted(parents)
     )
 
 
-def _without_implied(node: Node, nodes: tuple[Node, ...]) -> list[Edge]:
+def _without_implied(graph: Sequence[_Parents]) -> Iterator[_Parents]:
     """Drop the edges that only tie a pipeline together, where a longer path says the same."""
-    if not any(edge.why in _STRUCTURAL for edge in node.edges):
-        return list(node.edges)
-    grandparents = {above.parent for edge in node.edges for above in nodes[edge.parent].edges}
-    return [e for e in node.edges if e.why not in _STRUCTURAL or e.parent not in grandparents]
+    for parents in graph:
+        ties = {parent for parent, reasons in parents.items() if _STRUCTURAL.issuperset(reasons)}
+        implied = _ancestors_among(ties, parents, graph) if ties else ties
+        yield {parent: reasons for parent, reasons in parents.items() if parent not in implied}
+
+
+def _ancestors_among(wanted: set[int], starts: _Parents, graph: Sequence[_Parents]) -> set[int]:
+    """Search from the latest node back, and no further than the earliest that is still wanted."""
+    missing = sorted(wanted, reverse=True)
+    frontier = sorted(-start for start in starts)
+    seen: set[int] = set()
+    while frontier and -frontier[0] > missing[-1]:
+        for parent in graph[-heappop(frontier)]:
+            if parent not in seen:
+                seen.add(parent)
+                heappush(frontier, -parent)
+            while missing[-1] in seen:
+                missing.pop()
+                if not missing:
+                    return wanted
+    return wanted & seen
 
 
 def _most_telling(reasons: list[str]) -> tuple[str, ...]:
