@@ -20,6 +20,15 @@ class Extension:
     tasks: Mapping[str, str] = field(default_factory=dict)
     """Tasks that every worker serves: name -> `module:attribute`, imported on first use."""
 
+    kinds: tuple[str, ...] = ()
+    """Keys that make a step or a hook of a new kind, in pipeline files."""
+
+    sections: tuple[str, ...] = ()
+    """New top-level keys of pipeline files."""
+
+    dialect: str = ""
+    """`module:attribute` of the `Dialect` that reads those keys, imported on first use."""
+
 
 @cache
 def installed() -> tuple[Extension, ...]:

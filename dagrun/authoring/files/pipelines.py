@@ -9,6 +9,7 @@ from typing import TypeAlias
 from msgspec.structs import replace
 
 from dagrun.authoring.files import parts, shapes, values
+from dagrun.authoring.files.dialects import Dialects
 from dagrun.authoring.files.nodes import Entries, Items, Node, Scalar, is_null
 from dagrun.authoring.files.shapes import Shape
 from dagrun.authoring.files.source import Fields, Source
@@ -41,12 +42,13 @@ class PipelineReader:
     def __init__(self, source: Source, use: Callable[[Path, Place], Pipeline]) -> None:
         self._source = source
         self._use = use
+        self._dialects = Dialects(source)
 
     def read(self, root: Node) -> Pipeline:
         source = self._source
         if is_null(root):
             source.fail(root, "the file is empty. A pipeline needs steps or stages.")
-        fields = source.fields(root, shapes.PIPELINE, "the pipeline")
+        fields = self._dialects.top_level(root)
         name = source.optional(fields, "name", Source.text) or source.path.stem
         pipeline = self._pipeline(name, fields, source.place(root), {})
         defaults = pipeline.defaults
@@ -55,7 +57,7 @@ class PipelineReader:
                 source.report(fields["on_failure"], "on_failure differs in defaults. Keep one.")
             defaults = defaults.over(Options(on_failure=on_failure))
         return replace(
-            pipeline,
+            self._dialects.finish(pipeline),
             defaults=defaults,
             policy=source.optional(fields, "policy", parts.plain_text),
             max_concurrent=source.optional(fields, "max_concurrent", parts.count),
@@ -121,9 +123,10 @@ class PipelineReader:
     ) -> Step:
         source = self._source
         faults = source.tally.faults
-        fields = source.fields(node, shape, what)
+        fields = self._dialects.fields(node, shape, what)
+        is_core = fields.kind in shape.kinds
         nested = fields.kind in shapes.NESTED_KINDS
-        action = source.attempt(self._action, id, fields, place, scope)
+        action = source.attempt(self._action, id, fields, place, scope) if is_core else None
         step = Step(
             id,
             action or Value(NULL),
@@ -139,6 +142,8 @@ class PipelineReader:
             post_steps=() if nested else self._step_hooks(fields, "post_steps", scope),
             set_var=source.optional(fields, "set_var", _variable_name),
         )
+        if not is_core:
+            step = source.attempt(self._dialects.step, step, fields, shape is shapes.HOOK) or step
         if source.tally.faults == faults:
             return step
         # A nested pipeline has placeholders of its own, and its sound steps are worth checking.

@@ -5,12 +5,13 @@ from __future__ import annotations
 import copy
 
 from dagrun.authoring.files import shapes
+from dagrun.authoring.files.dialects import added_definitions, extended
 from dagrun.authoring.files.shapes import ANY, Schema, Shape, any_of, mapping_of, ref
 
 
 def json_schema() -> Schema:
     definitions = {
-        name.lower(): _schema_of(shape)
+        name.lower(): _schema_of(extended(shape))
         for name, shape in vars(shapes).items()
         if isinstance(shape, Shape)
     }
@@ -24,7 +25,7 @@ def json_schema() -> Schema:
         "if": {"required": ["pipeline"]},
         "then": ref("step_list_file"),
         "else": ref("pipeline"),
-        "$defs": definitions,
+        "$defs": added_definitions() | definitions,
     }
     return copy.deepcopy(schema)
 
