@@ -23,6 +23,7 @@ INPUT_KEY = "(input)"
 PARAM_PREFIX = "(param)/"
 CONSTANT_PREFIX = "(constant)/"
 CODE_KEY = "(code)"
+PLAN_KEY = "(plan)"
 
 EACH = "[*]"
 ITEM_SUFFIX = "/(item)"

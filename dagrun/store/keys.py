@@ -1,0 +1,64 @@
+"""The name of every key. These are part of the stored format."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class RunKeys(NamedTuple):
+    """The keys of one run, in the order that the scripts' prelude takes them."""
+
+    head: str  # hash: format, spec, status, times, halt, progress
+    values: str  # hash: key -> a value, or a pointer to a large one
+    large: str  # hash: key -> its blob's name, or "" if it is in pieces under `large:<key>`
+    records: str  # hash: step -> how it ended
+    logs: str  # hash: `<attempt>:<step>` -> text
+    batches: str  # set of tokens; each has a hash under `batches:<token>`
+    cancelled: str  # set of steps
+    ended: str  # stream with one entry once the run has ended, for waiters to block on
+
+    def pieces(self, key: str) -> str:
+        return f"{self.large}:{key}"
+
+    def batch(self, token: str) -> str:
+        return f"{self.batches}:{token}"
+
+
+class Keys:
+    def __init__(self, namespace: str, scope: str) -> None:
+        self.namespace, self.scope = namespace, scope
+        self.format = f"{namespace}:format"
+        self.runs = f"{namespace}:runs"  # sorted set, by the time of submit
+        self.expiry = f"{namespace}:expiry"  # sorted set of ended runs, by when they are removed
+        self.trash = f"{namespace}:trash"  # set of blobs and folders of blobs to delete
+        self.durations = f"{namespace}:durations"  # hash: task -> seconds
+        self.epoch = f"{namespace}:epoch"
+
+        self.scope_prefix = prefix = f"{namespace}:scope:{scope}:"
+        self.live = prefix + "live"  # set of the runs that have not ended
+        self.events = prefix + "events"  # stream that the leader reads
+        self.leader = prefix + "leader"
+        self.policies = prefix + "policies"  # the users' policies that the last leader had
+        self.workers = prefix + "workers"  # hash: name -> what it can do
+        self.beats = prefix + "beats"  # hash: name -> when it last spoke, and what it holds
+        self.broker_prefix = prefix + "broker:"
+
+    def in_scope(self, scope: str) -> Keys:
+        return Keys(self.namespace, scope)
+
+    def run(self, run_id: str) -> RunKeys:
+        head = f"{self.namespace}:run:{run_id}"
+        return RunKeys(head, *[f"{head}:{part}" for part in RunKeys._fields[1:]])
+
+    def staged(self, name: str) -> str:
+        """The pieces of a large value on their way in. They expire unless a commit takes them."""
+        return f"{self.namespace}:staged:{name}"
+
+    def memo(self, recipe: str) -> str:
+        return f"{self.namespace}:memo:{recipe}"
+
+    def history(self, pipeline: str) -> str:
+        return f"{self.namespace}:history:{pipeline}"
+
+    def blob_folder(self, run_id: str, nonce: str) -> str:
+        return f"{self.namespace}/{run_id}-{nonce}"

@@ -1,0 +1,195 @@
+"""Connections to Redis. Replies are raw, nothing is retried unasked, and outages are one error."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import redis
+from redis import exceptions
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from dagrun.errors import DagrunError, Unreachable
+from dagrun.settings import masked
+from dagrun.store.address import Address, parse_address
+
+T = TypeVar("T")
+Command: TypeAlias = Sequence[Any]
+
+REPLY_SECONDS = 5.0
+_CONNECT_SECONDS = 3.0
+_SENTINEL_SECONDS = 0.5
+_BLOCK_SECONDS = 2
+_SCAN_COUNT = 5000
+# A server that is up, and cannot take the command now.
+_REFUSALS = ("READONLY", "LOADING", "BUSY", "MISCONF", "MASTERDOWN", "NOREPLICAS", "UNBLOCKED")
+
+
+class StoreFull(Unreachable):
+    """Redis is at its `maxmemory`."""
+
+
+class Denied(Unreachable):
+    """Redis refuses the credentials. Trying again at once will not help."""
+
+
+class Deposed(DagrunError):
+    """Another coordinator leads now."""
+
+
+class Link:
+    def __init__(self, url: str) -> None:
+        self.where = masked(url)
+        self.pool: Any = _pool_for(parse_address(url))
+
+    def call(self, *command: Any) -> Any:
+        return self.call_many([command])[0]
+
+    def call_many(self, commands: Sequence[Command]) -> list[Any]:
+        """Send commands in one round trip. They are not a transaction."""
+        if not commands:
+            return []
+        connection = None
+        try:
+            connection = self.pool.get_connection()
+            connection.send_packed_command(connection.pack_commands(commands))
+            return [connection.read_response() for _ in commands]
+        except BaseException as error:
+            if connection:
+                connection.disconnect()  # it may hold replies that nobody will read
+            raise self.translated(error) from None
+        finally:
+            if connection:
+                self.pool.release(connection)
+
+    def scan_hash(self, key: str, *options: str) -> Iterator[tuple[bytes, bytes]]:
+        """Read a hash of any size without holding Redis up."""
+        cursor = None
+        while cursor != b"0":
+            cursor, found = self.call("HSCAN", key, cursor or 0, "COUNT", _SCAN_COUNT, *options)
+            yield from pairs(found)
+
+    def now(self) -> float:
+        return server_time(self.call("TIME"))
+
+    def close(self) -> None:
+        self.pool.disconnect()
+
+    def translated(self, error: BaseException) -> BaseException:
+        if not isinstance(error, exceptions.RedisError):
+            return error
+        text = str(error).rstrip(".")
+        if "DEPOSED" in text:
+            return Deposed("another coordinator leads now")
+        if isinstance(error, exceptions.OutOfMemoryError) or "OOM " in text:
+            fix = "Raise its maxmemory, or delete old runs."
+            return StoreFull(f"Redis at {self.where} is full. {fix}")
+        if isinstance(error, exceptions.AuthenticationError | exceptions.NoPermissionError):
+            fix = "Check the user and password in the URL, and the user's ACL."
+            return Denied(f"Redis at {self.where} refuses this client: {text}. {fix}")
+        if isinstance(error, exceptions.ResponseError):
+            if isinstance(error, exceptions.ReadOnlyError) or text.startswith(_REFUSALS):
+                self.pool.disconnect(inuse_connections=False)  # there may be a new master
+            return Unreachable(f"Redis at {self.where} refuses a command: {text}.")
+        fix = "Check that it runs, and check the URL."
+        return Unreachable(f"Redis at {self.where} does not answer: {text}. {fix}")
+
+
+class Listener:
+    """Follows a stream. Redis times a blocking read only to 0.1 s, so the wait is timed here."""
+
+    def __init__(self, link: Link, stream: str, after: bytes = b"0") -> None:
+        self.position = after
+        self._link = link
+        self._stream = stream
+        self._connection: Any = None
+        self._asked_at: float | None = None
+
+    def read(self, timeout: float) -> list[list[bytes]]:
+        """Return the fields and values of each new entry, or nothing when the time is up."""
+        try:
+            return self._read(timeout)
+        except BaseException as error:
+            self.close()
+            raise self._link.translated(error) from None
+
+    def close(self) -> None:
+        if connection := self._connection:
+            if self._asked_at is not None:
+                connection.disconnect()
+            self._connection = self._asked_at = None
+            self._link.pool.release(connection)
+
+    def _read(self, timeout: float) -> list[list[bytes]]:
+        self._connection = connection = self._connection or self._link.pool.get_connection()
+        if self._asked_at is None:
+            self._asked_at = time.monotonic()
+            limits = ("COUNT", 500, "BLOCK", _BLOCK_SECONDS * 1000)
+            connection.send_command("XREAD", *limits, "STREAMS", self._stream, self.position)
+        if not connection.can_read(timeout=min(max(timeout, 0), _BLOCK_SECONDS)):
+            if time.monotonic() - self._asked_at > _BLOCK_SECONDS + REPLY_SECONDS:
+                raise exceptions.TimeoutError("a read timed out")
+            return []
+        reply, self._asked_at = connection.read_response(), None
+        if not reply:
+            return []
+        entries = reply[0][1]
+        self.position = entries[-1][0]
+        return [fields for _, fields in entries]
+
+
+def retrying(action: Callable[[], T], seconds: float = math.inf) -> T:
+    """Ride out an outage. The action must be safe to repeat."""
+    deadline, pause = time.monotonic() + seconds, 0.01
+    while True:
+        try:
+            return action()
+        except Unreachable as error:
+            is_hopeless = isinstance(error, Denied | StoreFull) and seconds < math.inf
+            if is_hopeless or time.monotonic() + pause > deadline:
+                raise
+        time.sleep(pause)
+        pause = min(pause * 2, 0.5)
+
+
+def pairs(flat: Sequence[T]) -> Iterator[tuple[T, T]]:
+    return zip(flat[::2], flat[1::2], strict=True)
+
+
+def server_time(reply: Sequence[bytes]) -> float:
+    return int(reply[0]) + int(reply[1]) / 1e6
+
+
+def _pool_for(address: Address) -> Any:
+    plain: dict[str, Any] = {"protocol": 2, "retry": Retry(NoBackoff(), 0)}
+    options: dict[str, Any] = plain | {
+        "db": address.db,
+        "username": address.username,
+        "password": address.password,
+        "socket_timeout": REPLY_SECONDS,
+        "socket_connect_timeout": _CONNECT_SECONDS,
+        "max_connections": 2**16,
+    }
+    if address.socket:
+        unix = redis.UnixDomainSocketConnection
+        return redis.ConnectionPool(connection_class=unix, path=address.socket, **options)
+    options |= {"socket_keepalive": True, **address.tls}
+    if address.service:
+        from redis import sentinel
+
+        asking = plain | {
+            "socket_timeout": _SENTINEL_SECONDS,
+            "password": address.sentinel_password,
+        }
+        if address.tls:
+            asking |= {"ssl": True, **address.tls}
+            options["ssl"] = True
+        sentinels: Any = sentinel.Sentinel
+        pool: Any = sentinel.SentinelConnectionPool
+        return pool(address.service, sentinels(address.hosts, sentinel_kwargs=asking), **options)
+    host, port = address.hosts[0]
+    kind = redis.SSLConnection if address.tls else redis.Connection
+    return redis.ConnectionPool(connection_class=kind, host=host, port=port, **options)

@@ -1,0 +1,11 @@
+#!lua flags=allow-oom
+-- Become the leader, if there is none or the caller was it. Returns the new term.
+-- Each term has a new epoch, so a write from an earlier one that arrives late is refused.
+local leader, epoch = key(), key()
+local name, milliseconds = arg(), arg()
+
+local current = call('GET', leader)
+if current and string.match(current, ' (.*)') ~= name then return false end
+local term = call('INCR', epoch) .. ' ' .. name
+call('SET', leader, term, 'PX', milliseconds)
+return term

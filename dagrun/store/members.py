@@ -1,0 +1,63 @@
+"""Who is in a scope: its workers, with their heartbeats, and its leader."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from msgspec import Struct, msgpack
+
+from dagrun.model.work import WorkerInfo
+from dagrun.store.keys import Keys
+from dagrun.store.link import Link, pairs, server_time
+from dagrun.store.scripts import script
+
+
+class Beat(Struct, frozen=True, array_like=True):
+    """`tokens` are the batches that have kept a slot busy for more than a moment."""
+
+    tokens: tuple[str, ...] = ()
+    state: Literal["up", "draining", "gone"] = "up"
+
+
+class Heard(NamedTuple):
+    beat: Beat
+    age: float  # by the store's clock, so that machines' clocks need not agree
+
+
+class Members:
+    def __init__(self, link: Link, keys: Keys) -> None:
+        self._link = link
+        self._keys = keys
+
+    def beat(self, worker: WorkerInfo, beat: Beat, *, is_news: bool = False) -> None:
+        keys = (self._keys.workers, self._keys.beats, self._keys.events)
+        args = (worker.name, msgpack.encode(beat))
+        if not self._link.call(*script("beat", keys, *args, "", int(is_news))):
+            self._link.call(*script("beat", keys, *args, msgpack.encode(worker), 1))
+
+    def heard(self) -> dict[str, Heard]:
+        beats, time = self._link.call_many([("HGETALL", self._keys.beats), ("TIME",)])
+        heard = {}
+        for name, entry in pairs(beats):
+            at, _, beat = entry.partition(b" ")
+            age = server_time(time) - float(at)
+            heard[name.decode()] = Heard(msgpack.decode(beat, type=Beat), age)
+        return heard
+
+    def describe(self, names: Sequence[str]) -> list[WorkerInfo]:
+        found = self._link.call("HMGET", self._keys.workers, *names) if names else ()
+        return [msgpack.decode(info, type=WorkerInfo) for info in found if info]
+
+    def live_workers(self) -> list[WorkerInfo]:
+        heard = {name: last for name, last in self.heard().items() if last.beat.state == "up"}
+        return [w for w in self.describe(sorted(heard)) if heard[w.name].age < w.lease]
+
+    def leader(self) -> str | None:
+        term = self._link.call("GET", self._keys.leader)
+        return term.decode().partition(" ")[2] if term else None
+
+    def policies(self) -> list[str] | None:
+        """The users' policies that the last leader had, or None if there has been no leader."""
+        found = self._link.call("GET", self._keys.policies)
+        return msgpack.decode(found, type=list[str]) if found else None

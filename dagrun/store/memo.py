@@ -1,0 +1,40 @@
+"""Outputs that are kept across runs, each under the hash of how it was made."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+from dagrun.errors import DagrunError
+from dagrun.store.keys import Keys
+from dagrun.store.link import Link
+from dagrun.store.values import Data, Values
+
+
+class Memo:
+    """A failure here is a miss: the step runs, as it would have with no memo."""
+
+    def __init__(self, link: Link, keys: Keys, values: Values) -> None:
+        self._link = link
+        self._keys = keys
+        self._values = values
+
+    def get(self, key: str) -> Data | None:
+        name = self._keys.memo(key)
+        with suppress(DagrunError):
+            size, version = self._link.call("HMGET", name, "size", "version")
+            data = self._values.read_pieces(name, int(size)) if size else None
+            if data and self._link.call("HGET", name, "version") == version:
+                return data
+        return None
+
+    def put(self, key: str, data: Data, seconds: float) -> None:
+        name, staged = self._keys.memo(key), self._values.new_staged_key()
+        with suppress(DagrunError):
+            self._values.write_pieces(staged, data)
+            self._link.call_many(
+                [
+                    ("HSET", staged, "size", len(data), "version", staged),
+                    ("PEXPIRE", staged, max(1, int(seconds * 1000))),
+                    ("RENAME", staged, name),
+                ]
+            )

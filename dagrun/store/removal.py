@@ -1,0 +1,59 @@
+"""Remove runs: on request, or when their retention time is up."""
+
+from __future__ import annotations
+
+from msgspec import msgpack
+
+from dagrun.model.records import FORMAT_VERSION
+from dagrun.model.runs import RunSpec
+from dagrun.store.blobs import Blobs
+from dagrun.store.keys import Keys
+from dagrun.store.link import Link
+from dagrun.store.scripts import script
+
+_AT_ONCE = 200
+
+
+class Removal:
+    def __init__(self, link: Link, keys: Keys, blobs: Blobs) -> None:
+        self._link = link
+        self._keys = keys
+        self._blobs = blobs
+
+    def delete(self, run_id: str) -> bool:
+        """Remove all of an ended run. Return False if it is live, or is a newer dagrun's."""
+        keys, run = self._keys, self._keys.run(run_id)
+        format, spec, has_blobs = self._link.call("HMGET", run.head, "format", "spec", "has_blobs")
+        if format and int(format) > FORMAT_VERSION:
+            return False
+        stamp = folder = ""
+        if spec:
+            facts = msgpack.decode(spec, type=RunSpec).facts
+            stamp = facts.stamp
+            if has_blobs or self._blobs:  # an attempt that died may have left one
+                folder = keys.blob_folder(run_id, facts.nonce)
+        shared = (keys.runs, keys.expiry, keys.trash)
+        return bool(self._link.call(*script("delete", (*run, *shared), run_id, stamp, folder)))
+
+    def sweep(self) -> None:
+        """Remove the runs that have expired, and the blobs that nothing points to."""
+        expiry, now = self._keys.expiry, self._link.now()
+        for run_id in self._link.call("ZRANGEBYSCORE", expiry, "-inf", now):
+            if float(self._link.call("ZSCORE", expiry, run_id) or "inf") <= now:
+                self.delete(run_id.decode())
+        self.empty_trash()
+
+    def empty_trash(self) -> None:
+        trash = self._keys.trash
+        while self._blobs and (names := self._link.call("SRANDMEMBER", trash, _AT_ONCE)):
+            for name in names:
+                self._blobs.delete(name.decode())
+            self._link.call("SREM", trash, *names)
+
+    def drop_scope(self) -> None:
+        """Remove what is left of a private scope, the broker's keys included."""
+        cursor, pattern = None, self._keys.scope_prefix + "*"
+        while cursor != b"0":
+            cursor, found = self._link.call("SCAN", cursor or 0, "MATCH", pattern, "COUNT", 10_000)
+            if found:
+                self._link.call("UNLINK", *found)

@@ -1,0 +1,183 @@
+"""Submit, read and cancel runs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from msgspec import msgpack
+
+from dagrun.errors import FormatError, Unreachable
+from dagrun.model.graph import PLAN_KEY, Graph
+from dagrun.model.records import FORMAT_VERSION, Failure, StepRecord
+from dagrun.model.runs import RunHead, RunSpec
+from dagrun.model.work import Halt, Progress
+from dagrun.scheduling.messages import Snapshot
+from dagrun.store.batches import Batches
+from dagrun.store.formats import check_format
+from dagrun.store.keys import Keys
+from dagrun.store.link import REPLY_SECONDS, Link, Listener, pairs, server_time
+from dagrun.store.scripts import script
+from dagrun.store.values import Data, ValueGone, Values
+
+_decode_graph = msgpack.Decoder(Graph).decode
+_decode_spec = msgpack.Decoder(RunSpec).decode
+_decode_record = msgpack.Decoder(StepRecord).decode
+_decode_failure = msgpack.Decoder(Failure | None).decode
+_NOTHING = msgpack.encode(None)
+
+
+@dataclass(frozen=True)
+class Rewind:
+    """What a resume changes in a run, which must still have this stamp."""
+
+    stamp: str = ""
+    dropped_values: Sequence[str] = ()
+    records: Mapping[str, StepRecord] = field(default_factory=dict)
+    dropped_records: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    """All that a run's state machine is built from."""
+
+    head: RunHead
+    graph: Graph
+    snapshot: Snapshot
+    is_cancelled: bool
+    history: Mapping[str, float]
+
+
+class Runs:
+    def __init__(self, link: Link, keys: Keys, values: Values) -> None:
+        self._link = link
+        self._keys = keys
+        self._values = values
+        self._batches = Batches(link, keys)
+
+    def check_format(self) -> None:
+        check_format(self._link.call("GET", self._keys.format), "the store")
+
+    def submit(
+        self, run_id: str, spec: RunSpec, values: Mapping[str, Data], rewind: Rewind | None = None
+    ) -> bool:
+        """Write a whole run, or nothing. Return False if the id is another submit's."""
+        keys, rewind = self._keys, rewind or Rewind()
+        parcel = self._values.pack(run_id, spec.facts.nonce, values.items())
+        try:
+            format, time = self._link.call_many([("GET", keys.format), ("TIME",)])
+            check_format(format, "the store")
+            shared = (keys.format, keys.runs, keys.expiry, keys.trash, keys.live, keys.events)
+            command = script(
+                "submit",
+                (*keys.run(run_id), *shared),
+                *(run_id, FORMAT_VERSION, keys.scope, msgpack.encode(spec)),
+                *(spec.facts.stamp, rewind.stamp, server_time(time) + REPLY_SECONDS * 0.8),
+                *(parcel.values, parcel.large, list(rewind.dropped_values)),
+                *(flattened(rewind.records), list(rewind.dropped_records)),
+            )
+            verdict = self._link.call(*command)
+        except FormatError:
+            self._values.discard(parcel)
+            raise
+        self._values.discard(parcel)
+        if verdict == b"late":
+            raise Unreachable(f"Redis at {self._link.where} was too slow to take the run.")
+        return bool(verdict == b"accepted")
+
+    def cancel(self, head: RunHead, step: str | None = None) -> bool:
+        """Return False if the run has already ended."""
+        keys = (*self._keys.run(head.run_id), self._keys.in_scope(head.scope).events)
+        return bool(self._link.call(*script("cancel", keys, head.run_id, step or "")))
+
+    def ids(self) -> list[str]:
+        """Every run, newest first."""
+        return [id.decode() for id in self._link.call("ZREVRANGE", self._keys.runs, 0, -1)]
+
+    def live_ids(self) -> list[str]:
+        """The runs of this scope that have not ended, oldest first."""
+        live = self._link.call("ZINTER", 2, self._keys.live, self._keys.runs)
+        return [id.decode() for id in live]
+
+    def head(self, run_id: str) -> RunHead | None:
+        return _head(run_id, self._link.call("HGETALL", self._keys.run(run_id).head))
+
+    def ending(self, run_id: str) -> Listener:
+        """A listener that gets an entry once the run has ended."""
+        return Listener(self._link, self._keys.run(run_id).ended)
+
+    def raw_records(self, run_id: str) -> dict[bytes, bytes]:
+        return dict(self._link.scan_hash(self._keys.run(run_id).records))
+
+    def load(self, run_id: str) -> StoredRun | None:
+        """Batches are read before records, so a step that ends meanwhile is in at least one."""
+        run = self._keys.run(run_id)
+        fields, plan, tokens, cancelled, record_count = self._link.call_many(
+            [
+                ("HGETALL", run.head),
+                ("HGET", run.values, PLAN_KEY),
+                ("SMEMBERS", run.batches),
+                ("SMEMBERS", run.cancelled),
+                ("HLEN", run.records),
+            ]
+        )
+        if (head := _head(run_id, fields)) is None:
+            return None
+        if plan is None:
+            raise ValueGone(f"the plan of run {run_id} is gone. Does Redis evict keys?")
+        batches = [self._batches.read(run_id, token.decode()) for token in tokens]
+        records = decode_records(self.raw_records(run_id)) if record_count or tokens else {}
+        steps = [step.decode() for step in cancelled]
+        history = self._link.call("GET", self._keys.history(head.spec.name))
+        return StoredRun(
+            head,
+            decode_graph(self._values.resolve(run_id, PLAN_KEY, plan)),
+            Snapshot(records, [held.open for held in batches if held], head.halt, steps),
+            b"cancel" in fields[::2],
+            msgpack.decode(history, type=dict[str, float]) if history else {},
+        )
+
+    def logs(self, run_id: str, step: str | None = None) -> dict[tuple[str, int], str]:
+        """Logs by step and attempt: all of them, or at least those within one step."""
+        literal = "".join(f"\\{c}" if c in "\\*?[]" else c for c in step or "")
+        found = {}
+        for name, text in self._link.scan_hash(
+            self._keys.run(run_id).logs, "MATCH", f"*:{literal}*"
+        ):
+            attempt, _, key = name.decode().partition(":")
+            found[key, int(attempt)] = text.decode(errors="replace")
+        return found
+
+
+def decode_graph(data: Data) -> Graph:
+    return _decode_graph(data)
+
+
+def decode_records(raw: Mapping[bytes, bytes]) -> dict[str, StepRecord]:
+    return {key.decode(): _decode_record(record) for key, record in raw.items()}
+
+
+def flattened(records: Mapping[str, StepRecord]) -> list[Any]:
+    return [part for key, record in records.items() for part in (key, msgpack.encode(record))]
+
+
+def _head(run_id: str, reply: Sequence[bytes]) -> RunHead | None:
+    fields = {name.decode(): value for name, value in pairs(reply)}
+    if "format" not in fields:
+        return None
+    check_format(fields["format"], f"run {run_id}")
+    status: Any = fields["status"].decode()
+    return RunHead(
+        run_id,
+        _decode_spec(fields["spec"]),
+        fields["scope"].decode(),
+        status,
+        float(fields["submitted_at"]),
+        float(fields["began_at"]),
+        float(fields["ended_at"]) if "ended_at" in fields else None,
+        _decode_failure(fields.get("error", _NOTHING)),
+        msgpack.decode(fields["halt"], type=Halt) if "halt" in fields else None,
+        msgpack.decode(fields["progress"], type=Progress) if "progress" in fields else Progress(),
+        "has_blobs" in fields,
+    )

@@ -1,0 +1,31 @@
+"""The parts of the store, on one pool of connections."""
+
+from __future__ import annotations
+
+from dagrun.settings import Settings
+from dagrun.store.batches import Batches
+from dagrun.store.keys import Keys
+from dagrun.store.link import Link
+from dagrun.store.members import Members
+from dagrun.store.memo import Memo
+from dagrun.store.removal import Removal
+from dagrun.store.runs import Runs
+from dagrun.store.values import Values
+
+
+class Store:
+    """Safe to share between threads. It connects on first use."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.link = link = Link(settings.redis_url)
+        self.keys = keys = Keys(settings.namespace, settings.scope)
+        self.values = Values(link, keys, settings.blob_url)
+        self.runs = Runs(link, keys, self.values)
+        self.batches = Batches(link, keys)
+        self.members = Members(link, keys)
+        self.memo = Memo(link, keys, self.values)
+        self.removal = Removal(link, keys, self.values.blobs)
+
+    def close(self) -> None:
+        self.link.close()

@@ -1,0 +1,168 @@
+"""One coordinator's time as the leader. Every write here carries the term, and needs it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from msgspec import msgpack
+
+from dagrun.errors import Unreachable
+from dagrun.model.records import StepRecord
+from dagrun.model.work import Batch, Progress, Report
+from dagrun.scheduling.messages import (
+    CancelRun,
+    CancelStep,
+    Command,
+    Event,
+    Finish,
+    Recall,
+    Record,
+    Release,
+    Stop,
+)
+from dagrun.store.link import Deposed, Listener, pairs
+from dagrun.store.runs import flattened
+from dagrun.store.scripts import script
+from dagrun.store.store import Store
+
+_ARGUMENTS_AT_ONCE = 4000
+_HISTORY_SECONDS = 90 * 86_400
+_decode_records = msgpack.Decoder(tuple[StepRecord, ...]).decode
+
+
+class News(NamedTuple):
+    submitted: list[str]
+    events: list[tuple[str, Event]]
+    workers_changed: bool
+
+
+class Term:
+    """Writes are queued, and go out together on `flush`."""
+
+    def __init__(self, store: Store, term: bytes) -> None:
+        self._store = store
+        self._link, self._keys = store.link, store.keys
+        self._term = term
+        self._writes: list[list[Any]] = []
+        # The runs are read after this, so the events up to here have nothing to add.
+        last = self._link.call("XREVRANGE", self._keys.events, "+", "-", "COUNT", 1)
+        self._events = Listener(self._link, self._keys.events, last[0][0] if last else b"0-0")
+        self._trimmed_to = b"0-0"
+
+    @classmethod
+    def campaign(cls, store: Store, name: str) -> Term | None:
+        lease = int(store.settings.leader_lease * 1000)
+        keys = (store.keys.leader, store.keys.epoch)
+        term = store.link.call(*script("campaign", keys, name, lease))
+        return cls(store, term) if term else None
+
+    def renew(self) -> None:
+        """Unlike the rest, this may be called from another thread."""
+        lease = int(self._store.settings.leader_lease * 1000)
+        self._link.call(*self._plain("PEXPIRE", self._keys.leader, [lease]))
+
+    def resign(self) -> None:
+        with suppress(Deposed, Unreachable):
+            self._link.call(*self._plain("PEXPIRE", self._keys.leader, [0]))
+
+    def close(self) -> None:
+        self._events.close()
+
+    def listen(self, timeout: float) -> News:
+        submitted, events, workers_changed = [], list[tuple[str, Event]](), False
+        for kind, subject, *rest in self._events.read(timeout):
+            name = subject.decode()
+            if kind == b"report":
+                token, first, end, records, _, is_lost = rest
+                ended = _decode_records(records) if records else ()
+                report = Report(token.decode(), int(first), int(end), ended, is_lost == b"1")
+                events.append((name, report))
+            elif kind == b"cancel":
+                events.append((name, CancelStep(rest[1].decode()) if rest[1] else CancelRun()))
+            elif kind == b"submitted":
+                submitted.append(name)
+            else:
+                workers_changed = True
+        return News(submitted, events, workers_changed)
+
+    def task_durations(self) -> dict[str, float]:
+        stored = self._link.call("HGETALL", self._keys.durations)
+        return {task.decode(): float(seconds) for task, seconds in pairs(stored)}
+
+    def flush(self) -> None:
+        writes, self._writes = self._writes, []
+        self._link.call_many(writes)
+
+    def take_back(self, run_id: str, token: str) -> bool:
+        """Take a batch back now, unless a slot has claimed it."""
+        self.flush()
+        return bool(self._link.call(*self._recall(run_id, token, b"")))
+
+    def carry_out(self, command: Command, progress: Progress | None = None) -> None:
+        run_id, keys = command.run_id, self._keys
+        run = keys.run(run_id)
+        match command:
+            case Record(records=records):
+                for some in _sliced(flattened(records)):
+                    self._writes.append(self._plain("HSET", run.records, some))
+            case Release(keys=released):
+                for some in _sliced(list(released)):
+                    self._writes.append(self._fenced("release", (*run, keys.trash), some))
+            case Stop(halt=halt):
+                fields = ["halted", 1, "halt", msgpack.encode(halt)]
+                self._writes.append(self._plain("HSET", run.head, fields))
+            case Recall(token=token, stop=stop):
+                self._writes.append(self._recall(run_id, token, msgpack.encode(stop)))
+            case Finish(status=status, error=error):
+                outcome = (status, msgpack.encode(error), msgpack.encode(progress or Progress()))
+                args = (run_id, *outcome, self._store.settings.retention)
+                self._writes.append(self._fenced("finish", (*run, keys.live, keys.expiry), *args))
+
+    def dispatch(self, batch: Batch) -> None:
+        about = (len(batch.orders), batch.worker, batch.orders[0].key, int(batch.is_teardown))
+        args = (batch.token, msgpack.encode(batch), *about)
+        self._writes.append(self._fenced("dispatch", self._keys.run(batch.run_id), *args))
+
+    def show_progress(self, run_id: str, progress: Progress) -> None:
+        fields = ["progress", msgpack.encode(progress)]
+        self._writes.append(self._plain("HSET", self._keys.run(run_id).head, fields))
+
+    def save_history(self, pipeline: str, seconds_by_node: Mapping[str, float]) -> None:
+        args = [msgpack.encode(seconds_by_node), "EX", _HISTORY_SECONDS]
+        self._writes.append(self._plain("SET", self._keys.history(pipeline), args))
+
+    def save_task_durations(self, seconds_by_task: Mapping[str, float]) -> None:
+        fields = [part for pair in seconds_by_task.items() for part in pair]
+        self._writes.append(self._plain("HSET", self._keys.durations, fields))
+
+    def advertise(self, policies: Iterable[str]) -> None:
+        names = msgpack.encode(sorted(policies))
+        self._writes.append(self._plain("SET", self._keys.policies, [names]))
+
+    def forget_worker(self, name: str) -> None:
+        for key in (self._keys.workers, self._keys.beats):
+            self._writes.append(self._plain("HDEL", key, [name]))
+
+    def trim_events(self) -> None:
+        """Drop the events that have been read. A successor starts from the runs, not from them."""
+        if (position := self._events.position) != self._trimmed_to:
+            self._trimmed_to = position
+            milliseconds, _, number = position.decode().partition("-")
+            limit = ["MINID", f"{milliseconds}-{int(number) + 1}"]
+            self._writes.append(self._plain("XTRIM", self._keys.events, limit))
+
+    def _recall(self, run_id: str, token: str, stop: bytes) -> list[Any]:
+        keys = (*self._keys.run(run_id), self._keys.events)
+        return self._fenced("recall", keys, run_id, token, stop)
+
+    def _plain(self, command: str, key: str, args: list[Any]) -> list[Any]:
+        return self._fenced("lead_write", [key], command, args)
+
+    def _fenced(self, name: str, keys: Sequence[str], *args: Any) -> list[Any]:
+        return script(name, (*keys, self._keys.leader), self._term, *args)
+
+
+def _sliced(args: list[Any]) -> Iterable[list[Any]]:
+    return (args[at : at + _ARGUMENTS_AT_ONCE] for at in range(0, len(args), _ARGUMENTS_AT_ONCE))

@@ -1,0 +1,153 @@
+"""Values by reference. A small one sits in its run's hash; a large one leaves a pointer there."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from msgspec import Struct, msgpack
+
+from dagrun import limits
+from dagrun.errors import DagrunError
+from dagrun.model.graph import CODE_KEY, PLAN_KEY
+from dagrun.store.blobs import Blobs
+from dagrun.store.keys import Keys
+from dagrun.store.link import Link
+from dagrun.store.scripts import script
+
+Data: TypeAlias = bytes | bytearray
+
+SMALL_BYTES = 64 * 1024
+_PIECE_BYTES = limits.MIB
+_BLOB_BYTES = limits.MIB
+_PIECES_AT_ONCE = 4
+_KEYS_AT_ONCE = 1000
+_STAGED_SECONDS = 3600
+_POINTER_MARK = b"\xc1"  # the one byte that no MessagePack value starts with
+
+
+class ValueGone(DagrunError):
+    """A large value was released or deleted while it was being read."""
+
+
+class _Pointer(Struct, frozen=True, array_like=True):
+    size: int
+    blob: str
+
+
+@dataclass
+class Parcel:
+    """Values that are ready for a script to store, as its two lists of arguments."""
+
+    values: list[Any] = field(default_factory=list)
+    large: list[Any] = field(default_factory=list)
+
+    @property
+    def staged_keys(self) -> list[str]:
+        return self.large[1::4]
+
+
+class Values:
+    def __init__(self, link: Link, keys: Keys, blob_url: str | None) -> None:
+        self.blobs = Blobs(blob_url)
+        self._link = link
+        self._keys = keys
+
+    def pack(self, run_id: str, nonce: str, values: Iterable[tuple[str, Data]]) -> Parcel:
+        """Send the large values ahead, so that the script that stores them stays short."""
+        parcel = Parcel()
+        try:
+            for key, data in values:
+                if len(data) > SMALL_BYTES:
+                    data = self._send_ahead(
+                        parcel, self._keys.blob_folder(run_id, nonce), key, data
+                    )
+                parcel.values += (key, data if type(data) is bytes else bytes(data))
+        except DagrunError:
+            self.discard(parcel)
+            raise
+        return parcel
+
+    def discard(self, parcel: Parcel) -> None:
+        """Drop what no script has taken. If Redis is out of reach, it expires."""
+        if parcel.large:
+            try:
+                self._link.call("UNLINK", *parcel.staged_keys)
+            except DagrunError:
+                return
+
+    def entries(self, run_id: str, keys: Sequence[str]) -> dict[str, bytes]:
+        """Read values and pointers, leaving out the keys that have neither."""
+        found: dict[str, bytes] = {}
+        for start in range(0, len(keys), _KEYS_AT_ONCE):
+            some = keys[start : start + _KEYS_AT_ONCE]
+            entries = self._link.call("HMGET", self._keys.run(run_id).values, *some)
+            found.update([pair for pair in zip(some, entries, strict=True) if pair[1]])
+        return found
+
+    def all_entries(self, run_id: str) -> dict[str, bytes]:
+        entries = self._link.scan_hash(self._keys.run(run_id).values)
+        return {key.decode(): entry for key, entry in entries}
+
+    def resolve(self, run_id: str, key: str, entry: bytes) -> Data:
+        """The value that an entry is, or points to."""
+        if not is_pointer(entry):
+            return entry
+        pointer = msgpack.decode(entry[1:], type=_Pointer)
+        if pointer.blob:
+            return self.blobs.read(pointer.blob)
+        return self.read_pieces(self._keys.run(run_id).pieces(key), pointer.size)
+
+    def read(self, run_id: str, key: str) -> Data | None:
+        entry = self.entries(run_id, [key]).get(key)
+        return entry and self.resolve(run_id, key, entry)
+
+    def absent(self, run_id: str, keys: list[str]) -> list[str]:
+        command = script("absent", [self._keys.run(run_id).values], keys)
+        return [key.decode() for key in self._link.call(*command)]
+
+    def new_staged_key(self) -> str:
+        return self._keys.staged(os.urandom(8).hex())
+
+    def write_pieces(self, key: str, data: Data) -> None:
+        view = memoryview(data)
+        for number in range(_pieces_in(len(data))):
+            piece = view[number * _PIECE_BYTES : (number + 1) * _PIECE_BYTES]
+            self._link.call_many([("HSET", key, number, piece), ("EXPIRE", key, _STAGED_SECONDS)])
+
+    def read_pieces(self, key: str, size: int) -> bytearray:
+        data, count = bytearray(), _pieces_in(size)
+        for start in range(0, count, _PIECES_AT_ONCE):
+            numbers = range(start, min(start + _PIECES_AT_ONCE, count))
+            for piece in self._link.call("HMGET", key, *numbers):
+                data += piece or b""
+        if len(data) != size:
+            raise ValueGone("the value was deleted while it was being read.")
+        return data
+
+    def _send_ahead(self, parcel: Parcel, folder: str, key: str, data: Data) -> bytes:
+        staged = self.new_staged_key()
+        # A run's own plan and code stay in Redis, so that a coordinator needs no blob store.
+        if self.blobs and len(data) >= _BLOB_BYTES and key not in (PLAN_KEY, CODE_KEY):
+            blob = f"{folder}/{os.urandom(8).hex()}"
+            parcel.large += (key, staged, 0, blob)
+            self.blobs.write(blob, data)
+        else:
+            blob = ""
+            parcel.large += (key, staged, _pieces_in(len(data)), blob)
+            self.write_pieces(staged, data)
+        return _POINTER_MARK + msgpack.encode(_Pointer(len(data), blob))
+
+
+def is_pointer(entry: Data) -> bool:
+    return entry.startswith(_POINTER_MARK)
+
+
+def size_of(entry: bytes) -> int:
+    return msgpack.decode(entry[1:], type=_Pointer).size if is_pointer(entry) else len(entry)
+
+
+def _pieces_in(size: int) -> int:
+    return -(-size // _PIECE_BYTES)
