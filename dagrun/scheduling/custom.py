@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+import reprlib
+import threading
+import traceback
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
+from dagrun import limits
 from dagrun.model.graph import Gather
-from dagrun.model.records import StepStatus
-from dagrun.scheduling.layout import Phase, Step
+from dagrun.model.records import Failure, StepStatus
+from dagrun.scheduling import deadline
+from dagrun.scheduling.layout import Lane, Phase, Step
 from dagrun.scheduling.policies import IsOpen, Ranked
 from dagrun.values import decode
+
+# Every run of a coordinator waits while one policy thinks, so this is short.
+PATIENCE_SECONDS = 3.0
+_OUR_FILES = (__file__, deadline.__file__, threading.__file__)
 
 
 @runtime_checkable
@@ -55,12 +65,15 @@ class RunView:
     @property
     def ready(self) -> tuple[str, ...]:
         """The steps that could start now, oldest first. None waits for a pool or a worker."""
-        is_open = self._chooser.is_open
-        return tuple(key for key, step in self._chooser.ready.items() if is_open(step.shape.lane))
+        ready = self._chooser.ready
+        if closed := self._chooser.closed_lanes():
+            return tuple(key for key, step in ready.items() if step.shape.lane not in closed)
+        return tuple(ready)
 
     @property
     def running(self) -> tuple[str, ...]:
-        return tuple(self._chooser.running)
+        shown, started = self._chooser.steps, self._chooser.started
+        return tuple(k for k, step in started.items() if step.phase is Phase.SENT and k in shown)
 
 
 class _StepViews(Mapping[str, StepView]):
@@ -98,69 +111,102 @@ class Chooser:
     def __init__(self, policy: Policy) -> None:
         self.steps: dict[str, Step] = {}
         self.ready: dict[str, Step] = {}
-        self.running: dict[str, None] = {}
-        self.is_open: IsOpen = lambda lane: True
-        self.fault: str | None = None
-        self.is_holding_back = False  # it last declined to start a step that could have started
+        self.started: dict[str, Step] = {}  # those on a slot, or waiting for a retry
+        self.fault: Failure | None = None
         self._policy = policy
         self._view = RunView(self)
         self._is_reset = False
+        self._is_open: IsOpen = lambda lane: True
+        self._lanes: Counter[Lane] = Counter()  # of the ready steps
         self._chosen = Ranked()  # with the bookkeeping steps, which a policy never sees
 
     def created(self, steps: Sequence[Step]) -> None:
         self.steps.update((step.key, step) for step in steps if not _is_bookkeeping(step))
-        self.running.update((s.key, None) for s in steps if s.phase is Phase.SENT)
+        self.started.update((step.key, step) for step in steps if step.phase is Phase.SENT)
         if not self._is_reset:
             self._is_reset = True
             self._ask("reset")
 
+    def deferred(self, step: Step) -> None:
+        self.started[step.key] = step
+
     def add(self, step: Step) -> None:
-        self.running.pop(step.key, None)
+        self.started.pop(step.key, None)
         if step.key in self.steps:
             self.ready[step.key] = step
+            self._lanes[step.shape.lane] += 1
             self._ask("on_ready", step.key)
         else:
             self._chosen.add(step)
 
     def best(self, is_open: IsOpen) -> Step | None:
-        self.is_open, self.is_holding_back = is_open, False
-        while (step := self._chosen.best(is_open)) is None:
-            if not any(is_open(waiting.shape.lane) for waiting in self.ready.values()):
-                return None
-            key = next(iter(self.ready)) if self.fault else self._ask("next_step")
-            if isinstance(key, str) and key in self.ready:
-                self._chosen.add(self.ready.pop(key))
-            elif key is not None:
-                self.fault = f"next_step returned {key!r}, which is not the id of a ready step"
-            else:
-                self.is_holding_back = True
-                return None
+        self._is_open = is_open
+        while (step := self._chosen.best(is_open)) is None and (key := self._choice()):
+            self._chosen.add(self.ready[key])
+            self._unlist(key)
         return step
 
     def take(self, step: Step) -> None:
         self._chosen.take(step)
-        step.phase = Phase.SENT
+        step.phase, self.started[step.key] = Phase.SENT, step
         if step.key in self.steps:
-            self.running[step.key] = None
             self._ask("on_started", step.key)
 
     def ended(self, step: Step) -> None:
-        self.ready.pop(step.key, None)
-        self.running.pop(step.key, None)
+        self._unlist(step.key)
+        self.started.pop(step.key, None)
         if step.key in self.steps:
             self._ask("on_finished", step.key)
 
     def __iter__(self) -> Iterator[Step]:
         return iter([*self.ready.values(), *self._chosen])
 
+    def closed_lanes(self) -> set[Lane]:
+        return {lane for lane in self._lanes if not self._is_open(lane)}
+
+    def _choice(self) -> str | None:
+        if len(closed := self.closed_lanes()) == len(self._lanes):
+            return None
+        key = self._ask("next_step")
+        if isinstance(key, str) and key in self.ready:
+            return key
+        if key is not None:
+            self._blame(f"next_step returned {reprlib.repr(key)}, which is not a ready step's id")
+        elif not (closed or self.started or any(self._chosen)):
+            self._blame("next_step returned None with steps ready and none running")
+        # The run halts for the fault, and its teardown needs no policy.
+        teardown = (key for key, step in self.ready.items() if step.shape.options.always)
+        return next(teardown, None) if self.fault else None
+
+    def _unlist(self, key: str) -> None:
+        if step := self.ready.pop(key, None):
+            self._lanes[lane := step.shape.lane] -= 1
+            if not self._lanes[lane]:
+                del self._lanes[lane]
+
     def _ask(self, method: str, *args: str) -> object:
         if self.fault:
             return None
         try:
-            return getattr(self._policy, method)(*args, self._view)
-        except Exception as error:
-            self.fault = f"{method} raised {type(error).__name__}: {error}"
-            return None
+            return deadline.call_within(
+                PATIENCE_SECONDS, lambda: getattr(self._policy, method)(*args, self._view)
+            )
+        except deadline.Stalled as stalled:
+            self._blame(f"{method} did not return within {PATIENCE_SECONDS:g}s", stalled.stack)
+        except deadline.Raised as raised:
+            report = traceback.TracebackException.from_exception(raised.error)
+            self._blame(f"{method} raised {type(raised.error).__name__}: {report}", report.stack)
+        return None
+
+    def _blame(self, cause: str, stack: Sequence[traceback.FrameSummary] = ()) -> None:
+        if self.fault is None:
+            message = f"the scheduling policy {type(self._policy).__name__} is at fault: {cause}"
+            where = traceback.format_list([f for f in stack if f.filename not in _OUR_FILES])
+            self.fault = Failure(None, "PolicyError", _storable(message), _storable("".join(where)))
+
+
+def _storable(text: str) -> str:
+    return text[: limits.ERROR_CHARACTERS].encode(errors="backslashreplace").decode()
 
 
 def _is_bookkeeping(step: Step) -> bool:

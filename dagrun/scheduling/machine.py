@@ -117,6 +117,9 @@ class RunMachine:
         """The step that should start next, among those whose lane is open."""
         return self._ready.best(is_open) if self.room() else None
 
+    def has_ready_steps(self) -> bool:
+        return any(self.ready_by_lane.values())
+
     def room(self) -> float:
         return (self.setup.max_concurrent or math.inf) - len(self.flights)
 
@@ -244,6 +247,7 @@ class RunMachine:
             if wait and not self._obstacle(step):
                 step.phase, step.ready_at = Phase.BACKOFF, at + wait
                 heappush(self._timers, (at + wait, next(self._turns), step))
+                self._ready.deferred(step)
             else:
                 self._requeue(step)
         elif (final := retries.given_up(record)) is not record:
@@ -299,17 +303,12 @@ class RunMachine:
     def _is_unstopped(self) -> bool:
         return self.halt is None or not self.halt.stops_running
 
-    def _policy_fault(self) -> str | None:
-        if not isinstance(chooser := self._ready, Chooser):
-            return None
-        if not chooser.fault and chooser.is_holding_back and not (self.flights or self._timers):
-            chooser.fault = "next_step returned None with steps ready and none running"
-        return chooser.fault
+    def _policy_fault(self) -> Failure | None:
+        return self._ready.fault if isinstance(self._ready, Chooser) else None
 
     def _apply_halt(self) -> bool:
         """The first reason to halt is the one kept; a later one can only make the halt harder."""
-        if self.halt is None and (fault := self._policy_fault()):
-            error = Failure(None, "PolicyError", f"the scheduling policy is at fault: {fault}")
+        if self.halt is None and (error := self._policy_fault()):
             self._halts.append((self._now, Halt("failed", "the scheduling policy failed", error)))
         if self._halts:
             halt = self.halt or min(self._halts, key=lambda timed: timed[0])[1]
@@ -350,6 +349,7 @@ class RunMachine:
         elif self._first_failure:
             self._commands.append(Finish(run_id, "partial", self._first_failure[1]))
         else:
+            self._traversal.forgo_resume()
             self._commands.append(Finish(run_id, "succeeded", None))
 
     def _drain(self) -> list[Command]:

@@ -25,6 +25,7 @@ class ReadySteps(Protocol):
     sees_ahead: bool
 
     def created(self, steps: Sequence[Step]) -> None: ...
+    def deferred(self, step: Step) -> None: ...
     def add(self, step: Step) -> None: ...
     def best(self, is_open: IsOpen) -> Step | None: ...
     def take(self, step: Step) -> None: ...
@@ -43,6 +44,9 @@ class Ranked:
         self._aside: dict[Lane, list[Entry]] = {}
 
     def created(self, steps: Sequence[Step]) -> None:
+        pass
+
+    def deferred(self, step: Step) -> None:
         pass
 
     def ended(self, step: Step) -> None:

@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
+from heapq import heapify, heappop, heappush
 from itertools import count
 from typing import TypeVar
 
@@ -19,6 +20,9 @@ from dagrun.scheduling.machine import RunMachine
 from dagrun.scheduling.messages import Command, Event, RunSetup, Snapshot, Tick
 
 T = TypeVar("T")
+
+# Runs that have had no slot yet come before all that have, in the order of their arrival.
+_HEAD_START = 2**62
 
 
 class Scheduler:
@@ -51,7 +55,7 @@ class Scheduler:
         machine = RunMachine(graph, setup, snapshot, self.durations)
         commands = machine.handle(Tick(), now)
         self.runs[setup.run_id] = machine
-        self._last_served[setup.run_id] = 0
+        self._last_served[setup.run_id] = next(self._turns) - _HEAD_START
         for flight in machine.flights.values():
             self._occupy(flight.worker, flight.pool, 1)
         self._merge_pools(graph)
@@ -88,14 +92,14 @@ class Scheduler:
 
     def dispatch(self, now: float) -> Iterator[Batch]:
         """Yield a batch for each free slot that some run has a use for."""
-        hopeful = list(self.runs.values())
+        hopeful = [self._claim_to_a_slot(m) for m in self.runs.values() if m.has_ready_steps()]
+        heapify(hopeful)
         while hopeful and any(self._free_slots(worker) for worker in self.workers.values()):
-            machine = min(hopeful, key=self._claim_to_a_slot)
-            if batch := self._batch_from(machine, now):
+            machine = self.runs.get(heappop(hopeful)[-1])  # the caller may have removed it
+            if machine and (batch := self._batch_from(machine, now)):
                 self._last_served[batch.run_id] = next(self._turns)
+                heappush(hopeful, self._claim_to_a_slot(machine))
                 yield batch
-            else:
-                hopeful.remove(machine)
 
     def able_workers(self, lane: Lane) -> list[WorkerInfo]:
         """The workers for a lane. If none on its queue is able, any of them: it will say why."""
@@ -104,8 +108,9 @@ class Scheduler:
             able = self._able[lane] = [w for w in serving if _is_able(w, lane)] or serving
         return able
 
-    def _claim_to_a_slot(self, machine: RunMachine) -> tuple[int, int]:
-        return len(machine.flights), self._last_served[machine.setup.run_id]
+    def _claim_to_a_slot(self, machine: RunMachine) -> tuple[int, int, str]:
+        run_id = machine.setup.run_id
+        return len(machine.flights), self._last_served[run_id], run_id
 
     def _batch_from(self, machine: RunMachine, now: float) -> Batch | None:
         room = _Answers(lambda lane: self._room(lane, now))

@@ -26,6 +26,9 @@ class Traversal:
         self._on_created = on_created
         self._keep_all = keep_all
         self._expansions: dict[Expansion, None] = {}
+        # A resume runs whatever did not get its turn, and will want its inputs.
+        self._wanted_by_resume: set[str] = set()
+        self._spared: list[str] = []
         self._top = Frame(top)
         self._expect(top, 1)
 
@@ -50,9 +53,9 @@ class Traversal:
             self.counts[record.status] += 1
         if record.status == "succeeded" and not (step.readers or shape.is_kept):
             self.released.append(step.key)
-        # A resume runs whatever did not get its turn, and will want its inputs.
-        if not blocks(record) or shape.options.on_failure == "warn":
-            self._release_inputs(step)
+        if blocks(record):
+            self._wanted_by_resume.update(_inputs_of(step))
+        self._release_inputs(step)
         for place in shape.children:
             self._unblock(frame.steps[place])
         if shape.body:
@@ -80,6 +83,10 @@ class Traversal:
                 self._unblock(expansion.gather)
         return bool(self.due)
 
+    def forgo_resume(self) -> None:
+        """Release what was held for steps whose failure the run has borne."""
+        self.released += self._spared
+
     def _open(self, frame: Frame) -> None:
         self._on_created(frame.steps)
         self.due.extend([step for step in frame.steps if not step.waits_for])
@@ -105,10 +112,9 @@ class Traversal:
         assert result.record is not None
         if blocks(result.record):
             expansion.blocked_by = expansion.blocked_by or cause(result, result.record)
-        else:
-            self.released.append(frame.key + ITEM_SUFFIX)
-            if result.record.status == "skipped":
-                expansion.filtered.append(frame.index)
+        elif result.record.status == "skipped":
+            expansion.filtered.append(frame.index)
+        self._release(frame.key + ITEM_SUFFIX)
         del expansion.open[frame.index]
         frame.steps = []  # steps and frames point at each other
 
@@ -118,9 +124,19 @@ class Traversal:
                 parent = step.frame.steps[shape.place]
                 parent.readers -= 1
                 if not (parent.readers or shape.is_kept):
-                    self.released.append(parent.key)
+                    self._release(parent.key)
         if step.expansion and not self._keep_all:
-            self.released += [f"{step.key}[{index}]" for index in range(step.expansion.total)]
+            assert step.record is not None
+            keys = self._spared if blocks(step.record) else self.released
+            keys += [f"{step.key}[{index}]" for index in range(step.expansion.total)]
+
+    def _release(self, key: str) -> None:
+        (self._spared if key in self._wanted_by_resume else self.released).append(key)
+
+
+def _inputs_of(step: Step) -> Iterator[str]:
+    yield from (step.parent(shape).key for shape, edge in step.shape.parents if edge.reads)
+    yield from (instance + ITEM_SUFFIX for instance in step.frame.keys)
 
 
 def blocks(record: StepRecord) -> bool:

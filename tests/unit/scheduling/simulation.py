@@ -139,7 +139,7 @@ class Simulation:
                 forgiven = len(record.attempts)
                 run.records[key] = StepRecord("pending", record.attempts, forgiven=forgiven)
         run.halt, run.finish, run.cancelled, run.is_cancel_asked = None, None, [], False
-        run.setup = replace(run.setup, deadline=None)
+        run.setup, run.started = replace(run.setup, deadline=None), []
         self._adopt(run)
 
     # The coordinator
@@ -280,7 +280,7 @@ class Simulation:
 
     def lose(self, held):
         """The batch's worker vanishes with all that it has not committed."""
-        held.outcomes = []
+        self._forget(held)
         self.commit(held, hand_back=True, is_lost=True)
 
     def crash(self, held):
@@ -288,6 +288,7 @@ class Simulation:
         order = held.batch.orders[held.done]
         error = Failure(order.key, "ProcessDied", "it was killed by SIGSEGV.")
         attempt = Attempt("lost", order.ready_at, self.now, self.now, held.batch.worker, 0, error)
+        self._forget(held)
         held.outcomes = [Outcome(order.ended(attempt))]
         self.commit(held, hand_back=True)
 
@@ -309,9 +310,15 @@ class Simulation:
     def _uncommitted(self, held):
         return zip(held.batch.orders[held.done :], held.outcomes, strict=False)
 
+    def _forget(self, held):
+        started = self.runs[held.batch.run_id].started
+        for order, _ in self._uncommitted(held):
+            started.remove(order.key)
+        held.outcomes = []
+
     def _early_birds(self, run, earlier):
         """When a step is retried, the steps that have started: none may be its dependant."""
-        return set(run.started) if earlier and not earlier.forgiven else ()
+        return set(run.started) if earlier and earlier.status == "failed" else ()
 
     def _timed(self, order, record):
         started_at, self.now = self.now, self.now + self.seconds(order.key)

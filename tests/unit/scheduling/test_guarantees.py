@@ -151,7 +151,8 @@ class Storm:
     def check_results(self):
         for run, document in self.documents.items():
             expected = reference.evaluate(document)
-            assert expected.differences(run.finish.status, run.states, run.outputs) == []
+            faults = expected.differences(run.finish.status, run.states, run.outputs)
+            assert not faults, (run.setup.run_id, run.finish.error, faults)
             check_the_end(run)
 
 
