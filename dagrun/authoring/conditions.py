@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import inspect
 import re
 from collections.abc import Callable
 
+from dagrun import extensions
 from dagrun.authoring.references import Parser
 from dagrun.errors import did_you_mean
 from dagrun.model.expressions import Apply, Expr, apply
 from dagrun.model.pipeline import Condition, Place
 
 # Each function that a condition may call, and how many arguments it takes.
-FUNCTIONS: dict[str, int] = {"len": 1, "exists": 1}
+_FUNCTIONS: dict[str, int] = {"len": 1, "exists": 1}
 
 _COMPARISON = re.compile(r"\s*(==|!=|<=|>=|<|>|in\b|not\s+in\b)")
 _CALL = re.compile(r"([^\W\d]\w*)\s*\(")
@@ -20,6 +22,14 @@ _SPELLED_HERE = {"&&": "and", "||": "or", "!": "not", "=": "==", "AND": "and", "
 
 def parse_condition(text: str, place: Place) -> Condition:
     return Condition(_ConditionParser(text, place).whole(), text.strip())
+
+
+def _added_functions() -> dict[str, int]:
+    return {
+        name: len(inspect.signature(function).parameters)
+        for extension in extensions.installed()
+        for name, function in extension.functions.items()
+    }
 
 
 class _ConditionParser(Parser):
@@ -73,11 +83,12 @@ class _ConditionParser(Parser):
         return super().value()
 
     def _call(self, name: str) -> Expr:
-        if name not in FUNCTIONS:
-            hint = did_you_mean(name, FUNCTIONS) or f" The functions are {', '.join(FUNCTIONS)}."
+        known = _FUNCTIONS if name in _FUNCTIONS else _FUNCTIONS | _added_functions()
+        if name not in known:
+            hint = did_you_mean(name, known) or f" The functions are {', '.join(known)}."
             self.fail(f"unknown function {name!r}.{hint}")
         arguments = self.series(self.value, ")")
-        if len(arguments) != (arity := FUNCTIONS[name]):
+        if len(arguments) != (arity := known[name]):
             self.fail(f"{name} takes {arity} argument{'s' * (arity != 1)}, not {len(arguments)}.")
         return Apply(name, tuple(arguments))
 

@@ -220,5 +220,5 @@ def _bare(key: str) -> str:
 
 def _choices(shape: Shape) -> str:
     if len(shape.keys) <= _MOST_KEYS_LISTED:
-        return f" Expected one of {', '.join(shape.keys)}."
+        return f" It takes {', '.join(shape.keys)}."
     return " Remove it, or start it with x- to have it ignored."

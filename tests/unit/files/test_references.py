@@ -2,6 +2,7 @@
 
 import pytest
 
+from dagrun import extensions
 from dagrun.authoring.conditions import parse_condition
 from dagrun.authoring.references import check_name, parse_template
 from dagrun.errors import PipelineError
@@ -106,3 +107,13 @@ def test_names():
     for name in ("", "a/b", "a[0]", "(x)", "${x}", "a*", "a\n"):
         with pytest.raises(ValueError, match="step"):
             check_name(name, "step")
+
+
+def test_a_condition_may_call_an_extensions_function(monkeypatch):
+    added = extensions.Extension(functions={"is_open": lambda day: True})
+    monkeypatch.setattr(extensions, "installed", lambda: (added,))
+    assert parse_condition("is_open(${item})", HERE).expr == apply("is_open", ITEM)
+    with pytest.raises(PipelineError, match="takes 1 argument, not 0"):
+        parse_condition("is_open()", HERE)
+    with pytest.raises(PipelineError, match="Did you mean 'is_open'"):
+        parse_condition("isopen(1)", HERE)
