@@ -9,10 +9,11 @@ from heapq import heappop, heappush
 from types import MappingProxyType
 from typing import Literal, TypeAlias
 
+from dagrun.model.expressions import Apply
 from dagrun.model.graph import EACH, Graph, Node, is_helper, is_within, owner_of
-from dagrun.model.pipeline import Call, Command, Shell, task_name
+from dagrun.model.pipeline import Call, Command, Shell, Value, task_name
 
-StepKind: TypeAlias = Literal["task", "command", "shell", "value", "pipeline"]
+StepKind: TypeAlias = Literal["task", "command", "shell", "value", "check", "log", "pipeline"]
 
 # Reasons for the edges that tie a nested pipeline together. Most follow from other edges.
 STARTS = "starts with its pipeline"
@@ -164,6 +165,10 @@ def _kind_of(node: Node) -> StepKind:
             return "command"
         case Shell():
             return "shell"
+        case Value(Apply("check")):
+            return "check"
+        case Value(Apply("log")):
+            return "log"
     return "pipeline" if any(ENDS in edge.why for edge in node.edges) else "value"
 
 

@@ -5,6 +5,8 @@ import pytest
 
 from dagrun.display.pictures import plan_dot, plan_mermaid, plan_svg
 from dagrun.display.pictures.outline import outline
+from dagrun.model.expressions import NULL, apply
+from dagrun.model.pipeline import Step, Value
 from tests.pictures.samples import (
     SHOWN,
     hostile,
@@ -53,6 +55,12 @@ def test_maps_conditions_and_cache_targets_are_marked_and_explained():
     assert words(card["audit"], "condition") == ["if ${param.audit}"]
     (legend,) = styled(picture, "key")
     assert words(legend) == ["once for each item", "has a condition", "cache target"]
+
+
+def test_a_hook_says_whether_it_checks_or_logs():
+    hooks = tuple(Step("", Value(apply(op, NULL))) for op in ("check", "log", "list"))
+    picture = parse(plan_svg(plan_of(step("work"), pre_steps=hooks)))
+    assert words(picture, "caption")[:3] == ["check", "log", "value"]
 
 
 def test_a_plain_plan_has_no_legend():
