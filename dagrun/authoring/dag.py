@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import typing
-from collections.abc import ItemsView, Iterator, KeysView, Mapping, Sequence, ValuesView
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import date, datetime
@@ -13,7 +14,7 @@ from msgspec import structs
 
 from dagrun.authoring.handle import Handle
 from dagrun.authoring.lowering import Lowering
-from dagrun.authoring.options import parse_option, parse_pools, whole_number
+from dagrun.authoring.options import parse_option, parse_options, parse_pools, whole_number
 from dagrun.authoring.overloads import TypedAdding
 from dagrun.authoring.program import Program
 from dagrun.authoring.references import check_name
@@ -22,7 +23,16 @@ from dagrun.authoring.steps import StepSpec
 from dagrun.errors import PipelineError, did_you_mean
 from dagrun.model.datatypes import coerce
 from dagrun.model.expressions import Expr, Ref, apply, const, walk
-from dagrun.model.pipeline import Action, Call, DataType, Declaration, Nested, Pipeline, Step
+from dagrun.model.pipeline import (
+    Action,
+    Call,
+    DataType,
+    Declaration,
+    Nested,
+    Options,
+    Pipeline,
+    Step,
+)
 
 if TYPE_CHECKING:
     from dagrun.client.options import RunOptions
@@ -32,6 +42,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _REQUIRED: Any = object()
+_NOT_IN_IDS = re.compile(r"[^\w. -]+")
 _DATA_TYPES: dict[object, DataType] = {
     str: "string",
     int: "int",
@@ -89,9 +100,7 @@ class Dag(TypedAdding):
             self._outline = Pipeline(
                 name,
                 (),
-                defaults=NO_SETTINGS.updated(
-                    {"on_failure": on_failure, **(defaults or {})}
-                ).options,
+                defaults=_cascading({"on_failure": on_failure, **(defaults or {})}),
                 pre_steps=self._lowering.hooks(pre_steps),
                 post_steps=self._lowering.hooks(post_steps),
                 pools=parse_pools(pools or {}),
@@ -145,11 +154,11 @@ class Dag(TypedAdding):
         """Put the steps added in the `with` block into a stage, which follows the one before."""
         if self._level is not self._top or (self._top.steps and not self._is_staged):
             raise PipelineError("a Dag holds either stages or steps, and stages do not nest.")
-        settings = NO_SETTINGS.updated({"id": name, "when": when, **(defaults or {})})
+        settings = Settings(_cascading(defaults or {})).updated({"id": name, "when": when})
         self._top.new_id(name, name)
         self._is_staged, self._level = True, (level := _Level(f"{name}/"))
         try:
-            yield Handle(self, Ref("steps", name), name)
+            yield Handle(self, Ref("steps", f"/{name}"), name)
         finally:
             self._level = self._top
         stage = Pipeline(
@@ -203,7 +212,11 @@ class Dag(TypedAdding):
     def _map(
         self, task: Any, items: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Handle[Any]:
-        if isinstance(items, Iterator | KeysView | ValuesView | ItemsView):
+        if not isinstance(items, Handle | list | tuple | range | set | frozenset):
+            if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
+                raise PipelineError(
+                    f"dag.map takes a list of items or its handle, not a {type(items).__name__}."
+                )
             items = list(items)
         item: Handle[Any] = Handle(self, Ref("item"))
         if isinstance(task, StepSpec) and task._kind == "shell":
@@ -229,7 +242,7 @@ class Dag(TypedAdding):
             raise PipelineError("`set_var` and on_failure='warn' are for pre_steps and post_steps.")
         level.steps[step.id] = step
         id = level.prefix + step.id
-        return Handle(self, Ref("steps", id), id)
+        return Handle(self, Ref("steps", f"/{id}" if level.prefix else id), id)
 
     def _action(
         self, task: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -237,7 +250,7 @@ class Dag(TypedAdding):
         """What a step does, and the stem of its id."""
         target = task._target if isinstance(task, StepSpec) else task
         if isinstance(target, Dag):
-            return self._nested(target, args, kwargs), target.name
+            return self._nested(target, args, kwargs), _NOT_IN_IDS.sub("-", target.name) or "dag"
         if not isinstance(task, StepSpec):
             action: Action = self._lowering.call(task, args, kwargs)
         elif kwargs:
@@ -260,7 +273,8 @@ class Dag(TypedAdding):
             if param.default is None and name not in kwargs:
                 raise PipelineError(f"{inner!r} needs its parameter {name!r}.")
         program = inner._program()
-        self._lowering.tasks.update(program.tasks)
+        for definition in program.tasks.values():
+            self._lowering.adopt(definition)
         params = tuple((name, self._lowering.expr(value)) for name, value in kwargs.items())
         input = self._lowering.expr(args[0]) if args else None
         return Nested(program.pipeline, params, input)
@@ -275,9 +289,18 @@ class Dag(TypedAdding):
                 )
 
 
+def _cascading(defaults: Mapping[str, Any]) -> Options:
+    try:
+        return parse_options(defaults)
+    except ValueError as error:
+        raise PipelineError(f"in the defaults: {error}") from None
+
+
 def _declare(
     declared: dict[str, Declaration], what: str, name: str, type: Any, default: object
 ) -> None:
+    if isinstance(type, str):
+        raise PipelineError(f"{what} {name!r}: give a type such as int or str, with no quotes.")
     data_type = _DATA_TYPES.get(typing.get_origin(type) or type)
     try:
         check_name(name, f"{what} name")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Generic, NoReturn, TypeVar
 
-from dagrun.errors import PipelineError, UsageError
+from dagrun.errors import EncodingError, PipelineError, UsageError
 from dagrun.model.expressions import Apply, Const, Expr, Ref, apply, const, dict_of
 
 T_co = TypeVar("T_co", covariant=True)
@@ -46,7 +46,7 @@ class Handle(Generic[T_co]):
         def value_of(expr: Expr) -> Any:
             match expr:
                 case Ref("steps", name):
-                    return output_of(name)
+                    return output_of(name.removeprefix("/"))
                 case Apply("get", (whole, key)):
                     return select(value_of(whole), value_of(key))
                 case Apply("default", (choice, fallback)):
@@ -67,7 +67,13 @@ class Handle(Generic[T_co]):
             "a tuple or a dict; use dag.map to loop over it, and `when` to branch on it."
         )
 
-    __bool__ = __iter__ = __reduce__ = _refuse
+    # Each of these would quietly work on the handle, where the value was meant.
+    __bool__ = __iter__ = __reduce__ = __format__ = _refuse
+
+    def __eq__(self, other: object) -> bool:
+        return self._refuse() if isinstance(other, str | int | float) else self is other
+
+    __hash__ = object.__hash__
 
     def __repr__(self) -> str:
         return f"<Handle of step {self._step!r}>" if self._step else "<Handle>"
@@ -82,8 +88,13 @@ def lower(value: Any, owner: object) -> Expr:
                 "nested Dag, declare a parameter there and pass it to `add`."
             )
         return value._expr
-    if not _holds_handle(value):
-        return const(value)
+    try:
+        if not _holds_handle(value):
+            return const(value)
+    except RecursionError:
+        raise PipelineError("an argument holds itself, or is nested too deeply.") from None
+    except EncodingError as error:
+        raise PipelineError(f"an argument is at fault: {error}") from None
     if type(value) is dict:
         return dict_of({key: lower(item, owner) for key, item in value.items()})
     return Apply(type(value).__name__, tuple([lower(item, owner) for item in value]))

@@ -50,7 +50,12 @@ def _find_dag(module: ModuleType, file: str, name: str) -> Dag:
     dags = {key: value for key, value in vars(module).items() if isinstance(value, Dag)}
     if name:
         found = getattr(module, name, None) or next((d for d in dags.values() if d.name == name), 0)
-        if isinstance(found := found() if callable(found) else found, Dag):
+        try:
+            found = found() if callable(found) else found
+        except Exception as error:
+            problem = modules.raised_in_users_code(error, f"{name!r} cannot make a Dag")
+            raise PipelineError(replace(problem, file=problem.file or file)) from error
+        if isinstance(found, Dag):
             return found
         message = f"there is no Dag called {name!r}.{did_you_mean(name, dags)}"
     elif len(set(dags.values())) == 1 or "dag" in dags:

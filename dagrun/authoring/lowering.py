@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,10 +14,12 @@ from dagrun.authoring.settings import Settings
 from dagrun.authoring.steps import StepSpec, hook
 from dagrun.authoring.task import Definition, Task
 from dagrun.errors import PipelineError
-from dagrun.model.expressions import Apply, Const, Expr, Ref, apply, const
+from dagrun.model.expressions import Apply, Const, Expr, Ref, apply, const, walk
 from dagrun.model.pipeline import NOWHERE, Action, Call, Command, Condition, Shell, Step, Value
 from dagrun.planning.catalog import misfit
 from dagrun.values import classes
+
+_SMALL_CONSTANT = 1024
 
 
 class Lowering:
@@ -25,17 +28,23 @@ class Lowering:
     def __init__(self, owner: object) -> None:
         self.tasks: dict[str, Definition] = {}
         self._owner = owner
-        self._plain: dict[int, Definition] = {}  # functions that were never marked as tasks
+        self._plain: dict[object, Definition] = {}  # functions that were never marked as tasks
+        self._constants: dict[Expr, Expr] = {}
         self._fitting_calls: set[tuple[object, ...]] = set()
 
     def expr(self, value: object) -> Expr:
-        return lower(value, self._owner)
+        expr = lower(value, self._owner)
+        if type(expr) is Const and len(expr.data) > _SMALL_CONSTANT:
+            return self._constants.setdefault(expr, expr)  # one copy, however many steps take it
+        return expr
 
-    def _adopt(self, task: Callable[..., Any]) -> str:
-        if isinstance(task, Task):
-            definition = task._definition
-        else:
-            definition = self._plain[id(task)] = self._plain.get(id(task)) or Definition(task)
+    def _define(self, function: Callable[..., Any]) -> Definition:
+        key = function if inspect.ismethod(function) else id(function)  # `a.f` is new each time
+        if key not in self._plain:
+            self._plain[key] = Definition(function)
+        return self._plain[key]
+
+    def adopt(self, definition: Definition) -> str:
         if (known := self.tasks.get(definition.key)) is None:
             self.tasks[definition.key] = definition
             classes.introduce(definition.records)
@@ -51,15 +60,14 @@ class Lowering:
     ) -> Call:
         if not callable(task):
             raise PipelineError(f"{task!r} is not a task or a Dag. For a constant, use dag.value.")
-        name = self._adopt(task)
+        name = self.adopt(task._definition if isinstance(task, Task) else self._define(task))
         if (shape := (name, len(args), *kwargs)) not in self._fitting_calls:
             signature = self.tasks[name].signature
             if fault := signature and misfit(signature, len(args), kwargs):
                 raise PipelineError(f"cannot call {self.tasks[name].name}: {fault}")
             self._fitting_calls.add(shape)
-        owner = self._owner
-        keywords = tuple([(key, lower(value, owner)) for key, value in kwargs.items()])
-        return Call(name, tuple([lower(arg, owner) for arg in args]), keywords)
+        keywords = tuple([(key, self.expr(value)) for key, value in kwargs.items()])
+        return Call(name, tuple(map(self.expr, args)), keywords)
 
     def action(self, spec: StepSpec, extra: Sequence[object] = ()) -> Action:
         target = spec._target
@@ -68,8 +76,8 @@ class Lowering:
         match spec._kind:
             case "call":
                 return self.call(target, (*extra, *spec._args), spec._kwargs)
-            case "command" if isinstance(target, Handle) and not extra:
-                return Command(self.expr(target))
+            case "command" if isinstance(target, Handle):
+                return Command(apply("flatten", self.expr([target, list(extra)])))
             case "command":
                 return Command(self.expr([*target, *extra]))
             case "shell":
@@ -77,7 +85,8 @@ class Lowering:
             case "check":
                 condition = self.condition(target)
                 message = spec._args[0]
-                text = self._text(message) if message else const(f"{condition.text} is false")
+                default = const(f"{condition.text} is false")
+                text = default if message is None else self._text(message)
                 return Value(apply("check", condition.expr, text))
             case "log":
                 return Value(apply("log", self._text(target)))
@@ -119,8 +128,8 @@ class Lowering:
     def _needed(self, handle: object) -> str:
         if not isinstance(handle, Handle):
             raise PipelineError(f"`needs` takes the handles of earlier steps, not {handle!r}.")
-        self.expr(handle)
-        return handle.id
+        id, sources = handle.id, walk(self.expr(handle))
+        return next((source.name for source in sources if isinstance(source, Ref)), id)
 
 
 def _listed(given: object) -> Sequence[Any]:
@@ -139,7 +148,7 @@ def _spell(expr: Expr) -> str:
             case Apply(_, (first, *_)):
                 return inside(first)
             case Ref(root, name):
-                return f"{root}.{name}" if name else root
+                return f"{root}.{name.removeprefix('/')}" if name else root
         return ""
 
     return repr(expr.value) if isinstance(expr, Const) else f"${{{inside(expr)}}}"

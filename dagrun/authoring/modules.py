@@ -114,6 +114,13 @@ def _add_to_path(folder: str) -> None:
 def _import_problem(spec: str, error: BaseException) -> Problem:
     if isinstance(error, SyntaxError):
         return Problem(f"{type(error).__name__}: {error.msg}", error.filename, error.lineno)
+    if (problem := raised_in_users_code(error, "cannot be imported")).file:
+        return problem
+    return Problem(f"{spec!r} {problem.message}. Give a module's name or a .py file.")
+
+
+def raised_in_users_code(error: BaseException, consequence: str) -> Problem:
+    """Place an exception at the last line that it passed in the first of the user's files."""
     ours = str(Path(__file__).parents[1]) + os.sep
     frames = [
         frame
@@ -122,6 +129,6 @@ def _import_problem(spec: str, error: BaseException) -> Problem:
     ]
     cause = str(error) if isinstance(error, DagrunError) else f"{type(error).__name__}: {error}"
     if not frames:
-        return Problem(f"cannot import {spec!r}: {cause}. Give a module's name or a .py file.")
+        return Problem(f"{consequence}: {cause}")
     own = [frame for frame in frames if frame.filename == frames[0].filename][-1]
-    return Problem(f"cannot be imported: {cause}", os.path.relpath(own.filename), own.lineno)
+    return Problem(f"{consequence}: {cause}", os.path.relpath(own.filename), own.lineno)

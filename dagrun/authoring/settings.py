@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -74,11 +75,26 @@ class Settings:
         plain = {key: value for key, value in given.items() if key not in _WIRING}
         try:
             if (id := wiring.pop("id", self.id)) is not None:
-                check_name(id, "step id")
+                check_name(_text(id, "a step id"), "step id")
+            _check_env(wiring.get("env", {}))
             options = parse_options(plain, hook=plain.get("on_failure") == "warn")
         except ValueError as error:
             raise PipelineError(str(error)) from None
         return Settings(options.over(self.options), id, {**self.wiring, **wiring})
+
+
+def _text(value: object, what: str) -> str:
+    if not isinstance(value, str):
+        raise ValueError(f"{what} is text, not {reprlib.repr(value)}.")
+    return value
+
+
+def _check_env(env: object) -> None:
+    if not isinstance(env, Mapping):
+        raise ValueError("env is a mapping, such as {'NAME': value}.")
+    for name in env:
+        if not _text(name, "a name in env") or "=" in name or "\0" in name:
+            raise ValueError(f"{name!r} cannot name an environment variable.")
 
 
 NO_SETTINGS = Settings()

@@ -32,11 +32,15 @@ def command(argv: Sequence[object] | Handle[Any], **options: Unpack[StepOptions]
     """
     if isinstance(argv, str):
         raise PipelineError(f"command takes a list, such as {argv.split()!r}. Or use shell().")
+    if not (isinstance(argv, Handle) or (isinstance(argv, Sequence) and argv)):
+        raise PipelineError("command takes a list of a program and its arguments.")
     return StepSpec("command", argv).options(**options)
 
 
 def shell(script: str, **options: Unpack[StepOptions]) -> StepSpec:
     """Run a script in `sh`. Data reaches it through `env`; in `dag.map`, the item is `$ITEM`."""
+    if not isinstance(script, str):
+        raise PipelineError("shell takes a script as text. Pass data in `env`, or use command().")
     return StepSpec("shell", script).options(**options)
 
 

@@ -30,7 +30,7 @@ class Definition:
         inner = function.func if isinstance(function, functools.partial) else function
         self.module: str = getattr(inner, "__module__", None) or "builtins"
         self.qualname: str = getattr(inner, "__qualname__", type(inner).__name__)
-        self.stem = self.qualname.rpartition(".")[2].strip("<>")
+        self.stem = self.qualname.partition("[")[0].rpartition(".")[2].strip("<>")
         self.name = name or f"{classes.module_name(self.module)}.{self.stem}"
         # Closures of one function share a name but not their state, so a Dag tells them apart.
         self.is_closure = not name and not (
@@ -106,6 +106,8 @@ def task(
 ) -> Any:
     """Mark a plain or async function as a task, with default options for its steps."""
     settings = NO_SETTINGS.updated(options)
+    if name is not None and not (isinstance(name, str) and name and "#" not in name):
+        raise PipelineError(f"{name!r} cannot name a task. Give text with no '#' in it.")
 
     def define(function: Callable[..., Any]) -> Task[..., Any]:
         if not callable(function):

@@ -5,20 +5,19 @@ from __future__ import annotations
 import contextvars
 import hashlib
 import inspect
-import marshal
 import os
 from collections.abc import Callable, Coroutine, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from types import AsyncGeneratorType, CoroutineType, GeneratorType
+from functools import partial
+from types import AsyncGeneratorType, CodeType, CoroutineType, GeneratorType
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from dagrun.authoring.task import Definition
-from dagrun.errors import PermanentError
+from dagrun.errors import EncodingError, PermanentError
 from dagrun.values import classes, encode
 
 _converters: WeakKeyDictionary[Definition, dict[str, Callable[[Any], Any]]] = WeakKeyDictionary()
-_fingerprints: WeakKeyDictionary[Definition, bytes] = WeakKeyDictionary()
 
 
 def call(definition: Definition, args: list[Any], kwargs: dict[str, Any]) -> Any:
@@ -50,30 +49,49 @@ def environment(variables: Mapping[str, str]) -> Iterator[None]:
 
 
 def fingerprint(definition: Definition) -> bytes:
-    """Changes when the task's source does, or a value that it closes over."""
-    if definition not in _fingerprints:
-        _fingerprints[definition] = hashlib.sha256(_describe(definition.function)).digest()
-    return _fingerprints[definition]
+    """Changes when the task's code does, or a decorator's, or a value that either closes over."""
+    try:
+        return hashlib.sha256(encode(_describe(definition.function, []))).digest()
+    except EncodingError as error:
+        raise PermanentError(
+            f"task {definition.name} cannot be memoized, as it closes over something that cannot "
+            f"be compared between runs ({error}). Give the step a `version`."
+        ) from None
 
 
-def _describe(function: Any) -> bytes:
-    function = inspect.unwrap(function)
-    if not inspect.isfunction(function):
-        return encode(function, allow_pickle=True)
-    parts: list[Any] = [function.__defaults__, function.__kwdefaults__]
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):
-            parts.append(cell.cell_contents)
-    # The code itself and not the file, which may have changed since it was imported.
-    return _describe_code(function.__code__) + encode(parts, allow_pickle=True)
+def _describe(value: Any, seen: list[int]) -> Any:
+    if not callable(value) or isinstance(value, type):
+        return encode(value, allow_pickle=True)
+    if id(value) in seen:  # a function that calls itself
+        return seen.index(id(value))
+    seen.append(id(value))
+    parts: list[Any]
+    if inspect.isfunction(value):
+        # The code itself and not the file, which may have changed since it was imported.
+        parts = [_describe_code(value.__code__), value.__defaults__, value.__kwdefaults__]
+        for cell in value.__closure__ or ():
+            with suppress(ValueError):
+                parts.append(cell.cell_contents)
+    elif inspect.ismethod(value):
+        parts = [value.__func__, value.__self__]
+    elif isinstance(value, partial):
+        parts = [value.func, value.args, value.keywords]
+    elif hasattr(value, "__wrapped__"):
+        parts = [value.__wrapped__]
+    else:
+        parts = [encode(value, allow_pickle=True)]
+        parts += filter(inspect.isfunction, [type(value).__call__])
+    return [_describe(part, seen) for part in parts]
 
 
-def _describe_code(code: Any) -> bytes:
+def _describe_code(code: CodeType) -> bytes:
     constants = [
         _describe_code(c) if inspect.iscode(c) else encode(c, allow_pickle=True)
         for c in code.co_consts
     ]
-    return marshal.dumps([code.co_code, code.co_names, code.co_varnames, constants], 2)
+    return encode(
+        [code.co_code, code.co_exceptiontable, code.co_names, code.co_varnames, constants]
+    )
 
 
 def _with_records(
@@ -90,25 +108,29 @@ def _with_records(
         return args, kwargs
     bound = definition.signature.bind(*args, **kwargs)
     for name, value in bound.arguments.items():
-        kind = definition.signature.parameters[name].kind
-        if name in converters and kind not in _VARIADIC and not classes.holds_record(value):
-            bound.arguments[name] = converters[name](value)
+        if convert := converters.get(name):
+            match definition.signature.parameters[name].kind:
+                case inspect.Parameter.VAR_POSITIONAL:
+                    bound.arguments[name] = tuple(map(convert, value))
+                case inspect.Parameter.VAR_KEYWORD:
+                    bound.arguments[name] = {key: convert(item) for key, item in value.items()}
+                case _:
+                    bound.arguments[name] = convert(value)
     return list(bound.args), bound.kwargs
-
-
-_VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
 def _converter(name: str, hint: Any) -> Callable[[Any], Any]:
     adapters: list[Any] = []
 
     def convert(value: Any) -> Any:
+        if value is None or classes.holds_record(value):
+            return value
         import pydantic
 
         try:
             if not adapters:
                 adapters.append(pydantic.TypeAdapter(hint))
-            return value if value is None else adapters[0].validate_python(value)
+            return adapters[0].validate_python(value)
         except pydantic.PydanticUserError:  # a field's type is one that pydantic cannot build
             return value
         except pydantic.ValidationError as error:

@@ -5,12 +5,18 @@ from __future__ import annotations
 import json
 import operator
 import os
+import re
 import reprlib
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from datetime import date, datetime, time
+from decimal import Decimal
+from enum import Enum
 from functools import lru_cache, reduce
+from pathlib import PurePath
 from typing import Any
+from uuid import UUID
 
 from dagrun import extensions
 from dagrun.errors import PermanentError, did_you_mean
@@ -18,6 +24,8 @@ from dagrun.execution import aggregation
 from dagrun.model.datatypes import coerce
 from dagrun.model.expressions import Apply, Const, Expr, Stored
 from dagrun.values import classes, decode
+
+_INDEX = re.compile(r"-?[0-9]{1,18}")
 
 
 class EvaluationError(PermanentError):
@@ -93,10 +101,10 @@ class Evaluator:
 
 def select(whole: Any, key: Any) -> Any:
     """A key of a mapping, an index of a list or a field of a record."""
-    if isinstance(key, str) and classes.is_record(type(whole)):
-        whole = classes.take_apart(whole)[1]
-    elif isinstance(key, str) and key.lstrip("-").isdecimal() and not _has_key(whole, key):
+    if isinstance(key, str) and _INDEX.fullmatch(key) and not _has_key(whole, key):
         key = int(key)
+    elif isinstance(key, str) and classes.is_record(type(whole)):
+        whole = classes.fields_of(whole)
     try:
         return whole[key]
     except (LookupError, TypeError):
@@ -118,9 +126,30 @@ def as_text(value: object) -> str:
         return os.fsdecode(value)
     if isinstance(value, date | time):
         return value.isoformat()
-    if value is None or isinstance(value, bool | list | tuple | dict):
-        return json.dumps(value, ensure_ascii=False, default=as_text)
+    if classes.is_record(type(value)):
+        return as_text(classes.fields_of(value))
+    if value is None or isinstance(value, bool | list | tuple | dict | set | frozenset):
+        return json.dumps(_jsonable(value), ensure_ascii=False)
     return str(value)
+
+
+def _jsonable(value: Any) -> Any:
+    if classes.is_record(type(value)):
+        return _jsonable(classes.fields_of(value))
+    if isinstance(value, dict):
+        return {as_text(key): _jsonable(item) for key, item in value.items()}
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=repr)
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    return value if value is None or isinstance(value, int | float) else as_text(value)
+
+
+def _length(value: Any) -> int:
+    try:
+        return len(value)
+    except TypeError:
+        raise EvaluationError(f"{reprlib.repr(value)} has no length.") from None
 
 
 def _environment(name: str) -> str:
@@ -147,7 +176,7 @@ def _comparison(symbol: str, compare: Callable[[Any, Any], Any]) -> Callable[[An
     def checked(left: Any, right: Any) -> bool:
         try:
             return bool(compare(_like(left, right), _like(right, left)))
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, ArithmeticError):
             shown = [f"{reprlib.repr(side)} ({type(side).__name__})" for side in (left, right)]
             raise EvaluationError(f"cannot evaluate {shown[0]} {symbol} {shown[1]}") from None
 
@@ -155,10 +184,23 @@ def _comparison(symbol: str, compare: Callable[[Any, Any], Any]) -> Callable[[An
 
 
 def _like(value: Any, other: Any) -> Any:
-    """Conditions have no date literals, so text that is compared with a date is read as one."""
+    """Conditions have only JSON's literals, so other types meet them halfway."""
+    if isinstance(value, Enum) and isinstance(other, str | int | float):
+        return value.value
+    if isinstance(value, PurePath | UUID) and isinstance(other, str):
+        return str(value)
+    if isinstance(value, float) and isinstance(other, Decimal):
+        return Decimal(repr(value))
     if isinstance(value, str) and isinstance(other, date):
-        return coerce(value, "datetime" if isinstance(other, datetime) else "date")
+        with suppress(ValueError):
+            return coerce(value, "datetime" if isinstance(other, datetime) else "date")
     return value
+
+
+def _is_in(part: Any, whole: Any) -> bool:
+    if isinstance(whole, list | tuple):
+        return any(_like(part, item) == _like(item, part) for item in whole)
+    return part in whole
 
 
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
@@ -168,8 +210,8 @@ _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "<=": operator.le,
     ">": operator.gt,
     ">=": operator.ge,
-    "in": lambda part, whole: part in whole,
-    "not in": lambda part, whole: part not in whole,
+    "in": _is_in,
+    "not in": lambda part, whole: not _is_in(part, whole),
 }
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "list": lambda *items: list(items),
@@ -181,7 +223,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "cast": _cast,
     "log": _log,
     "not": operator.not_,
-    "len": len,
+    "len": _length,
     "exists": lambda path: os.path.exists(as_text(path)),
     **{symbol: _comparison(symbol, compare) for symbol, compare in _COMPARISONS.items()},
     **aggregation.FUNCTIONS,

@@ -138,6 +138,8 @@ class Scope:
     is_staged: bool = False
     # The step whose hooks these are. They must not wait for themselves when they read it.
     hooked: Unfolded | None = None
+    # Where the variables in a nested pipeline's arguments are read: before its own hooks run.
+    read_at: Draft | None = None
 
     def outwards(self) -> Iterator[Scope]:
         scope: Scope | None = self
@@ -146,9 +148,14 @@ class Scope:
             scope = scope.parent
 
     def find_step(self, name: str) -> Unfolded | None:
-        """Look in the nearest pipeline first, and among the steps of stages last."""
+        """Look in the nearest pipeline first, and among the steps of stages last.
+
+        A name that begins with a slash starts at the stages, so that no nearer step can hide it.
+        """
         if found := self.steps.get(name):
             return found
+        if name.startswith("/"):
+            return next((s._descend(name[1:]) for s in self.outwards() if s.is_staged), None)
         for scope in self.outwards():
             if found := scope._descend(name):
                 return found

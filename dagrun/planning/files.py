@@ -14,10 +14,10 @@ from dagrun.errors import Problem
 from dagrun.model.expressions import Apply, Const, Expr, Ref, Stored
 from dagrun.model.graph import PARAM_PREFIX, is_within
 from dagrun.planning.drafts import Draft, Link, Scope
-from dagrun.planning.ordering import digraph
+from dagrun.planning.ordering import comes_after
 from dagrun.planning.unfolding import FileUser
 
-_ANYTHING = "*"
+_ANYTHING = "\0"  # no path has it
 _PATTERN = re.compile(r"[*?\[]")
 _SCHEME = re.compile(r"^(\w[\w+.-]*)://")
 
@@ -29,6 +29,7 @@ class _Use:
     user: FileUser
     text: str
     parts: tuple[str, ...]
+    is_guess: bool
 
     @property
     def fixed(self) -> tuple[str, ...]:
@@ -58,13 +59,16 @@ class Files:
             for length in range(len(write.fixed)):
                 self._below[write.fixed[:length]].append(write)
 
-    def add_edges(self) -> None:
+    def add_edges(self, nodes: Sequence[Draft]) -> None:
         pairs = [(read, write) for read in self._reads for write in self._writes_touching(read)]
         feeds = {(read.user.nodes, write.user.nodes, write.parts) for read, write in pairs}
-        for read, write in pairs:
+        for read, write in sorted(pairs, key=lambda pair: pair[0].is_guess or pair[1].is_guess):
             reader, writer = read.user.nodes, write.user.nodes
             # Steps that each update one path in place take their turns as declared.
             if (writer, reader, write.parts) in feeds and reader.head.index < writer.head.index:
+                continue
+            # Paths that only might be the same do not overturn an order that is certain.
+            if (read.is_guess or write.is_guess) and comes_after(writer.output, reader.head, nodes):
                 continue
             link = Link(f"reads {read.text}", needs_success=not reader.head.options.always)
             for end in (writer.output, *writer.exits):
@@ -81,13 +85,9 @@ class Files:
                     "Put ${item} in the path."
                 )
         position = {node.index: at for at, node in enumerate(order)}
-        graph = None
         for first, second in self._rivals(fixed, position):
-            import networkx as nx
-
-            graph = graph or digraph(nodes)
             a, b = first.user.nodes, second.user.nodes
-            if not nx.has_path(graph, a.output.index, b.head.index):
+            if not comes_after(b.head, a.output, nodes):
                 yield second.user.step.place.problem(
                     f"{a.output.label} and {b.output.label} both write {second.text!r}, in no "
                     "fixed order. Order them with `needs`, or give each a `when`."
@@ -117,10 +117,12 @@ class Files:
             yield from (w for w in writes if read.overlaps(w) and not _are_one_step(read, w))
 
     def _use(self, user: FileUser, path: Expr) -> _Use:
-        text = self._spell(path, user.scope)
+        spelled = self._spell(path, user.scope)
+        text = spelled.replace(_ANYTHING, "*")
         rooted = _SCHEME.sub(r"/\1:/", text.replace("\\", "/"))
         normal = posixpath.normpath(posixpath.join(self._folder, rooted))
-        return _Use(user, text, tuple(part for part in normal.split("/") if part))
+        parts = tuple(part for part in normal.split("/") if part)
+        return _Use(user, text, parts, is_guess=_ANYTHING in spelled)
 
     def _spell(self, expr: Expr, scope: Scope) -> str:
         match expr:

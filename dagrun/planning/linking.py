@@ -28,9 +28,10 @@ _IF_THERE = Link("reference", reads=True, needs_success=False)
 class Linker:
     def __init__(self, catalog: Catalog | None, problems: list[Problem]) -> None:
         self.constants: dict[str, bytes] = {}
+        self._constant_keys: dict[bytes, str] = {}
         self._catalog = catalog
         self._problems = problems
-        self._variables: list[Variable] = []
+        self._variables: list[tuple[Variable, Draft]] = []  # each with where it is read
         self._variable_readers: dict[Draft, None] = {}
         self._misfits: dict[tuple[str, int, tuple[str, ...]], str | None] = {}
         self._substitutions = 0
@@ -64,8 +65,9 @@ class Linker:
             case Ref():
                 return self._reference(expr, node, scope, link)
             case Const(data) if len(data) > _LARGEST_INLINE_CONSTANT and link.reads:
-                key = CONSTANT_PREFIX + hashlib.sha256(data).hexdigest()[:32]
-                self.constants[key] = data
+                if (key := self._constant_keys.get(data)) is None:
+                    key = CONSTANT_PREFIX + hashlib.sha256(data).hexdigest()[:32]
+                    self.constants[key], self._constant_keys[data] = data, key
                 return self._resolve(Stored(key), node, scope, link)
             case Stored(key) if link.reads and key not in node.inputs:
                 node.inputs += (key,)
@@ -114,7 +116,7 @@ class Linker:
 
     def _variable(self, ref: Ref, node: Draft, scope: Scope) -> Expr:
         if variable := scope.find_variable(ref.name):
-            self._variables.append(variable)
+            self._variables.append((variable, scope.read_at or node))
             self._variable_readers[node] = None
             return Ref("var", str(len(self._variables) - 1))
         known = (name for outer in scope.outwards() for name in outer.variables)
@@ -126,10 +128,10 @@ class Linker:
             return Apply(expr.op, tuple(self._with_variables(a, node, position) for a in expr.args))
         if not isinstance(expr, Ref):
             return expr
-        variable = self._variables[int(expr.name)]
+        variable, reader = self._variables[int(expr.name)]
         name, default = variable.declaration.name, variable.declaration.default
-        entered = node.outermost_map_below(variable.map)
-        reads_at = position[(entered.split if entered else node).index]
+        entered = reader.outermost_map_below(variable.map)
+        reads_at = position[(entered.split if entered else reader).index]
         writers = [writer for writer in variable.writers if position[writer.index] < reads_at]
         choices: list[Expr] = []
         for writer in sorted(writers, key=lambda writer: -position[writer.index]):

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _MOST_CYCLE_STEPS_SHOWN = 30
 
 
-def digraph(nodes: Sequence[Draft]) -> nx.DiGraph[int]:
+def _digraph(nodes: Sequence[Draft]) -> nx.DiGraph[int]:
     import networkx as nx  # a third of a second, which most pipelines never need
 
     graph: nx.DiGraph[int] = nx.DiGraph()
@@ -31,7 +31,7 @@ def in_order(nodes: list[Draft], problems: list[Problem]) -> list[Draft] | None:
         return nodes
     import networkx as nx
 
-    graph = digraph(nodes)
+    graph = _digraph(nodes)
     try:
         return [nodes[index] for index in nx.lexicographical_topological_sort(graph)]
     except nx.NetworkXUnfeasible:
@@ -42,6 +42,17 @@ def in_order(nodes: list[Draft], problems: list[Problem]) -> list[Draft] | None:
                 path = nx.shortest_path(graph.subgraph(knot), start, closing)
                 problems.append(_cycle([nodes[index] for index in path]))
         return None
+
+
+def comes_after(node: Draft, earlier: Draft, nodes: Sequence[Draft]) -> bool:
+    """Whether the edges so far make `node` wait for `earlier`."""
+    found, seen = [node.index], {node.index}
+    for index in found:
+        if index == earlier.index:
+            return True
+        found += (parents := nodes[index].edges.keys() - seen)
+        seen |= parents
+    return False
 
 
 def _cycle(path: list[Draft]) -> Problem:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from dagrun.errors import EncodingError, PipelineError, Problem, did_you_mean
 from dagrun.model.datatypes import coerce
+from dagrun.model.expressions import NULL
 from dagrun.model.graph import INPUT_KEY, PARAM_PREFIX, Edge, Graph, Map, Node, Work
 from dagrun.model.pipeline import Options, Pipeline, Pool
 from dagrun.model.plan import Plan, is_shown
@@ -80,6 +81,8 @@ def _parameter_values(
             hint = did_you_mean(name, declared) or takes
             problems.append(pipeline.place.problem(f"unknown parameter {name!r}.{hint}"))
             continue
+        if value is None and param.default == NULL:
+            continue
         try:
             values[name] = coerce(value, param.type)
         except ValueError as error:
@@ -101,7 +104,7 @@ def _compile(
     for user in unfolding.file_users:
         linker.check_paths(user)
     files = Files(unfolding.file_users, params, folder)
-    files.add_edges()
+    files.add_edges(unfolding.drafts)
     pools = _strictest(unfolding.pools)
     problems += _unknown_pools(unfolding.drafts, pools)
 

@@ -1,6 +1,6 @@
 """Unfold nested pipelines, stages, hooks and maps into plain nodes and edges.
 
-nested   id/(start) -> id/inner ... -> id
+nested   id/(enter) -> id/inner ... -> id
 hooks    id/(start) -> id/pre-1 -> id -> id/post-1
 map      id/(items) -> id[*] -> id
 """
@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import NamedTuple
 
 from msgspec import structs
@@ -30,7 +31,7 @@ from dagrun.model.pipeline import (
     Step,
     Value,
 )
-from dagrun.model.plan import ENDS, HOOK, STARTS
+from dagrun.model.plan import ENDS, HOOK, STAGE_ORDER, STARTS
 from dagrun.planning.drafts import Binding, Draft, DraftMap, Link, Scope, Unfolded, Variable
 
 OUTPUT_ID = "(output)"
@@ -70,6 +71,7 @@ class Unfolding:
         self.pools: list[Pool] = []
         self.notes: list[str] = []
         self._problems = problems
+        self._numbered_hooks: set[str] = set()
 
         outside = Scope()
         scope = Scope(outside, input=Binding(Stored(INPUT_KEY), outside))
@@ -104,7 +106,7 @@ class Unfolding:
             nodes = self._named_step(step, step_site)
             ends += [nodes.output, *nodes.exits]
             if pipeline.staged:
-                step_site = _following(started, [nodes.output], Link("stage order"))
+                step_site = _following(started, [nodes.output], Link(STAGE_ORDER))
         if pipeline.post_steps:
             ends += self._hooks(pipeline.post_steps, "post", _following(site, ends, Link(HOOK)))
         return ends
@@ -116,12 +118,20 @@ class Unfolding:
         site = replace(site, defaults=_for_hooks(site.defaults))
         for number, hook in enumerate(hooks, start=1):
             options = hook.options.over(Options(on_failure=on_failure))
-            hook = structs.replace(hook, id=hook.id or f"{kind}-{number}", options=options)
+            id = hook.id or self._hook_id(kind, number, site)
+            hook = structs.replace(hook, id=id, options=options)
             nodes = self._named_step(hook, _following(site, ends, Link(HOOK)))
             if hook.set_var is not None:
                 self._add_writer(hook.set_var, nodes.output, site)
             ends += [nodes.output, *nodes.exits]
         return ends
+
+    def _hook_id(self, kind: str, first: int, site: _Site) -> str:
+        """A nested pipeline's hooks and those of its step are numbered together."""
+        ids = (f"{kind}-{number}" for number in count(first))
+        id = next(id for id in ids if site.prefix + id not in self._numbered_hooks)
+        self._numbered_hooks.add(site.prefix + id)
+        return id
 
     def _add_writer(self, name: str, writer: Draft, site: _Site) -> None:
         variable = site.scope.find_variable(name)
@@ -180,6 +190,9 @@ class Unfolding:
         hook_site.scope.hooked = nodes = replace(nodes, head=gate)
         hook_site = _following(hook_site, [nodes.output], Link(HOOK, needs_output=True))
         nodes.exits = tuple(self._hooks(step.post_steps, "post", hook_site))
+        for name, hook in hook_site.scope.steps.items():
+            if nodes.inner and name in nodes.inner.steps:
+                self._report(hook.output, "is both a hook and a nested step. Rename one of them.")
         return nodes
 
     def _map(self, id: str, step: Step, items: Expr, options: Options, site: _Site) -> Unfolded:
@@ -213,15 +226,16 @@ class Unfolding:
         first = len(self.drafts)
         # A map's split has waited already for all that an instance reads.
         awaits = () if id.endswith(EACH) else _awaited(step)
-        if step.when or step.needs or step.reads or awaits or len(site.after) > 1:
-            gate = self._helper(f"{id}/(start)", _NOTHING, step, options, site)
+        caller = Scope(site.scope)
+        if step.when or step.needs or step.reads or step.writes or awaits or len(site.after) > 1:
+            gate = caller.read_at = self._helper(f"{id}/(enter)", _NOTHING, step, options, site)
             gate.when, gate.needs, gate.awaits = step.when, step.needs, awaits
             site = _behind(gate, site)
 
         pipeline = nested.pipeline
-        scope = Scope(site.scope, params=self._arguments(step, nested, site.scope))
+        scope = Scope(site.scope, params=self._arguments(step, nested, caller))
         if nested.input is not None:
-            scope.input = Binding(nested.input, site.scope)
+            scope.input = Binding(nested.input, caller)
         defaults = pipeline.defaults.over(structs.replace(options, keep=site.defaults.keep))
         inner = replace(site, prefix=f"{id}/", scope=scope, defaults=defaults, depth=site.depth + 1)
         ends = self._pipeline(pipeline, inner)
@@ -235,7 +249,7 @@ class Unfolding:
     def _arguments(self, step: Step, nested: Nested, scope: Scope) -> dict[str, Binding]:
         given = dict(nested.params)
         declared = {param.name: param for param in nested.pipeline.params}
-        for name in given.keys() - declared.keys():
+        for name in sorted(given.keys() - declared.keys()):
             hint = did_you_mean(name, declared) or " Declare it under the pipeline's `params`."
             message = f"step {step.id!r} passes unknown parameter {name!r}.{hint}"
             self._problems.append(step.place.problem(message))
@@ -244,7 +258,7 @@ class Unfolding:
             if (expr := given.get(name, param.default)) is None:
                 message = f"step {step.id!r} lacks parameter {name!r}. Pass it under `with`."
                 self._problems.append(step.place.problem(message))
-            elif param.type and name in given:
+            elif param.type and name in given and not expr == param.default == NULL:
                 expr = apply("cast", expr, const(param.type), const(f"parameter {name!r}"))
             arguments[name] = Binding(expr or NULL, scope)
         return arguments

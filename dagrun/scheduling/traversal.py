@@ -146,7 +146,7 @@ def blocks(record: StepRecord) -> bool:
 
 def cause(step: Step, record: StepRecord) -> str:
     """Why a step's dependants are skipped. It names the step where the trouble began."""
-    if record.status == "skipped" and (record.blocks or step.shape.is_helper):
+    if record.status != "failed" and (record.blocks or step.shape.is_helper):
         return record.reason or ""
     verb = {"failed": "failed", "cancelled": "was cancelled"}.get(record.status, "was skipped")
     return f"step {owner_of(step.key)!r} {verb}"

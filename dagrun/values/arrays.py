@@ -45,13 +45,13 @@ def rebuild(parts: Parts) -> Any:
             return array if kind == "ndarray" else array[()]
         case ["table"]:
             return _read_table(parts.buffer)
-        case ["frame", labels, label_names]:
-            frame = _read_frame(parts.buffer)
+        case ["frame", objects, labels, label_names]:
+            frame = _read_frame(parts.buffer, objects)
             if labels is not None:
                 frame.columns = _require("pandas").Index(labels).set_names(label_names)
             return frame
-        case ["series", name]:
-            return _read_frame(parts.buffer).iloc[:, 0].rename(name)
+        case ["series", objects, name]:
+            return _read_frame(parts.buffer, objects).iloc[:, 0].rename(name)
     raise EncodingError("this array was stored by a newer dagrun. Upgrade to read it.")
 
 
@@ -64,18 +64,24 @@ def _take_frame_apart(value: Any, *, is_series: bool) -> Parts | None:
         import pyarrow
     except ImportError:
         return None
+    objects: dict[str, list[Any]] = {}
     if is_series:
-        header, frame = ["series", value.name], value.to_frame("values")
+        header, frame = ["series", objects, value.name], value.to_frame("values")
     elif value.columns.is_unique and all(type(label) is str for label in value.columns):
-        header, frame = ["frame", None, None], value
+        header, frame = ["frame", objects, None, None], value
     else:
         # Arrow wants distinct strings for column names, so other labels go in the header.
-        header = ["frame", value.columns.tolist(), list(value.columns.names)]
+        header = ["frame", objects, value.columns.tolist(), list(value.columns.names)]
         frame = value.set_axis([str(i) for i in range(value.shape[1])], axis="columns")
+    # Arrow would turn lists into arrays and integers into floats, so these go in the header too.
+    objects.update((k, frame[k].tolist()) for k, dtype in frame.dtypes.items() if dtype == "object")
+    if objects:
+        frame = frame.copy(deep=False)
+        frame[list(objects)] = False
     try:
         return Parts(header, _write_table(pyarrow.Table.from_pandas(frame)))
-    except pyarrow.ArrowException:
-        return None  # a column of arbitrary objects
+    except (pyarrow.ArrowException, OverflowError, TypeError):
+        return None  # an index or a type that Arrow lacks
 
 
 def _write_table(table: Any) -> memoryview:
@@ -93,9 +99,12 @@ def _read_table(buffer: memoryview) -> Any:
     return pyarrow.ipc.open_stream(aligned).read_all()
 
 
-def _read_frame(buffer: memoryview) -> Any:
-    _require("pandas")
-    return _read_table(buffer).to_pandas().copy()  # Arrow's own views are read-only
+def _read_frame(buffer: memoryview, objects: dict[str, list[Any]]) -> Any:
+    pandas = _require("pandas")
+    frame = _read_table(buffer).to_pandas().copy()  # Arrow's own views are read-only
+    for label, cells in objects.items():
+        frame[label] = pandas.Series(cells, frame.index, dtype=object)
+    return frame
 
 
 def _require(module: str) -> Any:

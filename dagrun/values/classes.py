@@ -27,6 +27,10 @@ class Fields(dict[str, Any]):
     class_name: str
     state: Any
 
+    def __hash__(self) -> int:  # type: ignore[override]
+        """A record that was a key, or a member of a set, still is."""
+        return hash(tuple(self.values()))
+
 
 def module_name(name: str) -> str:
     """A script is known by its file's stem, whether it is run or imported."""
@@ -84,6 +88,8 @@ def _parts_of(annotation: Any) -> Iterator[object]:
         yield from typing.get_args(annotation)
     elif type(annotation).__name__ == "TypeAliasType":
         yield annotation.__value__
+    elif isinstance(annotation, typing.NewType):
+        yield annotation.__supertype__
     elif isinstance(annotation, type) and _is_model(annotation):
         yield from (field.annotation for field in vars(annotation)["__pydantic_fields__"].values())
         yield from annotation.__subclasses__()
@@ -108,6 +114,12 @@ def hints_of(owner: Any) -> dict[str, Any]:
         except Exception:
             continue
     return hints
+
+
+def fields_of(record: Any) -> Any:
+    """A record's fields by name, or an enum member's value."""
+    fields = take_apart(record)[1]
+    return fields | (record.model_extra or {}) if _is_model(type(record)) else fields
 
 
 def take_apart(record: Any) -> list[Any]:
@@ -140,14 +152,18 @@ def rebuild(name: str, fields: Any, state: Any, *, trusted: bool) -> Any:
         return cls(fields)
     if _is_named_tuple(cls):
         return cls(**fields)
-    record = object.__new__(cls)
+    record = (cls.__new__ if issubclass(cls, BaseException) else object.__new__)(cls)
     if not _is_model(cls):
         attributes = fields | (state or {})
     elif state is None:  # it was sent as some other kind of record
         return cls.model_validate(fields)
     else:
         slots = ("__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__")
-        attributes = {"__dict__": fields, **dict(zip(slots, state, strict=True))}
+        hidden = zip(slots, state, strict=True)
+        # A root model has its empty slots on the class.
+        attributes = {"__dict__": fields} | {
+            slot: value for slot, value in hidden if value is not None or getattr(cls, slot)
+        }
     for attribute, value in attributes.items():
         object.__setattr__(record, attribute, value)
     return record

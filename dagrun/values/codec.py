@@ -84,6 +84,8 @@ _RECORD, _ARRAY, _PICKLE = 64, 65, 66
 _LONG_EXTENSION = struct.Struct(">BIb")
 _LONG_EXTENSION_MARK, _LONG_LIST_MARK = 0xC9, 0xDD
 _ARRAY_HEADER_SIZE = struct.Struct(">I")
+# Each `unpackb` takes 40 kB of the C stack, so 200 nested tuples would crash the process.
+_DEPTH_ON_THE_STACK = 4
 
 
 def encode(value: object, *, allow_pickle: bool = False) -> bytes:
@@ -101,7 +103,15 @@ def encode(value: object, *, allow_pickle: bool = False) -> bytes:
 
 def decode(data: bytes | bytearray, *, allow_pickle: bool = False) -> Any:
     """Decode a fresh copy of a value."""
-    return _DECODERS[allow_pickle].decode(data)
+    try:
+        return _DECODERS[allow_pickle].decode(data)
+    except EncodingError:
+        raise
+    except Exception as error:
+        raise EncodingError(
+            f"cannot read a stored value ({type(error).__name__}: {error}). "
+            "If its class has changed since it was stored, run its step again."
+        ) from error
 
 
 def join_encoded(items: Sequence[bytes | bytearray]) -> bytes:
@@ -178,23 +188,28 @@ class _Encoder:
 
 
 class _Decoder:
-    def __init__(self, allow_pickle: bool) -> None:
+    """Decodes at one depth of extension types. The last of the chain serves all that are deeper."""
+
+    def __init__(self, allow_pickle: bool, depth: int = 0) -> None:
         self._allow_pickle = allow_pickle
+        is_deep = depth == _DEPTH_ON_THE_STACK
+        self._inner: _Decoder = self if is_deep else _Decoder(allow_pickle, depth + 1)
+        self._unpack = _unpack_on_the_heap if is_deep else msgpack.unpackb
 
     def decode(self, data: bytes | bytearray | memoryview) -> Any:
         if data[0] == _LONG_EXTENSION_MARK and data[_LONG_EXTENSION.size - 1] == _ARRAY:
             return self._array(memoryview(data)[_LONG_EXTENSION.size :])
-        return msgpack.unpackb(
+        return self._unpack(
             data, ext_hook=self._restore, strict_map_key=False, unicode_errors="surrogatepass"
         )
 
     def _restore(self, code: int, data: bytes) -> Any:
         if restore := _RESTORERS.get(code):
-            return restore(self.decode(data))
+            return restore(self._inner.decode(data))
         if code == _ARRAY:
             return self._array(memoryview(data))
         if code == _RECORD:
-            return classes.rebuild(*self.decode(data), trusted=self._allow_pickle)
+            return classes.rebuild(*self._inner.decode(data), trusted=self._allow_pickle)
         if code != _PICKLE:
             raise EncodingError("this value was stored by a newer dagrun. Upgrade to read it.")
         if not self._allow_pickle:
@@ -207,7 +222,13 @@ class _Decoder:
     def _array(self, data: memoryview) -> Any:
         start = _ARRAY_HEADER_SIZE.size
         end = start + _ARRAY_HEADER_SIZE.unpack_from(data)[0]
-        return arrays.rebuild(arrays.Parts(self.decode(data[start:end]), data[end:]))
+        return arrays.rebuild(arrays.Parts(self._inner.decode(data[start:end]), data[end:]))
+
+
+def _unpack_on_the_heap(data: bytes, **options: Any) -> Any:
+    unpacker = msgpack.Unpacker(max_buffer_size=len(data), **options)
+    unpacker.feed(data)
+    return unpacker.unpack()
 
 
 _ENCODERS = {allowed: _Encoder(allowed) for allowed in (False, True)}

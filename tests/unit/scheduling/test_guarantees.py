@@ -213,10 +213,11 @@ def test_cancelled_and_failed_runs_end_and_can_be_resumed(rng, tmp_path):
             assert (
                 expected.differences(status, run.states, run.outputs, was_cancelled=stopped) == []
             )
-        elif "variables" in document:  # a cancelled hook may have left a variable as it was
-            del storm.documents[run]
+        elif "variables" in document or run.finish.status == "succeeded":
+            del storm.documents[run]  # the run went on without a cancelled hook
             continue
-        storm.sim.resume(run)
+        if run.finish.status != "succeeded":
+            storm.sim.resume(run)
     storm.cancels = False
     storm.blow_over()
     storm.check_results()

@@ -1,0 +1,170 @@
+import enum
+import math
+import threading
+from collections import Counter, OrderedDict, defaultdict, deque
+from datetime import UTC, date, datetime, time, timedelta, timezone
+from decimal import Decimal
+from fractions import Fraction
+from pathlib import Path, PureWindowsPath
+from uuid import UUID
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dagrun import limits
+from dagrun.errors import EncodingError
+from dagrun.values import decode, encode, join_encoded
+
+SAMPLES = [
+    *(None, True, 0, -(2**63), 2**64, -(10**400), -0.0, math.nan, math.inf, 2 + 3j),
+    *("", "é\0\udc80", "${param.x}", b"\xc9\0\0\0\0A", bytearray(b"ab")),
+    *(date.min, time(1, 2, 3, 4, UTC), timedelta(-1, 2, 3), datetime.max),
+    datetime(2026, 10, 25, 2, 30, fold=1, tzinfo=ZoneInfo("Europe/Paris")),
+    datetime(2026, 1, 1, tzinfo=timezone(timedelta(hours=5, minutes=30))),
+    *(Decimal("1.10"), Decimal("NaN"), Fraction(1, 3), UUID(int=7), range(1, 9, 2)),
+    *(Path("a/b"), PureWindowsPath("C:/x"), (), (1, [2, (3,)]), {1}, frozenset({(1, 2)})),
+    {1: "a", (2, 3): "b", None: "c", date(2026, 1, 1): "d", b"e": 2**70},
+    *(Counter("aab"), OrderedDict(b=1, a=2), deque([1], maxlen=3)),
+]
+
+hashables = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.text() | st.binary() | st.dates() | st.uuids(),
+    lambda inner: st.tuples(inner, inner),
+    max_leaves=3,
+)
+values = st.recursive(
+    hashables | st.floats() | st.decimals() | st.datetimes() | st.times() | st.timedeltas(),
+    lambda inner: st.lists(inner) | st.tuples(inner) | st.dictionaries(hashables, inner),
+    max_leaves=10,
+)
+
+
+def round_trip(value):
+    return decode(encode(value))
+
+
+@pytest.mark.parametrize("value", SAMPLES, ids=lambda value: type(value).__name__)
+def test_a_value_arrives_as_it_was_sent(value):
+    arrived = bytes(value) if isinstance(value, bytearray) else value
+    assert repr(round_trip(value)) == repr(arrived)
+    assert repr(round_trip({"in": [(value,)]})) == repr({"in": [(arrived,)]})
+
+
+@settings(max_examples=60, derandomize=True, database=None, deadline=None)
+@given(st.lists(values, max_size=4))
+def test_encodings_join_into_the_encoding_of_their_list(items):
+    assert repr(decode(join_encoded([encode(item) for item in items]))) == repr(items)
+
+
+def test_equal_sets_encode_alike():
+    assert encode({0, 8, 16}) == encode({16, 8, 0})
+
+
+@pytest.mark.parametrize("wrap", [lambda v: (v,), lambda v: [v], lambda v: OrderedDict(k=v)])
+def test_deep_nesting_is_kept_or_refused_and_never_crashes(wrap):
+    value = 1
+    for depth in range(1, 3001):
+        value = wrap(value)
+        if depth == 250:
+            assert round_trip(value) == value
+    with pytest.raises(EncodingError, match="nested too deeply"):
+        encode(value)
+
+
+def test_a_value_that_holds_itself_is_refused():
+    loop = []
+    loop.append(loop)
+    with pytest.raises(EncodingError, match="holds itself"):
+        encode(loop)
+
+
+class Opaque:
+    pass
+
+
+def test_a_refusal_names_the_type_in_the_way():
+    with pytest.raises(EncodingError, match=r"type '.*test_codec.Opaque'.*--allow-pickle"):
+        encode({"a": [Opaque()]})
+    with pytest.raises(EncodingError, match=r"type '_thread.lock'"):
+        encode([threading.Lock()], allow_pickle=True)
+    with pytest.raises(EncodingError, match="Return a list"):
+        encode((n for n in ()), allow_pickle=True)
+
+
+def test_a_pickle_is_read_only_where_it_is_allowed():
+    data = encode([Opaque()], allow_pickle=True)
+    assert type(decode(data, allow_pickle=True)[0]).__name__ == "Opaque"
+    with pytest.raises(EncodingError, match="unpickling can run any code"):
+        decode(data)
+
+
+def test_without_pickle_a_defaultdict_is_a_dict_and_an_unknown_enum_its_value():
+    assert repr(round_trip(defaultdict(list, a=[1]))) == "{'a': [1]}"
+    assert round_trip(enum.Enum("Unheard", {"A": "a"}).A) == "a"
+
+
+def test_a_value_over_the_limit_is_refused(monkeypatch):
+    monkeypatch.setattr(limits, "VALUE_BYTES", limits.MIB)
+    for value in (bytes(2 * limits.MIB), np.zeros(limits.MIB)):
+        with pytest.raises(EncodingError, match="over the limit of 1 MiB"):
+            encode(value)
+
+
+@pytest.mark.parametrize("data", [b"", b"\x92\x01", b"\xc1", b"\xd4\x7f\x00", b"\xd4\x05\x01"])
+def test_damaged_data_is_an_encoding_error(data):
+    with pytest.raises(EncodingError):
+        decode(data)
+
+
+@pytest.mark.parametrize(
+    "array",
+    [
+        np.arange(12.0).reshape(3, 4).T,
+        np.arange(10)[::3],
+        np.zeros((0, 3), ">i2"),
+        np.array(5),
+        np.array(["a", "bcd"]),
+        np.array(["2026-01-01"], "datetime64[D]"),
+        np.array([(1, [2.0, 3.0])], [("n", "u1"), ("xy", "f4", 2)]),
+    ],
+)
+def test_arrays_need_no_pickle_and_can_be_written_to(array):
+    for arrived in (round_trip(array), round_trip({"a": array})["a"]):
+        np.testing.assert_array_equal(arrived, array, strict=True)
+        assert arrived.flags.writeable
+
+
+@pytest.mark.parametrize("scalar", [np.float32(1.5), np.int64(3), np.bool_(True), np.str_("")])
+def test_numpy_scalars_keep_their_type(scalar):
+    assert repr(round_trip([scalar])) == repr([scalar])
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        pd.DataFrame({"a": [1, 2], "b": ["x", None]}, index=pd.Index([5, 7], name="id")),
+        pd.DataFrame([[1, 2, 3]], columns=[0, "a", "a"]),
+        pd.DataFrame([[1, 2]], columns=pd.MultiIndex.from_tuples([("a", 1), ("a", 2)])),
+        pd.DataFrame({"t": pd.to_datetime(["2026-01-01"], utc=True), "c": pd.Categorical(["x"])}),
+    ],
+)
+def test_frames_and_their_columns(frame):
+    pd.testing.assert_frame_equal(round_trip(frame), frame)
+    pd.testing.assert_series_equal(round_trip([frame.iloc[:, 0]])[0], frame.iloc[:, 0])
+
+
+@pytest.mark.parametrize("cell", [[1, 2], (1, 2), {"a": 1}, {1}, 2**70, 1])
+def test_a_frame_of_python_objects_is_not_changed_on_the_way(cell):
+    frame = pd.DataFrame({"cells": pd.Series([cell, None], [7, 7], dtype=object), "n": 1})
+    pd.testing.assert_frame_equal(round_trip(frame), frame)
+    assert repr(round_trip(frame["cells"]).tolist()) == repr([cell, None])
+
+
+def test_arrow_tables():
+    table = pa.table({"a": [1, None], "b": [["x"], []]})
+    assert round_trip(table).equals(table)
