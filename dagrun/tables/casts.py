@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
-from dagrun.tables.formats import NO_TYPE, is_fraction, is_nested
+from dagrun.tables.formats import NO_TYPE, is_fraction, is_nested, is_time
 from dagrun.tables.session import Rows, Session
 from dagrun.tables.sqltext import quote
 
 # The sum of integers is a HUGEINT, which other engines would read as a decimal or a float.
 _PORTABLE = {"HUGEINT": "BIGINT", "UHUGEINT": "BIGINT", "JSON": "VARCHAR"}
+_IN_DELTA = {
+    **_PORTABLE,
+    **dict.fromkeys(("UTINYINT", "USMALLINT", "UINTEGER", "UBIGINT"), "BIGINT"),
+    **dict.fromkeys(("TIMESTAMP_S", "TIMESTAMP_MS", "TIMESTAMP_NS"), "TIMESTAMP"),
+    **dict.fromkeys((NO_TYPE, "TIME", "INTERVAL", "UUID"), "VARCHAR"),
+}
 
 
 def exact_cast(session: Session, rows: Rows, name: str, type: str, fix: str) -> str:
@@ -19,8 +25,9 @@ def exact_cast(session: Session, rows: Rows, name: str, type: str, fix: str) -> 
         return f"cast({column} as {type})"
     cast = f"try_cast({column} as {type})"
     survives = f"try_cast({cast} as {own}) = {column}"
-    if own == "VARCHAR" and is_fraction(type):  # 1.50 is 1.5
-        survives = f"{cast} is not null"
+    if own == "VARCHAR" and (is_fraction(type) or is_time(type)):  # 1.50 is 1.5
+        widest = "double" if is_fraction(type) else "timestamptz"
+        survives = f"cast({cast} as {widest}) = try_cast({column} as {widest})"
     start = session.bind(f"column {name!r} has '")
     end = session.bind(f"', which {type} cannot hold as it is. {fix}")
     return (
@@ -29,12 +36,12 @@ def exact_cast(session: Session, rows: Rows, name: str, type: str, fix: str) -> 
     )
 
 
-def portable(session: Session, rows: Rows) -> Rows:
-    """Replace the types that only DuckDB has."""
-    fix = "Cast it to decimal(38,0) in `sql`."
-    selection = {
-        name: exact_cast(session, rows, name, _PORTABLE.get(type, type), fix)
+def portable(session: Session, rows: Rows, *, for_delta: bool = False) -> Rows:
+    """Replace the types that only DuckDB has, or all those that Delta lacks."""
+    substitutes = _IN_DELTA if for_delta else _PORTABLE
+    casts = {
+        name: exact_cast(session, rows, name, substitutes[type], "Cast it in `sql`.")
         for name in rows.columns
-        for type in [rows.types[name]]
+        if (type := rows.types[name]) in substitutes
     }
-    return session.select(rows, selection)
+    return session.select(rows, rows.unchanged() | casts)

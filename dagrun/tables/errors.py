@@ -11,3 +11,7 @@ class TableError(PermanentError):
 
 class TableUnavailable(DagrunError):
     """A table is missing, out of reach or being written by someone else. A retry may work."""
+
+
+class WriteConflict(TableUnavailable):
+    """Someone else committed to a Delta table after this step had read it."""

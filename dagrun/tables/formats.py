@@ -64,6 +64,13 @@ def sql_type(name: str) -> str:
     raise ValueError(f"unknown type {name!r}.{hint}")
 
 
+def size_in_bytes(text: str) -> int:
+    if not (found := re.fullmatch(r"([1-9]\d*(?:\.\d+)?) ?([MGT])(i?)B", text)):
+        raise ValueError(f"{text!r} is not a size. Write 500MB or 4GB.")
+    unit: int = (1024 if found[3] else 1000) ** (2 + "MGT".index(found[2]))
+    return int(float(found[1]) * unit)
+
+
 def is_time(type: str) -> bool:
     return type == "DATE" or (type.startswith("TIMESTAMP") and not is_nested(type))
 

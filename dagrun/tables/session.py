@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextvars
 import itertools
+import random
 import re
-import tempfile
+import reprlib
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -18,8 +20,10 @@ import duckdb
 import pyarrow
 
 from dagrun.errors import DagrunError, did_you_mean
-from dagrun.tables.errors import TableError, TableUnavailable
-from dagrun.tables.sqltext import enclosed, quote
+from dagrun.tables.errors import TableError, TableUnavailable, WriteConflict
+from dagrun.tables.formats import NO_TYPE, size_in_bytes
+from dagrun.tables.scratch import scratch_folder
+from dagrun.tables.sqltext import enclosed, quote, quote_all
 
 T = TypeVar("T")
 
@@ -28,6 +32,9 @@ MISFIT = "a later row does not fit the first rows of its CSV file"
 
 _BATCH_ROWS = 122_880  # DuckDB's row group
 _POLL_SECONDS = 0.05
+_MOST_CONFLICTS = 20
+_COLUMNS_SHOWN = 8
+_SHARE_OF_MEMORY = 1 / 3  # of what DuckDB would take if it were alone: other slots run steps too
 _SETTINGS: dict[str, Any] = {
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
@@ -75,17 +82,20 @@ class Session:
     """`careful` forbids shortcuts. A reader that takes one sets `took_shortcut`."""
 
     def __init__(self, scratch: Path, memory_limit: str | None, careful: bool) -> None:
-        self.memory_limit = memory_limit
         self.careful = careful
         self.took_shortcut = False
         self._scratch = scratch
         self._numbers = itertools.count(1)
         self._stopped = threading.Event()
-        limit = {"memory_limit": memory_limit} if memory_limit else {}
-        settings = {**_SETTINGS, **limit, "temp_directory": str(scratch / "spill")}
-        self._db = duckdb.connect(config=settings)
-        self._db.execute("set global TimeZone = 'UTC'; set enable_progress_bar = false")
-        self._db.execute("set lock_configuration = true")
+        self._db = duckdb.connect(config={**_SETTINGS, "temp_directory": str(scratch / "spill")})
+        [(own_limit,)] = self.execute("select current_setting('memory_limit')")
+        self.memory_limit = size_in_bytes(memory_limit or own_limit)
+        if not memory_limit:
+            self.memory_limit = int(self.memory_limit * _SHARE_OF_MEMORY)
+        self._db.execute(
+            f"set memory_limit = '{self.memory_limit}B'; set global TimeZone = 'UTC';"
+            "set enable_progress_bar = false; set lock_configuration = true"
+        )
 
     def set_parameters(self, values: Mapping[str, object]) -> None:
         for name, value in values.items():
@@ -101,10 +111,10 @@ class Session:
 
     def execute(self, sql: str) -> list[tuple[Any, ...]]:
         self.check_running()
-        return self._db.execute(sql).fetchall()
-
-    def row(self, sql: str) -> tuple[Any, ...] | None:
-        return next(iter(self.execute(f"from ({sql}) limit 1")), None)
+        statement, *others = self._db.extract_statements(sql)
+        if others:
+            raise TableError("the SQL has several statements, where one query is expected.")
+        return self._db.execute(statement).fetchall()
 
     def totals(self, expressions: list[str], rows: Rows | str) -> tuple[Any, ...]:
         """Compute aggregates in one pass."""
@@ -112,6 +122,26 @@ class Session:
 
     def count(self, rows: Rows, where: str = "true") -> int:
         return int(self.totals(["count(*)"], f"{rows} where {where}")[0])
+
+    def example(self, rows: Rows, columns: list[str], where: str) -> str | None:
+        """Describe a row that meets a condition, if there is one."""
+        shown = columns[:_COLUMNS_SHOWN]
+        found = self.execute(f"select {_as_texts(shown)} from {rows} where {where} limit 1")
+        return _described_row(shown, found[0]) if found else None
+
+    def repeated(self, rows: Rows, keys: list[str]) -> str | None:
+        """Describe a key that several rows have, if there is one. As in SQL, nulls never match."""
+        found = self.execute(
+            f"select count(*), {_as_texts(keys)} from {rows} "
+            f"where {' and '.join(f'{quote(key)} is not null' for key in keys)} "
+            f"group by {quote_all(keys)} having count(*) > 1 limit 1"
+        )
+        return f"{found[0][0]:,} rows have {_described_row(keys, found[0][1:])}" if found else None
+
+    def check_is_condition(self, rows: Rows, sql: str, what: str) -> None:
+        (type,) = self.view(f"select {enclosed(sql)} from {rows}").types.values()
+        if type not in ("BOOLEAN", NO_TYPE):
+            raise TableError(f"{what}: {sql!r} gives {type}. It must be true or false.")
 
     def view(self, sql: str, name: str | None = None) -> Rows:
         name = name or self._fresh("rows")
@@ -148,12 +178,9 @@ class Session:
         self.check_running()
         return self._db.sql(sql)
 
-    def statement_kinds(self, sql: str) -> list[str]:
-        return [statement.type.name for statement in self._db.extract_statements(sql)]
-
-    def stream(self, rows: Rows) -> pyarrow.RecordBatchReader:
+    def stream(self, sql: str) -> pyarrow.RecordBatchReader:
         """Stream rows. No other query may run until the stream has been read."""
-        return self.relation(f"from {rows}").to_arrow_reader(_BATCH_ROWS)
+        return self.relation(sql).to_arrow_reader(_BATCH_ROWS)
 
     def fetch(self, rows: Rows) -> pyarrow.Table:
         return self.relation(f"from {rows}").to_arrow_table()
@@ -196,7 +223,9 @@ class Session:
             return _StartAgain()
         if "Out of Memory" in str(error):
             return TableError(f"{what}: out of memory. Raise `memory_limit`. {message}")
-        if isinstance(error, OSError | duckdb.IOException) or kind.__name__ == "CommitFailedError":
+        if kind.__name__ == "CommitFailedError" or "table already exists" in message.lower():
+            return WriteConflict(f"{what}: other writers keep committing first. {message}")
+        if isinstance(error, OSError | duckdb.IOException):
             return TableUnavailable(f"{what}: {message}")
         # deltalake raises its own errors from `_internal`, and some as a bare Exception.
         is_delta = kind is Exception or kind.__module__ == "_internal"
@@ -213,19 +242,29 @@ class Session:
 
 
 def in_session(work: Callable[[Session], T], memory_limit: str | None = None) -> T:
-    """Do some work with a new database. Nothing is written before a shortcut has held."""
+    """Do some work with a new database. It starts again if a shortcut or a commit fails."""
+    careful, conflicts = False, 0
+    while True:
+        try:
+            with scratch_folder() as scratch:
+                session = Session(scratch, memory_limit, careful)
+                with session.doing("reading the data"):
+                    return session.run(work)
+        except _StartAgain:
+            careful = True
+        except WriteConflict:
+            if (conflicts := conflicts + 1) == _MOST_CONFLICTS:
+                raise
+            time.sleep(random.uniform(0, _POLL_SECONDS * conflicts))
 
-    def attempt(careful: bool) -> T:
-        with tempfile.TemporaryDirectory(prefix="dagrun-table-") as scratch:
-            session = Session(Path(scratch), memory_limit, careful)
-            with session.doing("reading the data"):
-                return session.run(work)
 
-    try:
-        return attempt(careful=False)
-    except _StartAgain:
-        pass
-    return attempt(careful=True)
+def _as_texts(columns: list[str]) -> str:
+    return ", ".join(f"cast({quote(name)} as varchar)" for name in columns)
+
+
+def _described_row(columns: list[str], texts: tuple[str | None, ...]) -> str:
+    shown = ("null" if text is None else reprlib.repr(text) for text in texts)
+    return ", ".join(f"{name} = {text}" for name, text in zip(columns, shown, strict=True))
 
 
 def _essence(message: str) -> str:

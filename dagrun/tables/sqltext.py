@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import textwrap
 from collections.abc import Iterable
 
 _TOKEN = re.compile(
@@ -31,6 +32,29 @@ def parameters_in(sql: str) -> list[str]:
 
 def quoted_parts(sql: str) -> list[str]:
     return [token["quoted"] for token in _TOKEN.finditer(sql) if token["quoted"]]
+
+
+def statement_kinds(sql: str) -> list[str]:
+    import duckdb  # only a pipeline that has SQL pays for this
+
+    with duckdb.connect(config={"threads": 1}) as parser:
+        return [statement.type.name for statement in parser.extract_statements(sql)]
+
+
+def syntax_fault(sql: str, is_query: bool) -> str | None:
+    """Say what keeps some text from being one query, or one expression."""
+    import duckdb
+
+    try:
+        kinds = statement_kinds(sql if is_query else f"select {enclosed(sql)}")
+    except duckdb.Error as error:
+        cause = str(error).partition("\n")[0].removeprefix("Parser Error: ")
+        return f"{cause}, in the SQL {textwrap.shorten(sql, 120, placeholder='...')!r}."
+    if len(kinds) > 1:
+        return "the SQL has several statements. Make them a list, each reading `previous`."
+    if kinds not in (["SELECT"], ["MULTI"]):  # the second is a pivot
+        return "the SQL must be a query. To change a table, give the step a `target`."
+    return None
 
 
 def enclosed(sql: str) -> str:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import glob
+import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,8 +13,11 @@ from urllib.parse import unquote
 import pyarrow
 from deltalake import DeltaTable
 
+from dagrun.tables.errors import TableError
 from dagrun.tables.session import Rows, Session
 from dagrun.tables.sqltext import quote
+
+CHANGE_FEED = "delta.enableChangeDataFeed"
 
 _HARMLESS_FEATURES = {"timestampNtz"}
 
@@ -33,7 +38,10 @@ def is_delta(path: str) -> bool:
 
 
 def uri_of(path: str) -> str:
-    return str(Path(path).absolute())
+    uri = os.path.realpath(path)
+    if found := re.search(r"[][|\\]", uri):
+        raise TableError(f"{uri}: deltalake cannot use a path with {found[0]!r} in it. Rename it.")
+    return uri
 
 
 def open_table(path: str, version: int | None = None) -> DeltaTable:

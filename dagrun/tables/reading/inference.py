@@ -109,7 +109,9 @@ class Inference:
             counting += [f"count({text})", *(f"count_if({s.fits(text)})" for s in likely[name])]
         counts = iter(self.session.totals(counting, rows))
         return [
-            _Profile(name, next(counts), sorted(some or ()), {s: next(counts) for s in likely[name]})
+            _Profile(
+                name, next(counts), sorted(some or ()), {s: next(counts) for s in likely[name]}
+            )
             for name, some in zip(allowed, examples, strict=True)
         ]
 
@@ -194,7 +196,9 @@ class Inference:
                 f"Set `{option}` or `nulls`, or change `types`."
             )
         if best.kind in ("float", "date") and not example.isdigit():
-            kind, option = ("dates", "date_format") if best.kind == "date" else ("numbers", "decimal")
+            kind, option = (
+                ("dates", "date_format") if best.kind == "date" else ("numbers", "decimal")
+            )
             raise TableError(
                 f"{what} holds {kind}, but also {example!r}. Set `{option}` if that is one, "
                 f"list it under `nulls` if it means no value, or {as_text}."

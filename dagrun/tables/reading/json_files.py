@@ -6,6 +6,7 @@ import glob
 import json
 import re
 from pathlib import Path
+from typing import cast
 
 import duckdb
 from duckdb.sqltypes import DuckDBPyType
@@ -55,7 +56,8 @@ def _unguessed(type: DuckDBPyType) -> str:
     if type.id == "list":
         return f"{_unguessed(type.child)}[]"
     if type.id == "struct":
-        fields = (f"{quote(name)} {_unguessed(child)}" for name, child in type.children)
+        children = cast("list[tuple[str, DuckDBPyType]]", type.children)
+        fields = (f"{quote(name)} {_unguessed(child)}" for name, child in children)
         return f"STRUCT({', '.join(fields)})"
     return "VARCHAR" if _GUESSED_FROM_TEXT.fullmatch(type.id) else str(type)
 

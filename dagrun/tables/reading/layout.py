@@ -80,9 +80,9 @@ def rows_of(layout: Layout, footer: int | None) -> Iterator[list[str]]:
     held: deque[_Record] = deque()
     lines = islice(lines_of(path, layout.encoding), layout.lines_before_rows, None)
     for record in _records(lines, layout.delimiter, layout.lines_before_rows, path):
-        if len(names) > 1 and record.cells[0].lstrip("\ufeff") == names[0]:
-            if record.cells[1:] == names[1:]:
-                continue
+        first, *others = record.cells
+        if others and first.lstrip("\ufeff") == names[0] and others == names[1:]:
+            continue
         held.append(record)
         if len(held) > (footer or 1):
             yield _fitted(layout, held.popleft())

@@ -20,7 +20,6 @@ from dagrun.tables.reading.json_files import read_json
 from dagrun.tables.session import Rows, Session
 from dagrun.tables.spec.inputs import Source
 
-
 _FILE_OPTIONS = {
     "csv": {"encoding", "date_format", "nulls"}
     | {"delimiter", "decimal", "header", "skip", "footer", "trim"},
@@ -38,10 +37,6 @@ def located(source: Source) -> Source:
         case _:
             return source
     return Source.parse({**source.plain(), **place, "table": None})
-
-
-def label_of(source: Source, name: str) -> str:
-    return located(source).path or name
 
 
 def is_delta_source(source: Source) -> bool:
@@ -66,14 +61,15 @@ def files_at(path: str) -> list[Path]:
     return [Path(f) for f in sorted(inside) if format_of(f) and Path(f).is_file()]
 
 
-def read_source(session: Session, source: Source, name: str) -> Rows:
+def read_source(session: Session, source: Source, name: str, as_text: str | None = None) -> Rows:
+    """`as_text` names a column of a text file that the caller parses for itself."""
     source = located(source)
     with session.doing(f"source {name!r}"):
         if source.path is None:
             _refuse_unused_options(source, "a step's output", name)
-            rows = session.arrow(_as_arrow(source.table, name))
+            rows = session.arrow(_as_arrow(source, name))
         else:
-            rows = _read_path(session, source.path, source, name)
+            rows = _read_path(session, source.path, source, name, as_text)
         return refined(session, rows, source, name)
 
 
@@ -88,7 +84,7 @@ def refined(session: Session, rows: Rows, source: Source, name: str) -> Rows:
     return session.where(rows, source.filter) if source.filter else rows
 
 
-def _read_path(session: Session, path: str, source: Source, name: str) -> Rows:
+def _read_path(session: Session, path: str, source: Source, name: str, as_text: str | None) -> Rows:
     if not exists(source):
         folder = Path(path).parent
         near = (str(other) for other in folder.iterdir()) if folder.is_dir() else ()
@@ -98,6 +94,8 @@ def _read_path(session: Session, path: str, source: Source, name: str) -> Rows:
     files = [] if is_delta_source(source) else files_at(path)
     format = source.format or (_format_of_all(files, path) if files else "delta")
     _refuse_unused_options(source, format, name)
+    if as_text:
+        source = source.model_copy(update={"types": {as_text: "string", **source.types}})
     match format:
         case "delta":
             return read_delta(session, open_table(path))
@@ -124,8 +122,8 @@ def _refuse_unused_options(source: Source, format: str, name: str) -> None:
             raise TableError(f"source {name!r}: `{key}` has no meaning for {format}. Remove it.")
 
 
-def _as_arrow(value: object, name: str) -> pyarrow.Table:
-    pandas = sys.modules.get("pandas")
+def _as_arrow(source: Source, name: str) -> pyarrow.Table:
+    value, pandas = source.table, sys.modules.get("pandas")
     if isinstance(value, pyarrow.Table):
         table = value
     elif pandas and isinstance(value, pandas.DataFrame):
@@ -133,7 +131,7 @@ def _as_arrow(value: object, name: str) -> pyarrow.Table:
         frame = value.reset_index() if has_named_index else value
         table = pyarrow.Table.from_pandas(frame, preserve_index=False)
     elif isinstance(value, list) and all(isinstance(row, Mapping) for row in value):
-        columns = dict.fromkeys(column for row in value for column in row)
+        columns = dict.fromkeys(column for row in value or [source.types] for column in row)
         table = pyarrow.table({str(c): [row.get(c) for row in value] for c in columns})
     elif isinstance(value, Mapping) and all(isinstance(c, list) for c in value.values()):
         table = pyarrow.table(dict(value))
@@ -145,6 +143,6 @@ def _as_arrow(value: object, name: str) -> pyarrow.Table:
     if not table.num_columns:
         raise TableError(
             f"source {name!r} is empty, so its columns are not known. "
-            "For no rows, give a dict of empty lists."
+            "Name them in the source's `types`, or give a dict of empty lists."
         )
     return table

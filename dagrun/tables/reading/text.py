@@ -6,7 +6,7 @@ import codecs
 import gzip
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Generator
 from pathlib import Path
 from typing import IO, cast
 
@@ -44,7 +44,7 @@ def encoding_of(path: Path, stated: str | None) -> str:
     return marked or stated or "utf-8"
 
 
-def lines_of(path: Path, encoding: str) -> Iterator[str]:
+def lines_of(path: Path, encoding: str) -> Generator[str, None, None]:
     """Yield a file's lines with their own endings, whichever kind those are."""
     number = 0
     with io.TextIOWrapper(_open(path), encoding, "surrogateescape", newline="") as file:

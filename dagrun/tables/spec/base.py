@@ -8,7 +8,6 @@ import re
 import reprlib
 import zlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Annotated, Any, TypeAlias, TypeVar
 
 from pydantic import (
@@ -40,11 +39,11 @@ Location: TypeAlias = tuple[str | int, ...]
 BUILT_IN_PARAMETERS = ("run_id", "step_id")
 
 
-@dataclass(frozen=True)
 class Late:
     """Stands, while planning, for a value that is known only when the step runs."""
 
-    expr: Expr
+    def __init__(self, expr: Expr) -> None:
+        self.expr = expr
 
     @property
     def parts(self) -> tuple[Expr, ...]:
@@ -57,8 +56,7 @@ class Snippets:
     """The SQL found in one spec, and the parameters that its references became."""
 
     def __init__(self) -> None:
-        self.queries: list[str] = []
-        self.expressions: list[str] = []
+        self.found: list[tuple[str, bool]] = []  # each with whether it is a whole query
         self.bound: dict[str, Late] = {}
 
     def bind(self, sql: Late) -> str:
@@ -87,7 +85,7 @@ def _sql(is_query: bool) -> BeforeValidator:
         if isinstance(snippets := info.context, Snippets):
             value = snippets.bind(value) if isinstance(value, Late) else value
             if isinstance(value, str):
-                (snippets.queries if is_query else snippets.expressions).append(value)
+                snippets.found.append((value, is_query))
         return value
 
     return BeforeValidator(collect)

@@ -63,11 +63,23 @@ class Source(Model):
 class Lookup(Model):
     """A small table that steps join to."""
 
+    model_config = with_short_form("string")
+
     source: Source
-    key: Names
+    key: Names | None = None
     values: Names | None = None
     filter: Expression | None = None
     unique: bool = True
+
+    @classmethod
+    def expand(cls, shorthand: object) -> object:
+        return {"source": shorthand}
+
+
+class SharedLookup(Lookup):
+    """A lookup that is declared once, for several steps."""
+
+    key: Names
     read: Literal["once", "on_demand"] = "once"
     params: dict[str, Any] = Field(default_factory=dict)
 

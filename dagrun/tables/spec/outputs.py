@@ -105,6 +105,9 @@ class Target(Model):
         for key in ("keys", "order_by"):
             if self.mode != "merge" and getattr(self, key):
                 raise KeyFault(key, f"{key} is for mode merge, and the mode is {self.mode}.")
+        for key in ("columns", "audit"):
+            if len(set(map(str.lower, getattr(self, key)))) < len(getattr(self, key)):
+                raise KeyFault(key, f"two names in {key} differ only in case. Rename one.")
         if self.written_as == "delta":
             return self
         if self.mode != "overwrite":

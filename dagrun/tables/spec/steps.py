@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from dagrun.tables.formats import size_in_bytes
 from dagrun.tables.spec.base import (
     Bindable,
     Count,
@@ -27,8 +28,7 @@ PREVIOUS = "previous"
 
 
 def _size(text: str) -> str:
-    if not re.fullmatch(r"[1-9]\d*(\.\d+)? ?[MGT]i?B", text):
-        raise ValueError(f"{text!r} is not a size. Write 500MB or 4GB.")
+    size_in_bytes(text)
     return text
 
 

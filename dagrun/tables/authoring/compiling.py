@@ -1,0 +1,125 @@
+"""Check a spec before the run, and find the paths that give its step its edges."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from pydantic import ValidationError
+
+from dagrun.errors import DagrunError, did_you_mean
+from dagrun.model.expressions import Apply, Const, Ref, const
+from dagrun.tables.names import quarantine_beside, table_path
+from dagrun.tables.spec.base import BUILT_IN_PARAMETERS, Late, Location, Model, Snippets, faults_in
+from dagrun.tables.spec.inputs import SharedLookup, Source
+from dagrun.tables.spec.shaping import ColumnSet
+from dagrun.tables.spec.steps import GateSpec, QuerySpec, TableSpec
+from dagrun.tables.sqltext import parameters_in, syntax_fault
+
+Path: TypeAlias = str | Late
+
+SPECS: dict[str, type[TableSpec | QuerySpec | GateSpec | SharedLookup]] = {
+    "table": TableSpec,
+    "sql": QuerySpec,
+    "gate": GateSpec,
+    "lookup": SharedLookup,
+}
+_REFERENCE = "\0"  # stands for a reference in a path's text
+
+
+class Faults(Exception):
+    """What is wrong with a spec: where each fault is, and its message."""
+
+    def __init__(self, *faults: tuple[Location, str]) -> None:
+        super().__init__(*faults)
+        self.faults = faults
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """`spec` is the task's one argument. A `Late` stands wherever the run gives the value."""
+
+    spec: dict[str, Any]
+    reads: list[Path]
+    writes: list[Path]
+
+
+def compile_step(kind: str, given: object) -> Compiled:
+    snippets = Snippets()
+    try:
+        model = SPECS[kind].model_validate(given, context=snippets)
+    except ValidationError as error:
+        raise Faults(*faults_in(error)) from None
+    if faults := [((), fault) for fault in _sql_faults(snippets, [*model.params, *snippets.bound])]:
+        raise Faults(*faults)
+    writes = _writes(model) if isinstance(model, TableSpec) else ()
+    return Compiled(
+        model.plain() | {"params": model.params | snippets.bound},
+        list(filter(_has_known_start, _reads(model))),
+        list(filter(_has_known_start, writes)),
+    )
+
+
+def _sql_faults(snippets: Snippets, parameters: list[str]) -> Iterator[str]:
+    known = {name.lower() for name in (*parameters, *BUILT_IN_PARAMETERS)}
+    for sql, is_query in snippets.found:
+        if fault := syntax_fault(sql, is_query):
+            yield fault
+        for name in dict.fromkeys(parameters_in(sql)):
+            if name.lower() not in known:
+                hint = did_you_mean(name, known) or " Give it a value under the step's `params`."
+                yield f"the SQL uses ${name}, which has no value.{hint}"
+
+
+def _reads(part: object) -> Iterator[Path]:
+    if isinstance(part, Source):
+        if isinstance(origin := part.path or part.table, str | Late):
+            yield origin
+    elif isinstance(part, Model):
+        if isinstance(part, ColumnSet) and part.file:
+            yield part.file
+        for _, value in part:
+            yield from _reads(value)
+    elif isinstance(part, dict):
+        for value in part.values():
+            yield from _reads(value)
+
+
+def _writes(spec: TableSpec) -> Iterator[Path]:
+    def named(path: str) -> str:
+        if spec.naming.table and _REFERENCE in path.rstrip("/").rpartition("/")[2]:
+            raise Faults((("naming",), "naming.table cannot respell a name that has a reference."))
+        try:
+            return table_path(path, spec.naming)
+        except DagrunError as error:
+            raise Faults((("naming",), f"naming: {error}")) from None
+
+    if spec.target:
+        yield (target := _respelled(spec.target.path, named))
+        if spec.quarantines and not spec.quarantine:
+            yield _respelled(target, quarantine_beside)
+    if spec.quarantines and spec.quarantine:
+        yield spec.quarantine
+    yield from (export.path for export in spec.exports)
+
+
+def _respelled(path: Path, change: Callable[[str], str]) -> Path:
+    """Change a path's literal text, and leave its references where they are."""
+    if isinstance(path, str):
+        return change(path)
+    text = "".join(part.value if isinstance(part, Const) else _REFERENCE for part in path.parts)
+    first, *others = map(const, change(text).split(_REFERENCE))
+    references = (part for part in path.parts if not isinstance(part, Const))
+    parts = [first, *(part for pair in zip(references, others, strict=True) for part in pair)]
+    return Late(Apply("text", tuple(part for part in parts if part != const(""))))
+
+
+def _has_known_start(path: Path) -> bool:
+    """A path that could be anywhere would tie its step to every step that has a path."""
+    if isinstance(path, str):
+        return True
+    match path.parts[0]:
+        case Const() | Ref("param") | Apply("env"):
+            return True
+    return False

@@ -1,0 +1,180 @@
+"""Data steps, `lookups` and `column_sets` in pipeline files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from msgspec.structs import replace
+from pydantic import ValidationError
+from pydantic.json_schema import models_json_schema
+
+from dagrun.authoring.files import values
+from dagrun.authoring.files.nodes import Entries, Items, Node
+from dagrun.authoring.files.shapes import Schema, any_of, list_of, mapping_of, ref
+from dagrun.authoring.files.source import Source
+from dagrun.authoring.references import dict_expression, list_expression
+from dagrun.errors import PipelineError, did_you_mean
+from dagrun.model.expressions import Apply, Const, Expr, Ref, const
+from dagrun.model.pipeline import Call, Options, Pipeline, Step
+from dagrun.tables.authoring.compiling import SPECS, Faults, compile_step
+from dagrun.tables.authoring.lookups import Declared, SharedLookups, step_id_of
+from dagrun.tables.extension import require_extra, task_name
+from dagrun.tables.spec.base import Late, Location, Snippets, faults_in
+from dagrun.tables.spec.shaping import ColumnSet
+
+# A file can change while a step's arguments stay the same, so `defaults` never memoize these.
+_NOT_MEMOIZED = Options(memoize=0)
+
+
+class TableDialect:
+    def __init__(self, source: Source, sections: Mapping[str, Node]) -> None:
+        self._source = source
+        self._lookups = SharedLookups()
+        # A faulty entry stays as None, so that each use of it is not another problem.
+        self._lookup_specs = {
+            name.text: source.attempt(self._lookup, name, node)
+            for name, node in self._section(sections, "lookups")
+        }
+        self._column_sets = {
+            name.text: source.attempt(self._column_set, f"column set {name.text!r}", node)
+            for name, node in self._section(sections, "column_sets")
+        }
+
+    def step(self, outline: Step, kind: str, node: Node, is_hook: bool) -> Step:
+        what = f"a {kind} hook" if is_hook else f"step {outline.id!r}"
+        given, used = self._data(node, what), []
+        if isinstance(given, dict):
+            if isinstance(names := given.get("lookups"), str | list):
+                used = list(map(str, names if isinstance(names, list) else [names]))
+                given["lookups"] = {n: self._use_of(n, node, is_hook) for n in used}
+            naming = given.get("naming")
+            if isinstance(naming, dict) and isinstance(name := naming.get("column_set"), str):
+                at = _node_at(node, ("naming", "column_set"))
+                naming["column_set"] = self._shared(self._column_sets, name, "column_sets", at)
+        step = self._compiled(outline, kind, given, node, what)
+        if is_hook and kind != "table":
+            step = replace(step, reads=outline.reads)  # it may look at what later steps write
+        self._lookups.note_use(step, used, is_hook)
+        return step
+
+    def finish(self, pipeline: Pipeline) -> Pipeline:
+        return self._lookups.added_to(pipeline)
+
+    @staticmethod
+    def definitions() -> dict[str, Schema]:
+        models = [(model, "validation") for model in (*SPECS.values(), ColumnSet)]
+        found: dict[str, Schema] = models_json_schema(models)[1]["$defs"]  # type: ignore[arg-type]
+        name: Schema = {"type": "string"}
+        for owner, key, by_name in (
+            ("TableSpec", "lookups", any_of(name, list_of(name))),
+            ("QuerySpec", "lookups", any_of(name, list_of(name))),
+            ("Naming", "column_set", name),
+        ):
+            properties = found[owner]["properties"]
+            properties[key] = any_of(by_name, properties[key])
+        return found | {
+            **{kind: ref(SPECS[kind].__name__) for kind in ("table", "sql", "gate")},
+            "lookups": mapping_of(ref("SharedLookup")),
+            "column_sets": mapping_of(ref("ColumnSet")),
+        }
+
+    def _section(self, sections: Mapping[str, Node], key: str) -> list[Any]:
+        source = self._source
+        return (source.attempt(source.entries, sections[key], key) or []) if key in sections else []
+
+    def _lookup(self, key: Node, node: Node) -> dict[str, Any]:
+        name = self._source.name(key, "lookup")
+        what, place = f"lookup {name!r}", self._source.place(key)
+        given: dict[str, Any] = self._data(node, what)
+        outline = Step(step_id_of(name), Call(""), place=place)
+        step = self._compiled(outline, "lookup", given, node, what)
+        if "params" in given:
+            message = f"{what}: write each reference in the `filter` itself, in place of `params`."
+            self._source.fail(_node_at(node, ("params",)), message)
+        self._lookups.declared[name] = Declared(step, given.pop("read", "once") == "once")
+        return given
+
+    def _column_set(self, what: str, node: Node) -> object:
+        given = self._data(node, what)
+        try:
+            ColumnSet.model_validate(given, context=Snippets())
+        except ValidationError as error:
+            raise self._placed(faults_in(error), node, what) from None
+        return given
+
+    def _use_of(self, name: str, node: Node, is_hook: bool) -> object:
+        given = self._shared(self._lookup_specs, name, "lookups", _node_at(node, ("lookups",)))
+        if is_hook or not self._lookups.declared[name].is_read_once:
+            return given
+        return Late(Ref("steps", step_id_of(name)))
+
+    def _shared(self, section: Mapping[str, object], name: str, key: str, node: Node) -> object:
+        if name not in section:
+            hint = did_you_mean(name, section) or " Declare it there, at the top of this file."
+            self._source.fail(node, f"{name!r} is not among the `{key}`.{hint}")
+        if section[name] is None:
+            self._source.tally.faults += 1  # reported where it is declared
+            raise PipelineError
+        return section[name]
+
+    def _data(self, node: Node, what: str) -> Any:
+        faults = self._source.tally.faults
+        expr = values.expression(self._source, node, what)
+        if self._source.tally.faults > faults:
+            raise PipelineError  # a bad reference, which has been reported
+        return _unpacked(expr)
+
+    def _compiled(self, outline: Step, kind: str, given: object, node: Node, what: str) -> Step:
+        try:
+            require_extra(ValueError)
+            compiled = compile_step(kind, given)
+        except ValueError as error:
+            self._source.fail(node, f"{what}: {error}")
+        except Faults as error:
+            raise self._placed(error.faults, node, what) from None
+        return replace(
+            outline,
+            action=Call(task_name(kind), (), (("spec", _packed(compiled.spec)),)),
+            options=outline.options.over(_NOT_MEMOIZED),
+            reads=(*outline.reads, *map(_packed, compiled.reads)),
+            writes=(*outline.writes, *map(_packed, compiled.writes)),
+        )
+
+    def _placed(
+        self, faults: Iterable[tuple[Location, str]], node: Node, what: str
+    ) -> PipelineError:
+        place = self._source.place
+        problems = (place(_node_at(node, at)).problem(f"{what}: {text}") for at, text in faults)
+        return PipelineError(*problems)
+
+
+def _node_at(node: Node, location: Location) -> Node:
+    """The place nearest to a location. A short form has fewer levels than the model has."""
+    nearest = node
+    for part in location:
+        if isinstance(node, Entries) and str(part) in node.entries:
+            nearest, node = node.entries[str(part)]
+        elif isinstance(node, Items) and isinstance(part, int) and part < len(node.items):
+            nearest = node = node.items[part]
+    return nearest
+
+
+def _unpacked(expr: Expr) -> Any:
+    match expr:
+        case Const():
+            return expr.value
+        case Apply("list", items):
+            return list(map(_unpacked, items))
+        case Apply("dict", parts):
+            flat = list(map(_unpacked, parts))
+            return dict(zip(flat[::2], flat[1::2], strict=True))
+    return Late(expr)
+
+
+def _packed(value: object) -> Expr:
+    if isinstance(value, dict):
+        return dict_expression({key: _packed(item) for key, item in value.items()})
+    if isinstance(value, list):
+        return list_expression(list(map(_packed, value)))
+    return value.expr if isinstance(value, Late) else const(value)

@@ -1,0 +1,118 @@
+"""Add the step that reads each shared lookup, and say in the plan who makes it and who uses it."""
+
+from __future__ import annotations
+
+import posixpath
+from collections.abc import Iterator, Mapping, Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from dagrun.model.expressions import Apply, Const, Expr, Ref, walk
+from dagrun.model.pipeline import Action, Call, Nested, Pipeline, Step
+
+
+class Declared(NamedTuple):
+    step: Step
+    is_read_once: bool
+
+
+class _Use(NamedTuple):
+    action: Action
+    names: Sequence[str]
+    is_hook: bool
+
+
+def step_id_of(name: str) -> str:
+    return f"lookup-{name}"
+
+
+class SharedLookups:
+    def __init__(self) -> None:
+        self.declared: dict[str, Declared] = {}
+        self._uses: dict[int, _Use] = {}  # by identity: a used file may have an equal action
+
+    def note_use(self, step: Step, names: Sequence[str], is_hook: bool) -> None:
+        self._uses[id(step.action)] = _Use(step.action, names, is_hook)
+
+    def added_to(self, pipeline: Pipeline) -> Pipeline:
+        notes = tuple(self._note(name, pipeline) for name in self.declared)
+        pipeline = replace(pipeline, notes=pipeline.notes + notes)
+        if not pipeline.staged:
+            return self._with_readers(pipeline, self._wanted(pipeline))
+        # The first stage that uses a lookup reads it for all, unless that stage may be skipped.
+        first_user: dict[str, Step] = {}
+        stages = []
+        for stage in pipeline.steps:
+            if isinstance(nested := stage.action, Nested):
+                wanted = self._wanted(nested.pipeline)
+                firsts = {name: first_user.setdefault(name, stage) for name in wanted}
+                own = [name for name, first in firsts.items() if first is stage or _varies(first)]
+                inner = self._with_readers(nested.pipeline, own)
+                stage = replace(stage, action=replace(nested, pipeline=inner))
+            stages.append(stage)
+        return replace(pipeline, steps=tuple(stages))
+
+    def _wanted(self, pipeline: Pipeline) -> list[str]:
+        uses = (self._uses.get(id(step.action)) for _, step in _steps_in(pipeline))
+        names = {name for use in uses if use and not use.is_hook for name in use.names}
+        return [name for name, each in self.declared.items() if each.is_read_once and name in names]
+
+    def _with_readers(self, pipeline: Pipeline, names: list[str]) -> Pipeline:
+        readers = tuple(self.declared[name].step for name in names)
+        return replace(pipeline, steps=readers + pipeline.steps)
+
+    def _note(self, name: str, pipeline: Pipeline) -> str:
+        reader, is_read_once = self.declared[name]
+        defaults = {param.name: param.default for param in pipeline.params if param.default}
+        paths = [_spelled(path, defaults) for path in reader.reads]
+        assert isinstance(reader.action, Call)
+        parts = (part for _, spec in reader.action.kwargs for part in walk(spec))
+        producers = [ref.name for ref in parts if isinstance(ref, Ref) and ref.root == "steps"]
+        consumers = []
+        for step_id, step in _steps_in(pipeline):
+            if any(_overlap(a, _spelled(b, defaults)) for a in paths for b in step.writes):
+                producers.append(step_id)
+            if (use := self._uses.get(id(step.action))) and name in use.names:
+                consumers.append(step_id)
+        return (
+            f"lookup {name}: produced by {', '.join(producers) or 'no step'}; "
+            f"read {'once' if is_read_once else 'on demand'}; "
+            f"used by {', '.join(consumers) or 'no step'}"
+        )
+
+
+def _varies(stage: Step) -> bool:
+    return stage.when is not None or stage.for_each is not None
+
+
+def _steps_in(owner: Pipeline | Step, prefix: str = "") -> Iterator[tuple[str, Step]]:
+    """Every step and hook inside, with its id in the plan."""
+    own = owner.steps if isinstance(owner, Pipeline) else ()
+    for stem, steps in (("pre", owner.pre_steps), ("", own), ("post", owner.post_steps)):
+        for number, step in enumerate(steps, start=1):
+            yield (step_id := prefix + (step.id or f"{stem}-{number}")), step
+            yield from _steps_in(step, f"{step_id}/")
+            if isinstance(step.action, Nested):
+                yield from _steps_in(step.action.pipeline, f"{step_id}/")
+
+
+def _spelled(path: Expr, defaults: Mapping[str, Const]) -> str:
+    match path:
+        case Const():
+            return str(path.value)
+        case Apply("text", parts):
+            return "".join(_spelled(part, defaults) for part in parts)
+        case Ref("param", name):
+            return str(defaults[name].value) if name in defaults else f"${name}"
+        case Apply("env", (name_expr,)):
+            return f"${_spelled(name_expr, defaults)}"
+    return "*"
+
+
+def _overlap(first: str, second: str) -> bool:
+    parts = (posixpath.abspath(path).split("/") for path in (first, second))
+    return all(
+        a == b or fnmatchcase(a, b) or fnmatchcase(b, a) for a, b in zip(*parts, strict=False)
+    )

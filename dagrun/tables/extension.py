@@ -1,0 +1,52 @@
+"""What data steps add to dagrun. This module imports no engine, and works without the extra."""
+
+from __future__ import annotations
+
+from importlib.util import find_spec
+from typing import Any
+
+from dagrun.extensions import Extension
+from dagrun.tables.errors import TableError
+
+
+def task_name(kind: str) -> str:
+    return f"dagrun.{kind}_step"
+
+
+def require_extra(error: type[Exception] = TableError) -> None:
+    if missing := [name for name in ("duckdb", "pyarrow", "deltalake") if not find_spec(name)]:
+        raise error(
+            f"data steps need the tables extra, dagrun[tables], and {missing[0]} is not installed. "
+            "In dagrun's source folder, run: pip install '.[tables]'"
+        )
+
+
+def table_exists(table: object) -> bool:
+    return bool(_inspection().table_exists(table))
+
+
+def table_empty(table: object) -> bool:
+    return not table_exists(table) or not row_count(table)
+
+
+def row_count(table: object) -> int:
+    return int(_inspection().row_count(table))
+
+
+def _inspection() -> Any:
+    require_extra()
+    from dagrun.tables import inspection
+
+    return inspection
+
+
+EXTENSION = Extension(
+    functions={"table_exists": table_exists, "table_empty": table_empty, "row_count": row_count},
+    tasks={
+        task_name(kind): f"dagrun.tables.tasks:{kind}"
+        for kind in ("table", "sql", "gate", "lookup")
+    },
+    kinds=("table", "sql", "gate"),
+    sections=("lookups", "column_sets"),
+    dialect="dagrun.tables.authoring.dialect:TableDialect",
+)

@@ -1,0 +1,67 @@
+"""`validate`: count the rows that break each rule, and set aside those that break an `error`."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dagrun.tables.errors import TableError
+from dagrun.tables.session import Rows, Session
+from dagrun.tables.spec.shaping import Rule
+from dagrun.tables.sqltext import enclosed
+
+log = logging.getLogger("dagrun.tables")
+
+_LEVELS = {"info": logging.INFO, "warn": logging.WARNING, "error": logging.WARNING}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`rejected` has the column `_rule`, and is None if no rule could reject a row."""
+
+    passed: Rows
+    rejected: Rows | None
+    rejected_count: int
+    breaches: dict[str, int]
+
+
+def validated(session: Session, rows: Rows, rules: Sequence[Rule], exempt: str) -> Verdict:
+    """A row keeps a rule only if the rule is true of it. Null is not true."""
+    if not rules:
+        return Verdict(rows, None, 0, {})
+    # Both sides of the split must come from the same rows, whatever the SQL or the source does.
+    rows = session.store(rows)
+    breaks = {rule.name: _breaks(session, rows, rule, exempt) for rule in rules}
+    errors = [rule.name for rule in rules if rule.severity == "error"]
+    is_rejected = " or ".join(breaks[name] for name in errors) or "false"
+    with session.doing("validate"):
+        tests = (is_rejected, *breaks.values())
+        rejected, *counts = session.totals([f"count(*) filter ({test})" for test in tests], rows)
+    breaches = dict(zip(breaks, counts, strict=True))
+    for rule in (rule for rule in rules if breaches[rule.name]):
+        count = breaches[rule.name]
+        finding = f"{count:,} {'row breaks' if count == 1 else 'rows break'} rule {rule.name!r}"
+        if rule.severity == "fatal":
+            example = session.example(rows, rows.columns, breaks[rule.name])
+            raise TableError(
+                f"{finding}, which is fatal, so nothing is written. One has {example}."
+            )
+        log.log(_LEVELS[rule.severity], "%s", finding)
+    if not errors:
+        return Verdict(rows, None, 0, breaches)
+    names = ", ".join(f"case when {breaks[name]} then {session.bind(name)} end" for name in errors)
+    labelled = rows.unchanged() | {rows.find("_rule") or "_rule": f"concat_ws(', ', {names})"}
+    return Verdict(
+        session.where(rows, f"not ({is_rejected})") if rejected else rows,
+        session.select(session.where(rows, is_rejected), labelled),
+        rejected,
+        breaches,
+    )
+
+
+def _breaks(session: Session, rows: Rows, rule: Rule, exempt: str) -> str:
+    with session.doing(f"rule {rule.name!r}"):
+        session.check_is_condition(rows, rule.rule, f"rule {rule.name!r}")
+        session.where(rows, rule.rule)  # which refuses an aggregate
+    return f"({enclosed(rule.rule)} is not true and not ({exempt}))"

@@ -1,0 +1,1 @@
+"""Writes that a crash leaves either done or not begun."""

@@ -1,0 +1,92 @@
+"""What dagrun records in a Delta table's log: watermarks, and a receipt for each step's write.
+
+Both are in the commit that holds the data. Delta's transaction ids point to that commit. A commit
+succeeds only on top of the version that was read, so two writers never load the same rows.
+"""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from deltalake import CommitProperties, PostCommitHookProperties, Transaction
+
+from dagrun.tables.errors import TableError
+from dagrun.tables.reading.delta_tables import is_delta, open_table
+from dagrun.tables.reading.windows import Mark
+
+_ENTRY = "dagrun"
+
+
+@dataclass(frozen=True)
+class Counts:
+    """What one write did. A stream's `written` is not known until it has been committed."""
+
+    read: int = 0
+    written: int | None = None
+    deleted: int = 0
+    quarantined: int = 0
+    rules: dict[str, int] = field(default_factory=dict)
+
+
+class Ledger:
+    """One version of a Delta table, which need not exist yet. A write moves it to the next."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.table = open_table(path) if is_delta(path) else None
+
+    @property
+    def is_placeholder(self) -> bool:
+        """Whether a first load with no rows made the table, and so could only guess its types."""
+        table = self.table
+        if table is None or table.version() > 0 or table.file_uris():
+            return False
+        return _ENTRY in self._commit(0)
+
+    def mark(self, load: str) -> Mark | None:
+        commit = self._commit_of(f"mark:{load}", f"the watermark of load {load!r}")
+        return Mark(**json.loads(commit[_ENTRY])["mark"]) if commit else None
+
+    def receipt(self, key: str) -> Counts | None:
+        if not (commit := self._commit_of(f"step:{key}", "this step's earlier write")):
+            return None
+        counts = Counts(**json.loads(commit[_ENTRY])["counts"])
+        if counts.written is None:
+            return replace(counts, written=commit["operationMetrics"]["num_added_rows"])
+        return counts
+
+    def stamp(
+        self, key: str, counts: Counts, load: str = "", mark: Mark | None = None
+    ) -> dict[str, Any]:
+        """The keywords that make deltalake's next commit record all this."""
+        version = self.table.version() + 1 if self.table else 0
+        entry = {"counts": asdict(counts), "load": load, "mark": mark and mark._asdict()}
+        pointers = [f"step:{key}", *([f"mark:{load}"] if mark else [])]
+        return {
+            "commit_properties": CommitProperties(
+                custom_metadata={_ENTRY: json.dumps(entry)},
+                max_commit_retries=0,
+                app_transactions=[Transaction(f"{_ENTRY}:{each}", version) for each in pointers],
+            ),
+            # An old commit may hold the watermark of a load that has been quiet since.
+            "post_commithook_properties": PostCommitHookProperties(cleanup_expired_logs=False),
+        }
+
+    def _commit_of(self, pointer: str, what: str) -> dict[str, Any] | None:
+        version = self.table.transaction_version(f"{_ENTRY}:{pointer}") if self.table else None
+        if version is None:
+            return None
+        if _ENTRY not in (commit := self._commit(version)):
+            raise TableError(
+                f"{self.path}: commit {version} held {what}, and has been cleaned from the log. "
+                "To start over, give the load a new `load.name`, or remove the target."
+            )
+        return commit
+
+    def _commit(self, version: int) -> dict[str, Any]:
+        file = Path(self.path, "_delta_log", f"{version:020}.json")
+        actions = map(json.loads, file.read_bytes().splitlines() if file.exists() else ())
+        return next((action["commitInfo"] for action in actions if "commitInfo" in action), {})
