@@ -91,6 +91,11 @@ def home() -> Path:
     return setting("HOME", Path, Path(".dagrun")).expanduser().absolute()
 
 
+def process_name() -> str:
+    """The random part tells apart containers that share a host name and a process id."""
+    return f"{os.uname().nodename.partition('.')[0]}-{os.getpid()}-{os.urandom(2).hex()}"
+
+
 def default_slots() -> int:
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
     return max(2, len(cores) or os.cpu_count() or 0)

@@ -24,8 +24,11 @@ class Offspring:
         """Leave alone whatever is there now."""
         self._spared = self._find()
 
-    def terminate(self) -> None:
+    def identify(self) -> None:
+        """Note who is there now, before the process can move on and start others."""
         self._found |= self._find()
+
+    def terminate(self) -> None:
         for process in self._found:
             with suppress(psutil.Error):
                 process.terminate()

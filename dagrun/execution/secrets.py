@@ -21,7 +21,11 @@ _FRAGMENT = 8
 
 
 def scrub(text: str, work: Work, passwords: Iterable[str] = ()) -> str:
-    secrets = {*passwords, *(os.environ.get(name, "") for name in _environment_read_by(work))}
+    read = (os.environ.get(name, "") for name in _environment_read_by(work))
+    return mask(text, {*passwords, *read})
+
+
+def mask(text: str, secrets: Iterable[str]) -> str:
     forms = {form for secret in secrets for form in _forms(secret) if len(form) >= _SHORTEST_SECRET}
     if not forms:
         return text

@@ -69,13 +69,14 @@ class Batches:
         parcel: Parcel | None = None,
         live_logs: Mapping[int, str] | None = None,
         is_lost: bool = False,
+        term: bytes = b"",
     ) -> tuple[Verdict, int]:
         """Commit the steps from place `first` on, and hand back those from `end` on.
 
         Return the verdict, and the batch's cursor. Endings that someone else has committed
         meanwhile are left out.
         """
-        parcel, orders = parcel or Parcel(), batch.orders
+        keys, parcel, orders = self._keys, parcel or Parcel(), batch.orders
         records: list[Any] = []
         values, logs, halts = [*parcel.values], dict(live_logs or {}), False
         for ending in endings:
@@ -90,8 +91,8 @@ class Batches:
         next_step = orders[min(first + len(endings), len(orders) - 1)].key
         command = script(
             "commit",
-            (*self._keys.run(claim.run_id), self._keys.events, self._keys.trash),
-            *(claim.run_id, claim.token, claim.nonce, first, min(end, len(orders))),
+            (*keys.run(claim.run_id), keys.events, keys.trash, keys.leader),
+            *(term, claim.run_id, claim.token, claim.nonce, first, min(end, len(orders))),
             *(next_step, time.time(), int(halts), int(is_lost)),
             *(records, values, parcel.large, [part for pair in named_logs for part in pair]),
         )
@@ -99,12 +100,12 @@ class Batches:
         if verdict != b"moved":
             return verdict.decode(), cursor
         if cursor < first:  # Redis has lost a commit, so all that follows must run again
-            return self.commit(claim, batch, cursor, end=cursor)
-        rest = endings[cursor - first :]
-        if cursor > first + len(endings) or (endings and not rest):
-            parcel = None  # it belongs to a step that is committed
+            rest, end, parcel = endings[:0], cursor, None
+        else:
+            rest, end = endings[cursor - first :], max(end, cursor)
+            parcel = parcel if rest else None  # it belongs to the last step
         return self.commit(
-            claim, batch, cursor, rest, end=max(end, cursor), parcel=parcel, is_lost=is_lost
+            claim, batch, cursor, rest, end=end, parcel=parcel, is_lost=is_lost, term=term
         )
 
     def read(self, run_id: str, token: str) -> Held | None:

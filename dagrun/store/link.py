@@ -7,11 +7,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
-import redis
-from redis import exceptions
-from redis.backoff import NoBackoff
-from redis.retry import Retry
-
 from dagrun.errors import DagrunError, Unreachable
 from dagrun.settings import masked
 from dagrun.store.address import Address, parse_address
@@ -79,6 +74,8 @@ class Link:
         self.pool.disconnect()
 
     def translated(self, error: BaseException) -> BaseException:
+        from redis import exceptions
+
         if not isinstance(error, exceptions.RedisError):
             return error
         text = str(error).rstrip(".")
@@ -131,7 +128,7 @@ class Listener:
             connection.send_command("XREAD", *limits, "STREAMS", self._stream, self.position)
         if not connection.can_read(timeout=min(max(timeout, 0), _BLOCK_SECONDS)):
             if time.monotonic() - self._asked_at > _BLOCK_SECONDS + REPLY_SECONDS:
-                raise exceptions.TimeoutError("a read timed out")
+                raise Unreachable(f"Redis at {self._link.where} does not answer.")
             return []
         reply, self._asked_at = connection.read_response(), None
         if not reply:
@@ -164,6 +161,11 @@ def server_time(reply: Sequence[bytes]) -> float:
 
 
 def _pool_for(address: Address) -> Any:
+    # Imported late: it is slow, and an embedded cluster starts its workers in the meantime.
+    import redis
+    from redis.backoff import NoBackoff
+    from redis.retry import Retry
+
     plain: dict[str, Any] = {"protocol": 2, "retry": Retry(NoBackoff(), 0)}
     options: dict[str, Any] = plain | {
         "db": address.db,

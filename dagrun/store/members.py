@@ -61,3 +61,7 @@ class Members:
         """The users' policies that the last leader had, or None if there has been no leader."""
         found = self._link.call("GET", self._keys.policies)
         return msgpack.decode(found, type=list[str]) if found else None
+
+
+def beat_interval(lease: float) -> float:
+    return min(1.0, lease / 6)

@@ -17,7 +17,7 @@ from dagrun.scheduling.messages import Snapshot
 from dagrun.store.batches import Batches
 from dagrun.store.formats import check_format
 from dagrun.store.keys import Keys
-from dagrun.store.link import REPLY_SECONDS, Link, Listener, pairs, server_time
+from dagrun.store.link import REPLY_SECONDS, Link, Listener, StoreFull, pairs, server_time
 from dagrun.store.scripts import script
 from dagrun.store.values import Data, ValueGone, Values
 
@@ -78,7 +78,7 @@ class Runs:
                 *(flattened(rewind.records), list(rewind.dropped_records)),
             )
             verdict = self._link.call(*command)
-        except FormatError:
+        except (FormatError, StoreFull):
             self._values.discard(parcel)
             raise
         self._values.discard(parcel)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -9,7 +10,8 @@ from typing import Any, NamedTuple
 from msgspec import msgpack
 
 from dagrun.errors import Unreachable
-from dagrun.model.records import StepRecord
+from dagrun.model.graph import owner_of
+from dagrun.model.records import Attempt, Failure, StepRecord
 from dagrun.model.work import Batch, Progress, Report
 from dagrun.scheduling.messages import (
     CancelRun,
@@ -22,6 +24,7 @@ from dagrun.scheduling.messages import (
     Release,
     Stop,
 )
+from dagrun.store.batches import Ending
 from dagrun.store.link import Deposed, Listener, pairs
 from dagrun.store.runs import flattened
 from dagrun.store.scripts import script
@@ -99,6 +102,25 @@ class Term:
         """Take a batch back now, unless a slot has claimed it."""
         self.flush()
         return bool(self._link.call(*self._recall(run_id, token, b"")))
+
+    def write_off(self, run_id: str, token: str, cause: str) -> None:
+        """End a batch whose worker is lost. A step is charged only if no other could be why."""
+        if self.take_back(run_id, token):
+            return
+        held, claim = self._store.batches.read(run_id, token) or (None, None)
+        if held is None or claim is None:
+            return
+        endings = []
+        if held.end - held.done == 1:
+            order, started_at = held.batch.orders[held.done], held.claimed_at or time.time()
+            error = Failure(owner_of(order.key), "WorkerLost", cause)
+            times = (order.ready_at or started_at, started_at, time.time())
+            attempt = Attempt("lost", *times, held.batch.worker, held.slot, error)
+            endings.append(Ending(held.done, msgpack.encode(order.ended(attempt))))
+        end = held.done + len(endings)
+        self._store.batches.commit(
+            claim, held.batch, held.done, endings, end=end, is_lost=True, term=self._term
+        )
 
     def carry_out(self, command: Command, progress: Progress | None = None) -> None:
         run_id, keys = command.run_id, self._keys

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -12,9 +13,9 @@ from msgspec import Struct, msgpack
 from dagrun import limits
 from dagrun.errors import DagrunError
 from dagrun.model.graph import CODE_KEY, PLAN_KEY
-from dagrun.store.blobs import Blobs
+from dagrun.store.blobs import BlobError, Blobs
 from dagrun.store.keys import Keys
-from dagrun.store.link import Link
+from dagrun.store.link import Link, StoreFull
 from dagrun.store.scripts import script
 
 Data: TypeAlias = bytes | bytearray
@@ -65,7 +66,7 @@ class Values:
                         parcel, self._keys.blob_folder(run_id, nonce), key, data
                     )
                 parcel.values += (key, data if type(data) is bytes else bytes(data))
-        except DagrunError:
+        except (StoreFull, BlobError):
             self.discard(parcel)
             raise
         return parcel
@@ -73,10 +74,8 @@ class Values:
     def discard(self, parcel: Parcel) -> None:
         """Drop what no script has taken. If Redis is out of reach, it expires."""
         if parcel.large:
-            try:
+            with suppress(DagrunError):
                 self._link.call("UNLINK", *parcel.staged_keys)
-            except DagrunError:
-                return
 
     def entries(self, run_id: str, keys: Sequence[str]) -> dict[str, bytes]:
         """Read values and pointers, leaving out the keys that have neither."""

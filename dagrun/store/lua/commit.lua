@@ -4,6 +4,7 @@
 -- Only the holder of the claim may, and only at the batch's cursor, so each step is committed once.
 -- `last` can cut the batch short, which hands the rest back. Returns a verdict and the cursor.
 local run, events, trash = run_keys(), key(), key()
+require_leader(true) -- the leader commits for a worker that is lost
 local run_id, token, claim, first, last = arg(), arg(), arg(), tonumber(arg()), tonumber(arg())
 local next_step, time, halts, is_lost = arg(), arg(), arg(), arg()
 local records, values, large, logs = list(), list(), list(), list()

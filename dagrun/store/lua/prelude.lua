@@ -43,8 +43,10 @@ local function now()
 end
 
 -- Takes the next key as the leader's, and the next argument as the caller's term.
-local function require_leader()
-  if call('GET', key()) ~= arg() then error({ err = 'DEPOSED' }) end
+local function require_leader(or_worker)
+  local leader, term = key(), arg()
+  if or_worker and term == '' then return end
+  if call('GET', leader) ~= term then error({ err = 'DEPOSED' }) end
 end
 
 local function drop_large(run, trash, name)

@@ -1,0 +1,43 @@
+"""Users' scheduling policies, by name."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterable
+from types import ModuleType
+
+from dagrun.errors import DagrunError, did_you_mean
+from dagrun.scheduling.custom import Policy
+from dagrun.scheduling.policies import BUILT_IN
+from dagrun.values.classes import name_of
+
+
+class PolicyError(DagrunError):
+    """A policy is not known here, or cannot be made."""
+
+
+class Policies:
+    """A class goes by its bare name and by `module.Class`. Each run gets an instance of its own."""
+
+    def __init__(self, modules: Iterable[ModuleType] = ()) -> None:
+        self.lent: dict[str, Policy] = {}  # by stamp, from a submitter in this very process
+        self.classes: dict[str, type[Policy]] = {}
+        for module in modules:
+            for found in vars(module).values():
+                if inspect.isclass(found) and found is not Policy and issubclass(found, Policy):
+                    self.classes[found.__name__] = self.classes[name_of(found)] = found
+
+    def make(self, name: str, stamp: str = "") -> str | Policy:
+        if stamp in self.lent:
+            return self.lent[stamp]
+        if name in BUILT_IN:
+            return name
+        if name not in self.classes:
+            hint = did_you_mean(name, [*BUILT_IN, *self.classes])
+            fix = "Start the coordinator with -I and the module that holds its class."
+            raise PolicyError(f"the coordinator does not know the policy {name!r}.{hint} {fix}")
+        try:
+            return self.classes[name]()
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            raise PolicyError(f"the policy {name!r} cannot be made: {cause}") from None

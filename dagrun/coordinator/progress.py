@@ -1,0 +1,60 @@
+"""How far a run has come, and a guess at the time that it has left."""
+
+from __future__ import annotations
+
+import math
+import time
+
+from dagrun.model.work import Progress
+from dagrun.pacing import Every
+from dagrun.scheduling.machine import RunMachine
+from dagrun.scheduling.policies import remaining_paths
+from dagrun.scheduling.scheduler import Scheduler
+
+_OVERHEAD_PER_STEP = 60e-6
+_GUESS_SECONDS = 1.0
+_MOST_SHARE_OF_TIME = 0.01
+
+
+class Gauge:
+    """A guess takes a pass over the whole graph, so a large run gets one less often."""
+
+    def __init__(self, machine: RunMachine, scheduler: Scheduler) -> None:
+        self._machine, self._scheduler = machine, scheduler
+        self._guesses = Every(_GUESS_SECONDS)
+        self._guesses.is_due()  # a short run needs none
+        self._ends_at: float | None = None
+        self._ended_at_guess = -1
+        self._shown = Progress()
+
+    def change(self) -> Progress | None:
+        """The run's progress, if it differs from what was last returned."""
+        ended = self._machine.progress().ended
+        if ended != self._ended_at_guess and self._guesses.is_due():
+            started = time.time()
+            left, self._ended_at_guess = self._seconds_left(), ended
+            self._ends_at = None if left is None else started + left
+            self._guesses.seconds = max(_GUESS_SECONDS, (time.time() - started) / _MOST_SHARE_OF_TIME)
+        left = self._ends_at and self._ends_at - time.time()
+        progress = self._machine.progress(math.ceil(left) if left and left > 0 else None)
+        if progress == self._shown:
+            return None
+        self._shown = progress
+        return progress
+
+    def _seconds_left(self) -> float | None:
+        """The longer of the work per slot and the longest path. None if no step's time is known."""
+        shapes, durations = self._machine.shapes, self._scheduler.durations
+        guesses = [durations.likely(shape) for shape in shapes]
+        known = [g for g, shape in zip(guesses, shapes, strict=True) if g and shape.lane.skill]
+        slots = sum(worker.slots for worker in self._scheduler.workers.values())
+        if not (known and slots):
+            return None
+        average = sum(known) / len(known)
+        work = sum(
+            shape.outstanding * ((average if guess is None else guess) + _OVERHEAD_PER_STEP)
+            for shape, guess in zip(shapes, guesses, strict=True)
+        )
+        paths = zip(shapes, remaining_paths(shapes, durations), strict=True)
+        longest = max((length for shape, length in paths if shape.outstanding), default=0.0)
+        return max(work / min(slots, self._machine.setup.max_concurrent or slots), longest)

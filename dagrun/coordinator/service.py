@@ -1,0 +1,104 @@
+"""A coordinator's life: stand by, lead, and start over after any trouble."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+
+from dagrun.broker import Publisher
+from dagrun.coordinator.leader import Leader
+from dagrun.coordinator.observer import Observer
+from dagrun.coordinator.policies import Policies
+from dagrun.errors import DagrunError, Unreachable
+from dagrun.settings import process_name
+from dagrun.store import Store
+from dagrun.store.link import Deposed
+from dagrun.store.term import Term
+
+log = logging.getLogger("dagrun.coordinator")
+
+_STANDBY_SECONDS = 0.5
+_RECOVERY_SECONDS = 0.1
+_RENEWALS_PER_LEASE = 5
+_SWEEP_SECONDS = 5.0
+
+
+class Coordinator:
+    def __init__(
+        self, store: Store, policies: Policies, observers: Sequence[Observer] = ()
+    ) -> None:
+        self.name = process_name()
+        self._store = store
+        self._policies = policies
+        self._observers = observers
+        self._publisher = Publisher(store.settings)
+        self._stopping = threading.Event()
+        self._complaint = ""
+
+    def connect(self) -> None:
+        """Check the store and the broker now, rather than wait for them."""
+        self._store.runs.check_format()
+        self._publisher.connect()
+
+    def serve(self) -> None:
+        threading.Thread(target=self._sweep, name="sweeper", daemon=True).start()
+        pause = 0.0
+        while not self._stopping.wait(pause):
+            pause = _STANDBY_SECONDS
+            try:
+                if term := Term.campaign(self._store, self.name):
+                    self._lead(term)
+                else:
+                    self._say("standing by: another coordinator leads", logging.INFO)
+                    for observer in self._observers:
+                        observer.surveyed(None)
+            except (Unreachable, Deposed) as error:
+                self._say(str(error), logging.WARNING)
+                pause = _RECOVERY_SECONDS
+            except Exception:
+                log.exception("the coordinator has met a fault, and starts over")
+        self._publisher.close()
+
+    def stop(self) -> None:
+        """Have `serve` return within a moment. This is safe in a signal handler."""
+        self._stopping.set()
+
+    def _lead(self, term: Term) -> None:
+        is_over = threading.Event()
+        # In a thread, since building a very large run can take longer than the lease.
+        threading.Thread(target=self._renew, args=(term, is_over), daemon=True).start()
+        try:
+            self._say(f"coordinator {self.name} leads", logging.INFO)
+            leader = Leader(self._store, term, self._publisher, self._policies, self._observers)
+            while not (self._stopping.is_set() or is_over.is_set()):
+                leader.turn()
+            if self._stopping.is_set():
+                term.resign()
+        finally:
+            is_over.set()
+            term.close()
+            self._publisher.close()  # it may be to a master that is no more
+
+    def _renew(self, term: Term, is_over: threading.Event) -> None:
+        while not is_over.wait(self._store.settings.leader_lease / _RENEWALS_PER_LEASE):
+            try:
+                term.renew()
+            except (Unreachable, Deposed):
+                # Redis may come back with less than it had, so nothing in memory is trusted.
+                is_over.set()
+
+    def _sweep(self) -> None:
+        while not self._stopping.wait(_SWEEP_SECONDS):
+            try:
+                with suppress(Unreachable):
+                    if self._store.members.leader() == self.name:
+                        self._store.removal.sweep()
+            except DagrunError as error:
+                self._say(str(error), logging.WARNING)
+
+    def _say(self, message: str, level: int) -> None:
+        if message != self._complaint:
+            self._complaint = message
+            log.log(level, "%s", message)

@@ -1,0 +1,96 @@
+"""The Celery app, and the two ways that dagrun itself starts a worker from it."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from celery import Celery
+
+from dagrun import broker
+from dagrun.model.work import DEFAULT_QUEUE
+from dagrun.settings import MAIN_SCOPE, Settings, setting
+from dagrun.worker.config import WorkerConfig
+from dagrun.worker.pool import Adoption
+
+_OWNER_CHECK_SECONDS = 0.2
+
+
+def plain_app(settings: Settings) -> Any:
+    """An app that reaches the cluster's broker, as Flower needs."""
+    endpoint = broker.endpoint(settings)
+    app = Celery("dagrun", fixups=[], autofinalize=True)
+    app.conf.update(
+        broker_read_url=endpoint.url,
+        broker_write_url=endpoint.url,
+        broker_url=endpoint.url,
+        broker_transport_options=endpoint.options,
+        broker_use_ssl=endpoint.tls,
+        broker_connection_timeout=broker.CONNECT_SECONDS,
+        broker_connection_max_retries=None,
+        broker_connection_retry_on_startup=True,
+        broker_channel_error_retry=True,
+        control_exchange=settings.namespace,
+        event_exchange=f"{settings.namespace}.events",
+        event_queue_prefix=f"{settings.namespace}.events",
+        accept_content=["json"],
+        task_default_queue=DEFAULT_QUEUE,
+        task_ignore_result=True,
+    )
+    return app
+
+
+def build_app(config: WorkerConfig) -> Any:
+    app = plain_app(config.settings)
+    app.conf.update(
+        include=["dagrun.worker.tasks"],
+        worker_prefetch_multiplier=0,  # the coordinator sends only what a free slot can take
+        worker_lost_wait=1.0,
+        worker_proc_alive_timeout=120.0,  # a spawned slot imports the tasks' modules again
+        worker_redirect_stdouts=False,
+        worker_enable_remote_control=config.settings.scope == MAIN_SCOPE,
+    )
+    if start_method := setting("START_METHOD", _start_method, ""):
+        app.conf.worker_pool_start_method = start_method
+    app.steps["worker"].add(type("Adoption", (Adoption,), {"config": config}))
+    return app
+
+
+def serve(config: WorkerConfig, slots: int, queues: Sequence[str] = ()) -> int:
+    """Run a worker until it is told to stop, and return its exit status."""
+    worker = build_app(config).Worker(
+        hostname=f"dagrun@{config.name}",
+        concurrency=slots,
+        queues=list(queues) or None,
+        quiet=True,
+        without_gossip=True,
+        without_mingle=True,
+        without_heartbeat=config.settings.scope != MAIN_SCOPE,  # Flower needs it
+    )
+    worker.start()
+    return int(worker.exitcode or 0)
+
+
+def serve_embedded(slots: int) -> int:
+    config = WorkerConfig.inherited()
+    # Last, so that a user's `email.py` breaks no library.
+    sys.path += [folder for folder in config.import_path if folder not in sys.path]
+    threading.Thread(target=_end_with_owner, args=(config.owner_pid,), daemon=True).start()
+    return serve(config, slots)
+
+
+def _end_with_owner(owner_pid: int) -> None:
+    while os.getppid() == owner_pid:
+        time.sleep(_OWNER_CHECK_SECONDS)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def _start_method(text: str) -> str:
+    if text not in ("fork", "spawn"):
+        raise ValueError(f"{text!r} is neither fork nor spawn.")
+    return text

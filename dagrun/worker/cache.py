@@ -1,0 +1,83 @@
+"""The outputs that many steps read, held in a slot's memory until their run releases them."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import NamedTuple
+
+from dagrun.errors import DagrunError
+from dagrun.store.values import Data
+
+_CHECK_SECONDS = 1.0
+_ENTRY_OVERHEAD_BYTES = 200
+_KEYS_AT_ONCE = 2000
+
+
+class Owner(NamedTuple):
+    run_id: str
+    stamp: str  # a resume may make the same key anew
+
+
+class Cache:
+    """It holds encoded values, so each consumer still decodes a copy of its own."""
+
+    def __init__(self, capacity: int, absent: Callable[[str, list[str]], list[str]]) -> None:
+        self._capacity = capacity
+        self._absent = absent
+        self._entries: OrderedDict[tuple[Owner, str], Data] = OrderedDict()
+        self._size = 0
+        self._lock = threading.Lock()
+        self._is_watched = False
+
+    def get(self, owner: Owner, key: str) -> Data | None:
+        with self._lock:
+            if (data := self._entries.get((owner, key))) is not None:
+                self._entries.move_to_end((owner, key))
+            return data
+
+    def put(self, owner: Owner, key: str, data: Data) -> None:
+        if _cost(data) > self._capacity:
+            return
+        with self._lock:
+            self._drop((owner, key))
+            self._entries[owner, key] = data
+            self._size += _cost(data)
+            while self._size > self._capacity:
+                self._drop(next(iter(self._entries)))
+            if not self._is_watched:
+                self._is_watched = True
+                threading.Thread(target=self._drop_released, daemon=True).start()
+
+    def _drop(self, entry: tuple[Owner, str]) -> None:
+        if (data := self._entries.pop(entry, None)) is not None:
+            self._size -= _cost(data)
+
+    def _drop_released(self) -> None:
+        while True:
+            time.sleep(_CHECK_SECONDS)
+            held: dict[Owner, list[str]] = {}
+            with self._lock:
+                if not self._entries:
+                    self._is_watched = False
+                    return
+                for owner, key in self._entries:
+                    held.setdefault(owner, []).append(key)
+            for owner, keys in held.items():
+                for start in range(0, len(keys), _KEYS_AT_ONCE):
+                    self._drop_absent(owner, keys[start : start + _KEYS_AT_ONCE])
+
+    def _drop_absent(self, owner: Owner, keys: list[str]) -> None:
+        try:
+            absent = self._absent(owner.run_id, keys)
+        except DagrunError:
+            return
+        with self._lock:
+            for key in absent:
+                self._drop((owner, key))
+
+
+def _cost(data: Data) -> int:
+    return len(data) + _ENTRY_OVERHEAD_BYTES

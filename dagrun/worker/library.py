@@ -1,0 +1,44 @@
+"""The tasks that a worker was started with."""
+
+from __future__ import annotations
+
+import pkgutil
+
+from dagrun import extensions
+from dagrun.authoring import modules
+from dagrun.authoring.task import Definition, registered
+from dagrun.errors import did_you_mean
+from dagrun.execution.performer import Refused
+from dagrun.model.pipeline import task_name
+from dagrun.planning import Catalog
+from dagrun.values import classes
+from dagrun.worker.config import WorkerConfig
+
+
+class Library:
+    def __init__(self, config: WorkerConfig) -> None:
+        included = [modules.include(spec) for spec in config.include]
+        self._tasks = registered() | registered(preferring=included)
+        self._catalog = Catalog(dict.fromkeys(self._tasks))
+        for definition in self._tasks.values():
+            classes.introduce(definition.records)
+
+    def names(self, *, with_extensions: bool) -> set[str]:
+        return self._catalog.names() | set(extensions.tasks() if with_extensions else ())
+
+    def find(self, name: str, *, is_shipped: bool = False) -> Definition:
+        if name in self._tasks:
+            return self._tasks[name]
+        if path := extensions.tasks().get(name):
+            found: Definition = pkgutil.resolve_name(path)._definition
+            return found
+        try:
+            return self._tasks[self._catalog.resolve(name)]
+        except LookupError as error:
+            if str(error).startswith("ambiguous"):
+                raise Refused(str(error)) from None
+        fix = "Start it with -I and the task's module."
+        if is_shipped:
+            fix = "Its code came with the run: start the worker with --allow-pickle to trust that."
+        hint = "" if is_shipped else did_you_mean(name, self._catalog.names())
+        raise Refused(f"this worker does not know the task {task_name(name)!r}.{hint} {fix}")

@@ -1,0 +1,113 @@
+"""Celery's prefork pool, with a supervisor that lives as long as any of its children."""
+
+from __future__ import annotations
+
+import logging
+import os
+import tempfile
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar
+
+from celery import bootsteps, signals
+from celery.concurrency.asynpool import AsynPool
+from celery.concurrency.prefork import TaskPool
+from celery.exceptions import SecurityWarning
+from celery.worker.control import control_command
+from msgspec import structs
+
+import dagrun
+from dagrun import broker
+from dagrun.model.records import FORMAT_VERSION
+from dagrun.model.work import WorkerInfo
+from dagrun.telemetry import logs
+from dagrun.worker.config import ENVIRONMENT_VARIABLE, WorkerConfig
+from dagrun.worker.library import Library
+from dagrun.worker.reaper import Reaper
+from dagrun.worker.supervisor import Supervisor
+
+log = logging.getLogger("dagrun.worker")
+
+
+class Adoption(bootsteps.Step):  # type: ignore[misc]
+    """Makes a starting Celery worker one of dagrun's, however it was started."""
+
+    config: ClassVar[WorkerConfig]
+
+    def __init__(self, worker: Any, **options: Any) -> None:
+        config, queues = self.config, worker.app.amqp.queues
+        is_embedded = config.owner_pid is not None
+        logs.configure(config.settings.passwords)
+        warnings.simplefilter("ignore", SecurityWarning)
+        info = WorkerInfo(
+            config.name,
+            worker.concurrency,
+            None if is_embedded else frozenset(queues.consume_from),
+            frozenset(Library(config).names(with_extensions=not is_embedded)),
+            config.allow_commands,
+            config.allow_pickle,
+            config.settings.lease,
+            dagrun.__version__,
+            FORMAT_VERSION,
+            os.getpid(),
+        )
+        queues.select([queues.add(broker.queue_for(config.settings, config.name)).name])
+
+        config = structs.replace(config, folder=tempfile.mkdtemp(prefix="dagrun-worker-"))
+        os.environ[ENVIRONMENT_VARIABLE] = config.serialized()
+        supervisor = Supervisor(config, info)
+        parts = {"supervisor": supervisor, "reaper": Reaper(config.folder)}
+        worker.pool_cls = type("SlotPool", (_SlotPool,), parts)
+        signals.worker_ready.connect(lambda **_: supervisor.start(), weak=False)
+        signals.worker_shutting_down.connect(lambda **_: supervisor.drain(), weak=False)
+        _cancel_on_revoke(supervisor)
+
+
+class _WatchedPool(AsynPool):  # type: ignore[misc]
+    def __init__(self, on_new_process: Callable[[Any], None], **options: Any) -> None:
+        self._on_new_process = on_new_process
+        super().__init__(**options)
+
+    def WorkerProcess(self, worker: Any) -> Any:  # noqa: N802
+        process = super().WorkerProcess(worker)
+        self._on_new_process(process)
+        return process
+
+
+class _SlotPool(TaskPool):  # type: ignore[misc]
+    supervisor: ClassVar[Supervisor]
+    reaper: ClassVar[Reaper]
+
+    def on_start(self) -> None:
+        self.Pool = partial(_WatchedPool, self.supervisor.watch)
+        super().on_start()
+
+    def on_stop(self) -> None:
+        self.supervisor.drain()
+        super().on_stop()
+        self._leave()
+
+    def on_terminate(self) -> None:
+        super().on_terminate()
+        self._leave()
+
+    def _leave(self) -> None:
+        self.supervisor.stop()
+        self.reaper.reap()
+
+
+def _cancel_on_revoke(supervisor: Supervisor) -> None:
+    """Replace Celery's own command, which would signal a child whatever it is running by then."""
+
+    def revoke(state: Any, task_id: str | list[str], **options: Any) -> dict[str, str]:
+        ids = [task_id] if isinstance(task_id, str) else task_id
+        steps = [step for id in ids if (step := supervisor.cancel(*broker.split_task_id(id)))]
+        return {"ok": f"cancelled {', '.join(steps) or 'nothing'}"}
+
+    control_command(variadic="task_id", signature="[id1 [id2 [... [idN]]]]")(revoke)
+
+
+@signals.setup_logging.connect  # type: ignore[untyped-decorator]
+def _leave_logging_alone(**options: Any) -> None:
+    """Having a receiver keeps Celery from setting logging up in its own way."""

@@ -1,0 +1,70 @@
+"""A pool child: what it keeps from one batch to the next."""
+
+from __future__ import annotations
+
+import os
+import signal
+from functools import lru_cache
+from types import FrameType
+
+from billiard.process import current_process
+
+from dagrun.authoring.shipping import Cargo
+from dagrun.execution.context import Context
+from dagrun.execution.performer import Performer
+from dagrun.execution.secrets import mask, scrub
+from dagrun.model.graph import CODE_KEY
+from dagrun.model.work import Order
+from dagrun.store import Store
+from dagrun.store.link import retrying
+from dagrun.store.values import ValueGone
+from dagrun.worker.board import SlotBoard, board_path
+from dagrun.worker.cache import Cache, Owner
+from dagrun.worker.capture import LogFile
+from dagrun.worker.config import WorkerConfig
+from dagrun.worker.library import Library
+from dagrun.worker.surroundings import Surroundings
+
+STOP_SIGNAL = signal.SIGUSR2
+_RUNS_REMEMBERED = 64
+
+
+class Slot:
+    def __init__(self, config: WorkerConfig) -> None:
+        os.setpgid(0, 0)  # so that all it starts can be found, and Ctrl-C passes it by
+        self.config = config
+        self.number: int = getattr(current_process(), "index", 0) or 0
+        self.store = Store(config.settings)
+        self.library = Library(config)
+        self.cache = Cache(config.settings.cache_bytes, self.store.values.absent)
+        self.performer = Performer(
+            config.name,
+            self.number,
+            self.store.memo,
+            config.allow_commands,
+            config.allow_pickle,
+            passwords=config.settings.passwords,
+        )
+        self.order: Order | None = None
+        self.attempt: Context | None = None
+        self.cargo = lru_cache(_RUNS_REMEMBERED)(self._fetch_cargo)
+        self.surroundings = Surroundings(LogFile(config.folder, os.getpid()), self.redact)
+        self.listen_for_stop()
+        self.board = SlotBoard(board_path(config.folder, os.getpid()))
+
+    def listen_for_stop(self) -> None:
+        signal.signal(STOP_SIGNAL, self._on_stop_signal)
+
+    def redact(self, text: str) -> str:
+        passwords = self.performer.passwords
+        return scrub(text, self.order.work, passwords) if self.order else mask(text, passwords)
+
+    def _on_stop_signal(self, number: int, frame: FrameType | None) -> None:
+        if self.attempt and (reason := self.board.reason_to_stop()):
+            self.attempt._interrupt(reason)
+
+    def _fetch_cargo(self, owner: Owner) -> Cargo:
+        data = retrying(lambda: self.store.values.read(owner.run_id, CODE_KEY))
+        if data is None:
+            raise ValueGone("the run's code is no longer in the store.")
+        return Cargo(data)
