@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 
 import duckdb
 import pyarrow
+from duckdb.sqltypes import DuckDBPyType
 
 from dagrun.errors import DagrunError, did_you_mean
 from dagrun.tables.errors import TableError, TableUnavailable, WriteConflict
@@ -174,16 +175,18 @@ class Session:
         self._db.register(name, data)
         return self._described(name)
 
-    def relation(self, sql: str) -> duckdb.DuckDBPyRelation:
-        self.check_running()
-        return self._db.sql(sql)
+    def columns_of(self, sql: str) -> dict[str, DuckDBPyType]:
+        described = self._db.execute(f"from ({sql}) limit 0").description
+        return {name: type for name, type, *_ in described}
 
     def stream(self, sql: str) -> pyarrow.RecordBatchReader:
         """Stream rows. No other query may run until the stream has been read."""
-        return self.relation(sql).to_arrow_reader(_BATCH_ROWS)
+        self.check_running()
+        return self._db.sql(sql).to_arrow_reader(_BATCH_ROWS)
 
     def fetch(self, rows: Rows) -> pyarrow.Table:
-        return self.relation(f"from {rows}").to_arrow_table()
+        self.check_running()
+        return self._db.sql(f"from {rows}").to_arrow_table()
 
     def scratch_file(self, suffix: str) -> Path:
         return self._scratch / (self._fresh("file") + suffix)

@@ -5,6 +5,11 @@ from __future__ import annotations
 import re
 import textwrap
 from collections.abc import Iterable
+from functools import cache
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from duckdb import DuckDBPyConnection
 
 _TOKEN = re.compile(
     r"""
@@ -35,10 +40,14 @@ def quoted_parts(sql: str) -> list[str]:
 
 
 def statement_kinds(sql: str) -> list[str]:
+    return [statement.type.name for statement in _parser().extract_statements(sql)]
+
+
+@cache
+def _parser() -> DuckDBPyConnection:
     import duckdb  # only a pipeline that has SQL pays for this
 
-    with duckdb.connect(config={"threads": 1}) as parser:
-        return [statement.type.name for statement in parser.extract_statements(sql)]
+    return duckdb.connect(config={"threads": 1})  # which starts none, and so is safe to fork
 
 
 def syntax_fault(sql: str, is_query: bool) -> str | None:

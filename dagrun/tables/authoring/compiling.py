@@ -15,7 +15,6 @@ from dagrun.tables.spec.base import BUILT_IN_PARAMETERS, Late, Location, Model, 
 from dagrun.tables.spec.inputs import SharedLookup, Source
 from dagrun.tables.spec.shaping import ColumnSet
 from dagrun.tables.spec.steps import GateSpec, QuerySpec, TableSpec
-from dagrun.tables.sqltext import parameters_in, syntax_fault
 
 Path: TypeAlias = str | Late
 
@@ -51,7 +50,7 @@ def compile_step(kind: str, given: object) -> Compiled:
         model = SPECS[kind].model_validate(given, context=snippets)
     except ValidationError as error:
         raise Faults(*faults_in(error)) from None
-    if faults := [((), fault) for fault in _sql_faults(snippets, [*model.params, *snippets.bound])]:
+    if faults := list(_unknown_parameters(snippets, [*model.params, *snippets.bound])):
         raise Faults(*faults)
     writes = _writes(model) if isinstance(model, TableSpec) else ()
     return Compiled(
@@ -61,15 +60,12 @@ def compile_step(kind: str, given: object) -> Compiled:
     )
 
 
-def _sql_faults(snippets: Snippets, parameters: list[str]) -> Iterator[str]:
-    known = {name.lower() for name in (*parameters, *BUILT_IN_PARAMETERS)}
-    for sql, is_query in snippets.found:
-        if fault := syntax_fault(sql, is_query):
-            yield fault
-        for name in dict.fromkeys(parameters_in(sql)):
-            if name.lower() not in known:
-                hint = did_you_mean(name, known) or " Give it a value under the step's `params`."
-                yield f"the SQL uses ${name}, which has no value.{hint}"
+def _unknown_parameters(snippets: Snippets, given: list[str]) -> Iterator[tuple[Location, str]]:
+    known = {name.lower() for name in (*given, *BUILT_IN_PARAMETERS)}
+    for name, key in snippets.used.items():
+        if name.lower() not in known:
+            hint = did_you_mean(name, known) or " Give it one under the step's `params`."
+            yield (key,), f"the SQL uses ${name}, which has no value.{hint}"
 
 
 def _reads(part: object) -> Iterator[Path]:

@@ -14,7 +14,7 @@ from dagrun.authoring.files.nodes import Entries, Items, Node
 from dagrun.authoring.files.shapes import Schema, any_of, list_of, mapping_of, ref
 from dagrun.authoring.files.source import Source
 from dagrun.authoring.references import dict_expression, list_expression
-from dagrun.errors import PipelineError, did_you_mean
+from dagrun.errors import PipelineError, Problem, did_you_mean
 from dagrun.model.expressions import Apply, Const, Expr, Ref, const
 from dagrun.model.pipeline import Call, Options, Pipeline, Step
 from dagrun.tables.authoring.compiling import SPECS, Faults, compile_step
@@ -29,6 +29,10 @@ _NOT_MEMOIZED = Options(memoize=0)
 
 class TableDialect:
     def __init__(self, source: Source, sections: Mapping[str, Node]) -> None:
+        try:
+            require_extra(ValueError)
+        except ValueError as error:  # the same problem each time, and so reported once
+            raise PipelineError(Problem(str(error), str(source.path))) from None
         self._source = source
         self._lookups = SharedLookups()
         # A faulty entry stays as None, so that each use of it is not another problem.
@@ -127,10 +131,7 @@ class TableDialect:
 
     def _compiled(self, outline: Step, kind: str, given: object, node: Node, what: str) -> Step:
         try:
-            require_extra(ValueError)
             compiled = compile_step(kind, given)
-        except ValueError as error:
-            self._source.fail(node, f"{what}: {error}")
         except Faults as error:
             raise self._placed(error.faults, node, what) from None
         return replace(

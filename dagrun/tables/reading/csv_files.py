@@ -62,6 +62,12 @@ def _rewritten(session: Session, layout: Layout, source: Source) -> Layout:
     return Layout(path, "utf-8", ",", tuple(filter(None, layout.names)), lines_before_rows=0)
 
 
+def _trimmed(field: str) -> str:
+    """`trim` knows all of Unicode's spaces, and is slow. Most fields can do without it."""
+    may_need_it = f"{field} like ' %' or {field} like '% ' or strlen({field}) <> length({field})"
+    return f"case when {may_need_it} then trim({field}) else {field} end"
+
+
 def _scan(session: Session, layouts: list[Layout], source: Source) -> str:
     layout = layouts[0]
     fields = [f"field{number}" for number, _ in enumerate(layout.names)]
@@ -71,8 +77,8 @@ def _scan(session: Session, layouts: list[Layout], source: Source) -> str:
         delim = {session.bind(layout.delimiter)}, quote = '"', escape = '"',
         header = {layout.lines_before_rows == 1}, auto_detect = false, hive_partitioning = false,
         max_line_size = {LONGEST_ROW}, buffer_size = {LONGEST_ROW})"""
-    cells = [f"nullif(trim({field}), '')" if source.trim else field for field in fields]
-    conditions = [" or ".join(f"trim({field}) <> ''" for field in fields)]
+    cells = [f"nullif({_trimmed(field)}, '')" if source.trim else field for field in fields]
+    conditions = [" or ".join(f"{_trimmed(field)} <> ''" for field in fields)]
     if layout.lines_before_rows and len(fields) > 1:  # files that were joined repeat the header
         names = session.bind(list(layout.names))
         conditions.append(

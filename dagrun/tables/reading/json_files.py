@@ -26,7 +26,7 @@ def read_json(session: Session, files: list[Path], source: Source, label: str) -
     paths = session.bind([glob.escape(str(file.absolute())) for file in readable])
     options = f"{paths}, records = true, hive_partitioning = false"
     try:
-        found = session.relation(
+        found = session.columns_of(
             f"""from read_json({options}, sample_size = -1, maximum_sample_files = -1,
                 map_inference_threshold = -1, field_appearance_threshold = 0)"""
         )
@@ -37,7 +37,7 @@ def read_json(session: Session, files: list[Path], source: Source, label: str) -
     as_text = {name.lower() for name, type in source.types.items() if type == "string"}
     types = {
         name: "VARCHAR" if name.lower() in as_text or str(type) == "JSON" else _unguessed(type)
-        for name, type in zip(found.columns, found.types, strict=True)
+        for name, type in found.items()
     }
     rows = session.view(f"from read_json({options}, columns = {session.bind(types)})")
     if source.nulls:

@@ -55,6 +55,7 @@ def _past_mark(session: Session, rows: Rows, name: str, load: Load, old: Mark | 
     is_new = "true"
     if old and type != NO_TYPE:
         if old.origin.lower() != name.lower() or is_time(old.type) != is_time(type):
+            session.totals([f"max({column})"], rows)  # text that is no time is the likelier cause
             raise TableError(
                 f"load.column: the stored watermark is {old.value}, of column {old.origin!r}, "
                 f"and does not fit {name!r}, which is {type}. {_START_OVER}"

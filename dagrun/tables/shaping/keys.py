@@ -62,6 +62,7 @@ def _spelled(column: str, type: str) -> str:
         text = f"strftime(cast({column} as timestamp), '%Y-%m-%dT%H:%M:%S.%f')"
         return rf"regexp_replace({text}, '(T00:00:00)?\.000000$', '')"
     if is_fraction(type):
-        text = f"case when {column} = 0 then '0' else cast({column} as varchar) end"
+        text = rf"regexp_replace(cast({column} as varchar), '^(-?)\.', '\10.')"  # .5 is 0.5
+        text = f"case when {column} = 0 then '0' else {text} end"
         return rf"regexp_replace({text}, '\.0+$|(\.\d*[1-9])0+$', '\1')"
     return f"cast({column} as varchar)"

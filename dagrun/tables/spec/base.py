@@ -30,7 +30,7 @@ from dagrun.model.durations import parse_duration
 from dagrun.model.expressions import Apply, Const, Expr, Ref, walk
 from dagrun.tables.errors import TableError
 from dagrun.tables.formats import sql_type
-from dagrun.tables.sqltext import parameters_in, quoted_parts
+from dagrun.tables.sqltext import parameters_in, quoted_parts, syntax_fault
 
 T = TypeVar("T")
 M = TypeVar("M", bound="Model")
@@ -53,10 +53,10 @@ class Late:
 
 
 class Snippets:
-    """The SQL found in one spec, and the parameters that its references became."""
+    """The parameters of one spec's SQL, and the references that became parameters."""
 
     def __init__(self) -> None:
-        self.found: list[tuple[str, bool]] = []  # each with whether it is a whole query
+        self.used: dict[str, str] = {}  # each parameter, and the key of the SQL that has it
         self.bound: dict[str, Late] = {}
 
     def bind(self, sql: Late) -> str:
@@ -85,7 +85,9 @@ def _sql(is_query: bool) -> BeforeValidator:
         if isinstance(snippets := info.context, Snippets):
             value = snippets.bind(value) if isinstance(value, Late) else value
             if isinstance(value, str):
-                snippets.found.append((value, is_query))
+                snippets.used |= dict.fromkeys(parameters_in(value), info.field_name or "")
+                if fault := syntax_fault(value, is_query):
+                    raise ValueError(fault)
         return value
 
     return BeforeValidator(collect)
