@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Generic, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 
 from dagrun.errors import EncodingError, PipelineError, UsageError
 from dagrun.model.expressions import Apply, Const, Expr, Ref, apply, const, dict_of
@@ -68,7 +68,9 @@ class Handle(Generic[T_co]):
         )
 
     # Each of these would quietly work on the handle, where the value was meant.
-    __bool__ = __iter__ = __reduce__ = __format__ = _refuse
+    __bool__ = __reduce__ = __format__ = _refuse
+    if not TYPE_CHECKING:  # a checker would take a handle for an iterable of anything
+        __iter__ = _refuse
 
     def __eq__(self, other: object) -> bool:
         return self._refuse() if isinstance(other, str | int | float) else self is other

@@ -91,7 +91,8 @@ def _from_file(file: str, include: tuple[str, ...], served: frozenset[str] | Non
     others = set(served or ())
     if not called <= Catalog(signatures).names():
         others.update(name for extension in extensions.installed() for name in extension.tasks)
-    catalog = Catalog(dict.fromkeys(others) | signatures)
+    options = {name: definition.options for name, definition in tasks.items()}
+    catalog = Catalog(dict.fromkeys(others) | signatures, options)
     for definition in tasks.values():
         classes.introduce(definition.records)
     is_checkable = served is not None or (bool(included) and not failures)

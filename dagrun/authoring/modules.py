@@ -71,6 +71,7 @@ def load(name: str | None, file: str) -> ModuleType:
     if (current and not is_ours) or name in sys.stdlib_module_names:
         name = ALIAS_PREFIX + name
     _add_to_path(str(root))
+    _add_to_path(os.getcwd())
     module = _execute(name, file)
     _loaded[file] = (version, module)
     return module

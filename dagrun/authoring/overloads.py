@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Iterable
-from typing import TYPE_CHECKING, Any, Concatenate, TypeAlias, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Concatenate, Never, TypeAlias, TypeVar, overload
 
 from dagrun.authoring.handle import Handle
 from dagrun.authoring.steps import StepSpec
+from dagrun.model.result import Selector
 
 if TYPE_CHECKING:
     from dagrun.authoring.dag import Dag
@@ -23,8 +24,10 @@ H = TypeVar("H")
 R = TypeVar("R")
 
 # A container may hold handles at any depth, which no type can say, so containers go unchecked.
-Arg: TypeAlias = Handle[A] | A | list[Any] | tuple[Any, ...] | dict[Any, Any]
-Result: TypeAlias = Awaitable[R] | R
+# Without `Selector[Never]`, mypy would take a `Handle[Any]` for a plain value.
+Arg: TypeAlias = Handle[A] | Selector[Never] | A | list[Any] | tuple[Any, ...] | dict[Any, Any]
+# Only in a recursive alias does mypy try the bare `R` last.
+Result: TypeAlias = "Awaitable[Result[R]] | R"
 
 
 class TypedAdding(ABC):
@@ -149,7 +152,7 @@ class TypedAdding(ABC):
     def map(
         self,
         task: Callable[Concatenate[A, ...], Result[R]],
-        items: Handle[Iterable[A]] | Iterable[Handle[A] | A],
+        items: Handle[Iterable[A]] | Iterable[Arg[A]],
         /,
         *args: object,
         **kwargs: object,

@@ -13,6 +13,7 @@ from typing import Any, Generic, ParamSpec, TypeVar, Unpack, overload
 
 from dagrun.authoring.settings import NO_SETTINGS, Settings, StepOptions, TaskOptions
 from dagrun.errors import PipelineError
+from dagrun.model.pipeline import NO_OPTIONS, Options
 from dagrun.values import classes
 
 P = ParamSpec("P")
@@ -25,8 +26,11 @@ _closures = count(1)
 class Definition:
     """A function under a task name. All the variants that `options` makes share one."""
 
-    def __init__(self, function: Callable[..., Any], name: str | None = None) -> None:
+    def __init__(
+        self, function: Callable[..., Any], name: str | None = None, options: Options = NO_OPTIONS
+    ) -> None:
         self.function = function
+        self.options = options  # the decorator's, for the files that name the task
         inner = function.func if isinstance(function, functools.partial) else function
         self.module: str = getattr(inner, "__module__", None) or "builtins"
         self.qualname: str = getattr(inner, "__qualname__", type(inner).__name__)
@@ -112,7 +116,7 @@ def task(
     def define(function: Callable[..., Any]) -> Task[..., Any]:
         if not callable(function):
             raise PipelineError(f"@task takes a function, not {function!r}. Did you mean name=?")
-        definition = Definition(function, name)
+        definition = Definition(function, name, settings.options)
         if not definition.is_closure:
             _registry[definition.name] = definition
         made: Task[..., Any] = Task(definition, settings)

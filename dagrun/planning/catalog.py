@@ -6,13 +6,19 @@ import inspect
 from collections.abc import Iterable, Mapping
 
 from dagrun.errors import did_you_mean
+from dagrun.model.pipeline import NO_OPTIONS, Options
 
 
 class Catalog:
-    """Task names, each with its signature where that is known."""
+    """Task names, each with its signature and its own options where those are known."""
 
-    def __init__(self, signatures: Mapping[str, inspect.Signature | None]) -> None:
+    def __init__(
+        self,
+        signatures: Mapping[str, inspect.Signature | None],
+        options: Mapping[str, Options] | None = None,
+    ) -> None:
         self._signatures = signatures
+        self._options = options or {}
         self._by_bare_name: dict[str, list[str]] = {}
         for name in signatures:
             self._by_bare_name.setdefault(name.rpartition(".")[2], []).append(name)
@@ -36,6 +42,11 @@ class Catalog:
             " Mark its function with @task, and name its module with -I or under `include`."
         )
         raise LookupError(f"unknown task {name!r}.{hint}")
+
+    def options(self, name: str) -> Options:
+        """The options on a task's decorator. The name may be a bare one, or a wrong one."""
+        candidates = [name] if name in self._signatures else self._by_bare_name.get(name, [name])
+        return self._options.get(candidates[0], NO_OPTIONS)
 
     def signature(self, name: str) -> inspect.Signature | None:
         return self._signatures[name]

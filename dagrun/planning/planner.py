@@ -97,7 +97,7 @@ def _compile(
     folder: str,
     problems: list[Problem],
 ) -> Planned:
-    unfolding = Unfolding(pipeline, problems)
+    unfolding = Unfolding(pipeline, catalog, problems)
     linker = Linker(catalog, problems)
     for node in unfolding.drafts:
         linker.link(node)

@@ -32,6 +32,7 @@ from dagrun.model.pipeline import (
     Value,
 )
 from dagrun.model.plan import ENDS, HOOK, STAGE_ORDER, STARTS
+from dagrun.planning.catalog import Catalog
 from dagrun.planning.drafts import Binding, Draft, DraftMap, Link, Scope, Unfolded, Variable
 
 OUTPUT_ID = "(output)"
@@ -64,12 +65,15 @@ class FileUser(NamedTuple):
 class Unfolding:
     """The nodes of a pipeline. Only the edges that its structure implies are in place."""
 
-    def __init__(self, pipeline: Pipeline, problems: list[Problem]) -> None:
+    def __init__(
+        self, pipeline: Pipeline, catalog: Catalog | None, problems: list[Problem]
+    ) -> None:
         self.drafts: list[Draft] = []
         self.maps: list[DraftMap] = []
         self.file_users: list[FileUser] = []
         self.pools: list[Pool] = []
         self.notes: list[str] = []
+        self._catalog = catalog
         self._problems = problems
         self._numbered_hooks: set[str] = set()
 
@@ -164,7 +168,10 @@ class Unfolding:
         return nodes
 
     def _step(self, id: str, step: Step, site: _Site) -> Unfolded:
-        options = step.options.over(site.defaults)
+        options = step.options
+        if self._catalog and isinstance(step.action, Call):
+            options = options.over(self._catalog.options(step.action.task))
+        options = options.over(site.defaults)
         if step.pre_steps or step.post_steps:
             return self._hooked(id, step, options, site)
         if step.for_each is not None:

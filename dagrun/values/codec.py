@@ -225,7 +225,7 @@ class _Decoder:
         return arrays.rebuild(arrays.Parts(self._inner.decode(data[start:end]), data[end:]))
 
 
-def _unpack_on_the_heap(data: bytes, **options: Any) -> Any:
+def _unpack_on_the_heap(data: bytes | bytearray | memoryview, **options: Any) -> Any:
     unpacker = msgpack.Unpacker(max_buffer_size=len(data), **options)
     unpacker.feed(data)
     return unpacker.unpack()

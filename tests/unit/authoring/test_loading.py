@@ -87,3 +87,21 @@ def test_a_closure_that_cannot_be_sent_says_so():
     lock = threading.Lock()
     with pytest.raises(PipelineError, match="cannot be sent to a worker"):
         shipping.ship(task(lambda: lock)._definition)
+
+
+def test_a_file_imports_from_its_own_folder_and_the_working_one(write):
+    Path("deep").mkdir()
+    write("NAME = 'near'", "deep/neighbour_module.py")
+    write("NAME = 'far'", "working_module.py")
+    source = "import neighbour_module as a, working_module as b\ndag = Dag(a.NAME + b.NAME)"
+    assert load(write(source, "deep/importer.py")).pipeline.name == "nearfar"
+
+
+def test_a_decorators_options_hold_in_files_between_the_steps_and_the_defaults(write):
+    module = write("@task(retries=2, timeout=9)\ndef decorated(): ...")
+    Path("p.yaml").write_text(
+        f"include: [{module}]\ndefaults: {{retries: 5, priority: 1}}\n"
+        "steps: {a: {task: decorated, timeout: 3}}"
+    )
+    [options] = load("p.yaml").plan()._graph.options
+    assert (options.retries, options.timeout, options.priority) == (2, 3, 1)

@@ -26,8 +26,20 @@ sizes = dag.map(size, dag.add(words.options(id="w"), text, limit=number))
 assert_type(sizes, Handle[list[int]])
 assert_type(dag.run()[dag.add(total, sizes)], int)
 dag.add(total, [number, 2])
-dag.map(size, ["a", text])
+handles, texts = [number, number], [text]
+dag.add(total, handles)
+dag.add(total, [dag.add(size, word) for word in "ab"])
+dag.add(total, dag.input())
+dag.map(size, texts)
+dag.map(size, ["a"])
+dag.map(size, {"a": 1}.keys())
+dag.map(size, [text, text])
 dag.add(size, sizes[0])
+dag.map(size, dag.input())
+dag.add(size, text.default("none"))
+assert_type(dag.add(len, sizes), Handle[int])
+dag.map(size, [number])  # wrong
+dag.map(size, number)  # wrong
 dag.add(total, dag.add(words, text))  # wrong
 dag.add(size, dag.add(total, sizes))  # wrong
 dag.map(size, sizes)  # wrong

@@ -1,0 +1,152 @@
+"""Slots, pools, queues and batches, within a run and between runs."""
+
+from itertools import pairwise
+
+import pytest
+
+from dagrun.authoring.dag import Dag
+from dagrun.authoring.steps import check
+from dagrun.authoring.task import task
+from dagrun.scheduling import traversal
+from tests.unit.scheduling.simulation import QUICK, Simulation, worker
+
+
+@task
+def job(*inputs):
+    return 0
+
+
+@task
+def broken(*inputs):
+    raise ValueError("no")
+
+
+def wide(count, pools=None, **options):
+    dag = Dag(pools=pools)
+    for _ in range(count):
+        dag.add(job.options(**options))
+    return dag
+
+
+def sizes(batches):
+    return [len(batch.orders) for batch in batches]
+
+
+def test_a_pool_holds_across_runs_by_its_strictest_size_and_blocks_nothing_else():
+    sim = Simulation(worker(slots=8))
+    for size in (3, 2):
+        sim.submit(wide(5, {"db": size}, pool="db"))
+    free = sim.submit(wide(2))
+    out = [batch.run_id for batch in sim.dispatch()]
+    assert (len(out), out.count(free.setup.run_id)) == (4, 2)
+
+
+def test_a_rate_spaces_starts_across_runs():
+    sim = Simulation(worker(slots=8), known={job.name: QUICK})
+    runs = [sim.submit(wide(3, {"api": {"rate": 2}}, pool="api")) for _ in range(2)]
+    sim.settle()
+    starts = sorted(r.attempts[0].started_at for run in runs for r in run.records.values())
+    assert [b - a for a, b in pairwise(starts)] == pytest.approx([0.5] * 5)
+
+
+def test_an_unserved_queue_blocks_nothing_and_starts_when_a_worker_comes():
+    dag, sim = Dag(), Simulation(worker(queues=["default"]))
+    dag.add(job.options(id="far", queue="gpu", priority=9))
+    dag.add(job.options(id="near"))
+    run = sim.submit(dag)
+    sim.settle()
+    assert (run.started, run.finish) == (["near"], None)
+    sim.workers["g"] = worker("g", queues=["gpu"])
+    sim.scheduler.set_workers(sim.workers.values())
+    sim.settle()
+    assert run.records["far"].attempts[0].worker == "g"
+
+
+def test_a_huge_run_does_not_starve_a_small_one():
+    sim = Simulation(worker(slots=2))
+    sim.submit(wide(200, batch=False, priority=9))
+    sim.dispatch()
+    small = sim.submit(wide(3, batch=False))
+    sim.settle()
+    turns = [at for at, batch in enumerate(sim.sent) if batch.run_id == small.setup.run_id]
+    assert turns[-1] <= 7
+
+
+def test_quick_steps_share_the_free_slots_in_batches():
+    sim = Simulation(worker(slots=2), known={job.name: QUICK})
+    sim.submit(wide(100))
+    assert sizes(sim.dispatch()) == [50, 50]
+
+
+@pytest.mark.parametrize(
+    ("known", "options"),
+    [({}, {}), ({job.name: 0.05}, {}), ({job.name: QUICK}, {"batch": False})],
+    ids=["unknown", "slow", "asked"],
+)
+def test_other_steps_travel_alone(known, options):
+    sim = Simulation(worker(slots=2), known=known)
+    sim.submit(wide(100, **options))
+    assert sizes(sim.dispatch()) == [1, 1]
+
+
+def test_a_chain_continues_on_its_slot_once_its_task_is_seen_to_be_quick():
+    dag, sim, link = Dag(), Simulation(worker(slots=2)), None
+    for _ in range(100):
+        link = dag.add(job, link)
+    sim.submit(dag)
+    sim.settle()
+    assert sizes(sim.sent) == [1, 99]
+
+
+def test_a_crash_is_charged_to_its_step_alone_and_the_third_is_final():
+    sim = Simulation(worker(), known={job.name: QUICK})
+    run = sim.submit(wide(4, on_failure="continue"))
+    for expected in (4, 1, 1):
+        [batch] = sim.dispatch()
+        assert len(batch.orders) == expected
+        sim.crash(sim.batches[batch.token])
+        sim.deliver()
+    sim.settle()
+    assert [len(record.attempts) for record in run.records.values()] == [3, 1, 1, 1]
+    assert "died 3 times" in run.finish.error.message
+
+
+def test_retries_back_off_without_holding_a_slot():
+    dag, sim = Dag(), Simulation(worker())
+    dag.add(broken.options(retries=2, backoff=10))
+    dag.add(job)
+    run = sim.submit(dag)
+    sim.settle()
+    first, second, third = (attempt.started_at for attempt in run.records["broken"].attempts)
+    assert run.started == ["broken", "job", "broken", "broken"]
+    assert (10 <= second - first <= 12.6, 20 <= third - second <= 25.1) == (True, True)
+
+
+def test_a_run_times_out_while_it_waits_and_still_tears_down():
+    dag, sim = Dag(), Simulation(worker(queues=["default"]))
+    dag.add(job.options(id="tidy", always=True, needs=dag.add(job.options(queue="nobody"))))
+    run = sim.submit(dag, deadline=sim.now + 60)
+    sim.settle()
+    assert run.finish.error.type == "RunTimeout"
+    assert run.states == {"job": "skipped", "tidy": "succeeded"}
+
+
+def test_only_a_window_of_a_map_is_in_memory(monkeypatch):
+    monkeypatch.setattr(traversal, "WINDOW", 5)
+    dag, sim = Dag(), Simulation(worker(), known={job.name: QUICK})
+    dag.map(job, range(50))
+    run = sim.submit(dag)
+    while not run.finish:
+        assert len(list(sim.scheduler.runs[run.setup.run_id].live_steps())) <= 2 + 5
+        sim.finish_batch(*sim.dispatch())
+    assert run.outputs == {"job": [0] * 50}
+
+
+@pytest.mark.parametrize(("on_failure", "held"), [("warn", {"job"}), ("abort", {"job", "data"})])
+def test_a_failed_steps_inputs_stay_only_if_the_run_may_be_resumed(on_failure, held):
+    dag, sim = Dag(), Simulation(worker())
+    data = dag.value(0, id="data")
+    dag.add(job.options(post_steps=[check(data, on_failure=on_failure)]))
+    run = sim.submit(dag)
+    sim.settle()
+    assert run.values.keys() - run.initial == held
