@@ -49,7 +49,7 @@ class _Site:
     defaults: Options
     map: DraftMap | None = None
     after: tuple[tuple[Draft, Link], ...] = ()  # what the step's first node waits for
-    is_conditional: bool = False
+    gates: tuple[Draft, ...] = ()  # the starts of the steps that it is part of
     depth: int = 0
 
 
@@ -163,7 +163,7 @@ class Unfolding:
             message = f"step id {step.id!r} is used twice{where}. Rename one of them."
             self._problems.append(step.place.problem(message))
         if step.reads or step.writes:
-            is_conditional = site.is_conditional or step.when is not None
+            is_conditional = any(part.when for part in (step, *site.gates))
             self.file_users.append(FileUser(step, nodes, site.scope, is_conditional))
         return nodes
 
@@ -293,10 +293,10 @@ class Unfolding:
         node = Draft(len(self.drafts), id, action, options, step, site.scope, site.map)
         self.drafts.append(node)
         for parent, link in site.after:
-            # Teardown runs whatever went wrong, but not under a condition that was never met.
-            if options.always and not (link.needs_output and parent.when):
-                link = link._replace(needs_success=False)
-            node.follow(parent, link)
+            node.follow(parent, link._replace(needs_success=False) if options.always else link)
+        # Teardown runs whatever went wrong, but not under a condition that was never met.
+        for gate in site.gates if options.always else ():
+            node.follow(gate, Link(STARTS, needs_output=True, needs_success=bool(gate.when)))
         return node
 
     def _report(self, draft: Draft, message: str) -> None:
@@ -308,11 +308,8 @@ def _following(site: _Site, parents: Sequence[Draft], link: Link) -> _Site:
 
 
 def _behind(gate: Draft, site: _Site) -> _Site:
-    return replace(
-        site,
-        after=((gate, Link(STARTS, needs_output=True)),),
-        is_conditional=site.is_conditional or gate.when is not None,
-    )
+    after = ((gate, Link(STARTS, needs_output=True)),)
+    return replace(site, after=after, gates=(*site.gates, gate))
 
 
 def _for_hooks(defaults: Options) -> Options:

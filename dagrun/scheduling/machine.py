@@ -230,7 +230,9 @@ class RunMachine:
         return self.halt.reason if self.halt and not gather.shape.options.always else None
 
     def _may_follow(self, step: Step) -> bool:
-        return step.key not in self._stored and self._obstacle(step) is None
+        """A follower of a step that is tried again may still be out with the first batch."""
+        is_free = step.phase is Phase.PENDING and step.key not in self._stored
+        return is_free and self._obstacle(step) is None
 
     def _attempt_ended(self, step: Step, record: StepRecord, at: float) -> None:
         if record.status in ("succeeded", "skipped"):

@@ -111,6 +111,28 @@ def test_a_crash_is_charged_to_its_step_alone_and_the_third_is_final():
     assert "died 3 times" in run.finish.error.message
 
 
+def test_a_retry_leaves_alone_the_followers_that_are_still_out():
+    dag = Dag()
+    dag.add(job, dag.add(broken.options(retries=1, backoff=0)))
+    sim = Simulation(worker(slots=2), known={job.name: QUICK, broken.name: QUICK})
+    sim.submit(dag)
+    held = sim.batches[sim.dispatch()[0].token]
+    sim.work(held)
+    sim.commit(held)
+    sim.deliver()
+    assert (held.keys, sizes(sim.dispatch())) == (["job"], [1])
+
+
+def test_no_teardown_runs_under_a_condition_that_was_never_reached():
+    inner, middle, dag, sim = Dag(), Dag(), Dag(), Simulation(worker())
+    inner.add(job.options(always=True), inner.param("p", default=0))
+    middle.add(inner, p=1)
+    dag.add(middle.options(when="true", needs=dag.add(broken)))
+    run = sim.submit(dag)
+    sim.settle()
+    assert run.started == ["broken"]
+
+
 def test_retries_back_off_without_holding_a_slot():
     dag, sim = Dag(), Simulation(worker())
     dag.add(broken.options(retries=2, backoff=10))
