@@ -101,6 +101,11 @@ def test_every_row_has_a_say_in_a_columns_type(write, texts, values):
     assert read_table("a.csv")["v"].to_pylist() == values
 
 
+def test_amounts_with_a_unit_stay_text_with_a_warning(write, rows, caplog):
+    assert rows(write("a.csv", "a,b\n$1.50,12 %\n")) == [("$1.50", "12 %")]
+    assert caplog.text.count("because of the unit") == 2
+
+
 def test_each_format_and_a_glob(write, step, rows):
     write("in/a.csv", "id,zip\n1,007\n")
     write("in/b.csv.gz", gzip.compress(b"zip;id\n008;2\n"))

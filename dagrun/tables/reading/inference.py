@@ -183,6 +183,8 @@ class Inference:
                 f"{what} has {profile.examples[0]!r}, a date whose order and century are not "
                 f'certain. Set `date_format`, as in date_format: "%d/%m/%y", or {as_text}.'
             )
+        if not stated and all(re.fullmatch(spellings.WITH_UNIT, v) for v in profile.examples):
+            log.warning("%s is read as text, because of the unit in %r", what, profile.examples[0])
         best = max(profile.fitting, key=profile.fitting.__getitem__, default=None)
         if not stated and (best is None or profile.fitting[best] * 2 <= profile.size):
             return

@@ -75,6 +75,7 @@ def numbers(*, padded: bool) -> list[Spelling]:
     return spellings
 
 
+WITH_UNIT = r"-?[$€£¥] ?-?[0-9][0-9., ]*|-?[0-9][0-9.,\s]*[$€£¥%]"
 BOOLEAN = Spelling("bool", "BOOLEAN", "(?i:true|false)", "{0}")
 
 _ISO_DATE = "[0-9]{4}-[0-9]{2}-[0-9]{2}"
