@@ -163,7 +163,7 @@ class Unfolding:
             message = f"step id {step.id!r} is used twice{where}. Rename one of them."
             self._problems.append(step.place.problem(message))
         if step.reads or step.writes:
-            is_conditional = any(part.when for part in (step, *site.gates))
+            is_conditional = step.when is not None or any(gate.when for gate in site.gates)
             self.file_users.append(FileUser(step, nodes, site.scope, is_conditional))
         return nodes
 
