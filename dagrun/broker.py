@@ -44,7 +44,7 @@ def endpoint(settings: Settings) -> Endpoint:
     address = parse_address(url)
     options: dict[str, Any] = {
         "global_keyprefix": Keys(settings.namespace, settings.scope).broker_prefix,
-        "ack_emulation": False,  # the coordinator resends, so nothing waits for a visibility timeout
+        "ack_emulation": False,  # the coordinator resends, so there is no visibility timeout
         "priority_steps": [0],
         "socket_timeout": _REPLY_SECONDS,
         "socket_connect_timeout": CONNECT_SECONDS,
@@ -152,5 +152,7 @@ def _kombu_url(address: Address) -> str:
     if address.socket:
         return f"redis+socket://{login}{quote(address.socket)}?virtual_host={address.db}"
     scheme = "sentinel" if address.service else "redis"
-    hosts = (f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for host, port in address.hosts)
+    hosts = (
+        f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for host, port in address.hosts
+    )
     return ";".join(f"{scheme}://{login}{host}/{address.db}" for host in hosts)

@@ -35,3 +35,7 @@ def installed() -> tuple[Extension, ...]:
     from importlib.metadata import entry_points
 
     return tuple(point.load() for point in entry_points(group=ENTRY_POINT_GROUP))
+
+
+def tasks() -> dict[str, str]:
+    return {name: path for extension in installed() for name, path in extension.tasks.items()}

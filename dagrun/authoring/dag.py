@@ -191,7 +191,7 @@ class Dag(TypedAdding):
         It runs on the cluster at `DAGRUN_REDIS_URL`, or on the one from `dagrun up`, or else on
         `slots` workers of its own. `inline` runs it in this process, a step at a time.
         """
-        from dagrun.local import run_to_end
+        from dagrun.local.running import run_to_end
 
         return run_to_end(self._program(), options, inline=inline, check=check, slots=slots)
 

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 from dagrun.broker import Publisher
 from dagrun.coordinator.observer import Observer
-from dagrun.coordinator.policies import Policies
 from dagrun.coordinator.progress import Gauge
 from dagrun.coordinator.roster import Roster
 from dagrun.errors import DagrunError, FormatError, Unreachable
@@ -19,6 +18,7 @@ from dagrun.model.runs import RunHead
 from dagrun.model.work import Report
 from dagrun.pacing import Every, paused_gc
 from dagrun.scheduling.durations import Durations
+from dagrun.scheduling.lookup import Policies
 from dagrun.scheduling.machine import RunMachine
 from dagrun.scheduling.messages import CancelRun, Command, Event, Finish, RunSetup
 from dagrun.scheduling.scheduler import Scheduler
@@ -58,7 +58,7 @@ class Leader:
         self._progress = Every(_PROGRESS_SECONDS)
         term.advertise(policies.classes)
         # Every run is in place before any work goes out, or a pool could be overfilled.
-        for run_id in store.runs.live_ids():
+        for run_id in store.runs.live_ids(store.keys.scope):
             self._admit(run_id)
         self._act(is_patrol_needed=True)
 

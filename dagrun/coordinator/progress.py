@@ -34,7 +34,9 @@ class Gauge:
             started = time.time()
             left, self._ended_at_guess = self._seconds_left(), ended
             self._ends_at = None if left is None else started + left
-            self._guesses.seconds = max(_GUESS_SECONDS, (time.time() - started) / _MOST_SHARE_OF_TIME)
+            self._guesses.seconds = max(
+                _GUESS_SECONDS, (time.time() - started) / _MOST_SHARE_OF_TIME
+            )
         left = self._ends_at and self._ends_at - time.time()
         progress = self._machine.progress(math.ceil(left) if left and left > 0 else None)
         if progress == self._shown:

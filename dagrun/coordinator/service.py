@@ -10,8 +10,8 @@ from contextlib import suppress
 from dagrun.broker import Publisher
 from dagrun.coordinator.leader import Leader
 from dagrun.coordinator.observer import Observer
-from dagrun.coordinator.policies import Policies
 from dagrun.errors import DagrunError, Unreachable
+from dagrun.scheduling.lookup import Policies
 from dagrun.settings import process_name
 from dagrun.store import Store
 from dagrun.store.link import Deposed
@@ -62,8 +62,9 @@ class Coordinator:
         self._publisher.close()
 
     def stop(self) -> None:
-        """Have `serve` return within a moment. This is safe in a signal handler."""
         self._stopping.set()
+        with suppress(Unreachable):
+            self._store.members.wake_leader()
 
     def _lead(self, term: Term) -> None:
         is_over = threading.Event()

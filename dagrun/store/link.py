@@ -18,7 +18,6 @@ REPLY_SECONDS = 5.0
 _CONNECT_SECONDS = 3.0
 _SENTINEL_SECONDS = 0.5
 _BLOCK_SECONDS = 2
-_SCAN_COUNT = 5000
 # A server that is up, and cannot take the command now.
 _REFUSALS = ("READONLY", "LOADING", "BUSY", "MISCONF", "MASTERDOWN", "NOREPLICAS", "UNBLOCKED")
 
@@ -60,15 +59,29 @@ class Link:
             if connection:
                 self.pool.release(connection)
 
-    def scan_hash(self, key: str, *options: str) -> Iterator[tuple[bytes, bytes]]:
+    def scan_hash(
+        self, key: str, *options: str, count: int = 5000
+    ) -> Iterator[tuple[bytes, bytes]]:
         """Read a hash of any size without holding Redis up."""
         cursor = None
         while cursor != b"0":
-            cursor, found = self.call("HSCAN", key, cursor or 0, "COUNT", _SCAN_COUNT, *options)
+            cursor, found = self.call("HSCAN", key, cursor or 0, "COUNT", count, *options)
             yield from pairs(found)
 
     def now(self) -> float:
         return server_time(self.call("TIME"))
+
+    def info(self, section: str) -> dict[str, str]:
+        """A section of INFO. It is empty if the user may not ask."""
+        try:
+            lines = self.call("INFO", section).decode(errors="replace").splitlines()
+        except Denied:
+            return {}
+        return dict(line.split(":", 1) for line in lines if ":" in line)
+
+    def is_full(self) -> bool:
+        memory = self.info("memory")
+        return 0 < int(memory.get("maxmemory", 0)) <= int(memory.get("used_memory", 0))
 
     def close(self) -> None:
         self.pool.disconnect()

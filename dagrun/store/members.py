@@ -30,11 +30,22 @@ class Members:
         self._link = link
         self._keys = keys
 
+    def in_scope(self, scope: str) -> Members:
+        return Members(self._link, self._keys.in_scope(scope))
+
     def beat(self, worker: WorkerInfo, beat: Beat, *, is_news: bool = False) -> None:
         keys = (self._keys.workers, self._keys.beats, self._keys.events)
         args = (worker.name, msgpack.encode(beat))
         if not self._link.call(*script("beat", keys, *args, "", int(is_news))):
             self._link.call(*script("beat", keys, *args, msgpack.encode(worker), 1))
+
+    def pronounce_gone(self, name: str) -> None:
+        """Spare the leader the wait for a lease to run out, for a worker that is known dead."""
+        for worker in self.describe([name]):
+            self.beat(worker, Beat(state="gone"), is_news=True)
+
+    def wake_leader(self) -> None:
+        self._link.call("XADD", self._keys.events, "*", "workers", "")
 
     def heard(self) -> dict[str, Heard]:
         beats, time = self._link.call_many([("HGETALL", self._keys.beats), ("TIME",)])

@@ -50,9 +50,9 @@ class Removal:
                 self._blobs.delete(name.decode())
             self._link.call("SREM", trash, *names)
 
-    def drop_scope(self) -> None:
+    def drop_scope(self, scope: str) -> None:
         """Remove what is left of a private scope, the broker's keys included."""
-        cursor, pattern = None, self._keys.scope_prefix + "*"
+        cursor, pattern = None, self._keys.in_scope(scope).scope_prefix + "*"
         while cursor != b"0":
             cursor, found = self._link.call("SCAN", cursor or 0, "MATCH", pattern, "COUNT", 10_000)
             if found:

@@ -95,9 +95,9 @@ class Runs:
         """Every run, newest first."""
         return [id.decode() for id in self._link.call("ZREVRANGE", self._keys.runs, 0, -1)]
 
-    def live_ids(self) -> list[str]:
-        """The runs of this scope that have not ended, oldest first."""
-        live = self._link.call("ZINTER", 2, self._keys.live, self._keys.runs)
+    def live_ids(self, scope: str) -> list[str]:
+        """The runs of a scope that have not ended, oldest first."""
+        live = self._link.call("ZINTER", 2, self._keys.in_scope(scope).live, self._keys.runs)
         return [id.decode() for id in live]
 
     def head(self, run_id: str) -> RunHead | None:

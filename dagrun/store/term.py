@@ -24,6 +24,7 @@ from dagrun.scheduling.messages import (
     Release,
     Stop,
 )
+from dagrun.settings import process_name
 from dagrun.store.batches import Ending
 from dagrun.store.link import Deposed, Listener, pairs
 from dagrun.store.runs import flattened
@@ -60,6 +61,13 @@ class Term:
         keys = (store.keys.leader, store.keys.epoch)
         term = store.link.call(*script("campaign", keys, name, lease))
         return cls(store, term) if term else None
+
+    @classmethod
+    def seize(cls, store: Store) -> Term:
+        """Lead a scope whose own leader is known to be dead."""
+        while (term := cls.campaign(store, process_name())) is None:
+            store.link.call("DEL", store.keys.leader)
+        return term
 
     def renew(self) -> None:
         """Unlike the rest, this may be called from another thread."""

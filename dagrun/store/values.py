@@ -87,7 +87,7 @@ class Values:
         return found
 
     def all_entries(self, run_id: str) -> dict[str, bytes]:
-        entries = self._link.scan_hash(self._keys.run(run_id).values)
+        entries = self._link.scan_hash(self._keys.run(run_id).values, count=_KEYS_AT_ONCE)
         return {key.decode(): entry for key, entry in entries}
 
     def resolve(self, run_id: str, key: str, entry: bytes) -> Data:

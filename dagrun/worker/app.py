@@ -7,10 +7,12 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from celery import Celery
+from celery.exceptions import SecurityWarning
 
 from dagrun import broker
 from dagrun.model.work import DEFAULT_QUEUE
@@ -46,6 +48,7 @@ def plain_app(settings: Settings) -> Any:
 
 
 def build_app(config: WorkerConfig) -> Any:
+    warnings.simplefilter("ignore", SecurityWarning)  # about root, with advice on flags we lack
     app = plain_app(config.settings)
     app.conf.update(
         include=["dagrun.worker.tasks"],

@@ -118,7 +118,9 @@ class SupervisorBoard(_Board):
         """None if the slot is idle, or is in the middle of posting."""
         header = self._page[:_HEADER_BYTES]
         data, checksum = header[: _POSITION.size], header[_POSITION.size :]
-        return Position(*_POSITION.unpack(data)) if _CHECKSUM.pack(crc32(data)) == checksum else None
+        return (
+            Position(*_POSITION.unpack(data)) if _CHECKSUM.pack(crc32(data)) == checksum else None
+        )
 
     def posting(self, position: Position) -> Posting | None:
         journal = self._page[_JOURNAL_AT : position.journal_end]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import os
 import tempfile
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
@@ -13,17 +12,16 @@ from typing import Any, ClassVar
 from celery import bootsteps, signals
 from celery.concurrency.asynpool import AsynPool
 from celery.concurrency.prefork import TaskPool
-from celery.exceptions import SecurityWarning
 from celery.worker.control import control_command
 from msgspec import structs
 
 import dagrun
 from dagrun import broker
+from dagrun.execution.library import Library
 from dagrun.model.records import FORMAT_VERSION
 from dagrun.model.work import WorkerInfo
 from dagrun.telemetry import logs
 from dagrun.worker.config import ENVIRONMENT_VARIABLE, WorkerConfig
-from dagrun.worker.library import Library
 from dagrun.worker.reaper import Reaper
 from dagrun.worker.supervisor import Supervisor
 
@@ -39,12 +37,11 @@ class Adoption(bootsteps.Step):  # type: ignore[misc]
         config, queues = self.config, worker.app.amqp.queues
         is_embedded = config.owner_pid is not None
         logs.configure(config.settings.passwords)
-        warnings.simplefilter("ignore", SecurityWarning)
         info = WorkerInfo(
             config.name,
             worker.concurrency,
             None if is_embedded else frozenset(queues.consume_from),
-            frozenset(Library(config).names(with_extensions=not is_embedded)),
+            frozenset(Library.including(config.include).names(with_extensions=not is_embedded)),
             config.allow_commands,
             config.allow_pickle,
             config.settings.lease,

@@ -68,7 +68,9 @@ class _Runner:
             if self._is_stopped:
                 break
             slot.order = order
-            slot.attempt = attempt = Context(batch.run_id, batch.run.nonce, order.key, order.attempt)
+            slot.attempt = attempt = Context(
+                batch.run_id, batch.run.nonce, order.key, order.attempt
+            )
             # Posted before the clock is read: once the window is over, the supervisor can be sure
             # that no step after the posted one will start, and hands them back.
             board.begin(place, order.timeout)
@@ -164,7 +166,9 @@ class _Runner:
                     raise
             time.sleep(0.5)
 
-    def _commit_with(self, endings: list[Ending], parcel: Parcel | None, end: int | None) -> Verdict:
+    def _commit_with(
+        self, endings: list[Ending], parcel: Parcel | None, end: int | None
+    ) -> Verdict:
         claim, batch, first = self._claim, self._batch, self._committed
         end = len(batch.orders) if end is None else end
         commit = self._slot.store.batches.commit

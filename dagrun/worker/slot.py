@@ -11,6 +11,7 @@ from billiard.process import current_process
 
 from dagrun.authoring.shipping import Cargo
 from dagrun.execution.context import Context
+from dagrun.execution.library import Library
 from dagrun.execution.performer import Performer
 from dagrun.execution.secrets import mask, scrub
 from dagrun.model.graph import CODE_KEY
@@ -22,7 +23,6 @@ from dagrun.worker.board import SlotBoard, board_path
 from dagrun.worker.cache import Cache, Owner
 from dagrun.worker.capture import LogFile
 from dagrun.worker.config import WorkerConfig
-from dagrun.worker.library import Library
 from dagrun.worker.surroundings import Surroundings
 
 STOP_SIGNAL = signal.SIGUSR2
@@ -35,7 +35,7 @@ class Slot:
         self.config = config
         self.number: int = getattr(current_process(), "index", 0) or 0
         self.store = Store(config.settings)
-        self.library = Library(config)
+        self.library = Library.including(config.include)
         self.cache = Cache(config.settings.cache_bytes, self.store.values.absent)
         self.performer = Performer(
             config.name,

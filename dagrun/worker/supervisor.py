@@ -46,7 +46,12 @@ class Supervisor:
         if self._thread.ident is None:
             self._thread.start()
             queues = ", ".join(sorted(self._info.queues or ["any"]))
-            log.info("worker %s is ready: %d slots, queues: %s", self._info.name, self._info.slots, queues)
+            log.info(
+                "worker %s is ready: %d slots, queues: %s",
+                self._info.name,
+                self._info.slots,
+                queues,
+            )
 
     def drain(self) -> None:
         self._state = "draining"

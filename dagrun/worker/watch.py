@@ -86,12 +86,13 @@ class Watch:
     def free_mates(self) -> None:
         """Past the window, commit the steps before the slow one, and hand back those after it."""
         posting, case = self.posting, self._case
-        if posting and case and not case.is_cut and time.monotonic() > posting.window_end:
-            # Read again, now that the window is known to be over.
-            if self._is_still_at(posting.position) and (batch := self._batch()):
-                if len(batch.orders) > 1:
-                    self._commit(posting, batch, posting.endings)
-                case.is_cut = True
+        if not (posting and case) or case.is_cut or time.monotonic() <= posting.window_end:
+            return
+        # The board is read again, now that the window is known to be over.
+        if self._is_still_at(posting.position) and (batch := self._batch()):
+            if len(batch.orders) > 1:
+                self._commit(posting, batch, posting.endings)
+            case.is_cut = True
 
     def obey(self, stop: list[str] | str) -> None:
         """Wind the batch down, and stop the running step if it is named or its claim is stale."""

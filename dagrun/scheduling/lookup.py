@@ -32,7 +32,7 @@ class Policies:
             return self.lent[stamp]
         if name in BUILT_IN:
             return name
-        if name not in self.classes:
+        if (name := name.replace(":", ".")) not in self.classes:
             hint = did_you_mean(name, [*BUILT_IN, *self.classes])
             fix = "Start the coordinator with -I and the module that holds its class."
             raise PolicyError(f"the coordinator does not know the policy {name!r}.{hint} {fix}")

@@ -1,8 +1,9 @@
-"""The tasks that a worker was started with."""
+"""The tasks that a worker was started with, or that an inline run has."""
 
 from __future__ import annotations
 
 import pkgutil
+from collections.abc import Mapping, Sequence
 
 from dagrun import extensions
 from dagrun.authoring import modules
@@ -12,16 +13,19 @@ from dagrun.execution.performer import Refused
 from dagrun.model.pipeline import task_name
 from dagrun.planning import Catalog
 from dagrun.values import classes
-from dagrun.worker.config import WorkerConfig
 
 
 class Library:
-    def __init__(self, config: WorkerConfig) -> None:
-        included = [modules.include(spec) for spec in config.include]
-        self._tasks = registered() | registered(preferring=included)
+    def __init__(self, tasks: Mapping[str, Definition]) -> None:
+        self._tasks = tasks
         self._catalog = Catalog(dict.fromkeys(self._tasks))
         for definition in self._tasks.values():
             classes.introduce(definition.records)
+
+    @classmethod
+    def including(cls, specs: Sequence[str]) -> Library:
+        included = [modules.include(spec) for spec in specs]
+        return cls(registered() | registered(preferring=included))
 
     def names(self, *, with_extensions: bool) -> set[str]:
         return self._catalog.names() | set(extensions.tasks() if with_extensions else ())

@@ -1,0 +1,1 @@
+"""Submit runs to a cluster, and follow them."""

@@ -1,0 +1,157 @@
+"""Say what a run or a step waits for, or why it ended as it did."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+
+from dagrun.client.inspection import Inspection
+from dagrun.errors import UsageError, did_you_mean
+from dagrun.model.durations import format_duration
+from dagrun.model.graph import is_helper, is_within, owner_of, template_of
+from dagrun.model.result import RunResult, StepResult
+from dagrun.model.runs import RunHead
+from dagrun.model.work import DEFAULT_QUEUE
+from dagrun.scheduling.layout import Phase, Step
+from dagrun.store import Store
+
+_NAMES_SHOWN = 3
+_LINES_SHOWN = 20
+
+
+def explain_ended(result: RunResult, step_id: str | None) -> list[str]:
+    if step_id is not None:
+        if step_id not in result.steps:
+            raise _unknown(result.run_id, step_id, list(result.steps))
+        return _grouped({step_id: _fate(result.steps[step_id])})
+    summary = f"the run has ended: {result.status}"
+    fates = {id: _fate(step) for id, step in result.steps.items() if step.status != "succeeded"}
+    is_own_error = result.error is not None and result.error.step is None
+    return [f"{summary} ({result.error})" if is_own_error else summary, *_grouped(fates)]
+
+
+def obstacles(store: Store, head: RunHead) -> list[str]:
+    """What keeps the whole cluster from working. This is cheap enough to ask often."""
+    members, found = store.members.in_scope(head.scope), []
+    if members.leader() is None:
+        found.append(
+            "no coordinator is running. Start one with `dagrun coordinator` or `dagrun up`."
+        )
+    if not members.live_workers():
+        found.append("no worker is running. Start one with `dagrun worker`.")
+    if store.link.is_full():
+        found.append("Redis is full, and takes no messages. Raise its maxmemory, or delete runs.")
+    return found
+
+
+class Explanation:
+    """Of a live run."""
+
+    def __init__(self, store: Store, head: RunHead) -> None:
+        self._obstacles = obstacles(store, head)
+        self._run = Inspection(store, head.run_id)
+        workers = store.members.in_scope(head.scope).live_workers()
+        self._run.scheduler.set_workers(workers)
+        live = store.runs.live_ids(head.scope)
+        self._busy = Counter(a.worker for id in live for a in store.batches.activities(id))
+        self._pools = {pool.name: pool for pool in self._run.graph.pools}
+
+    def of_run(self, *, only_waits: bool = False) -> list[str]:
+        phases = {Phase.READY, Phase.BACKOFF} | (set() if only_waits else {Phase.SENT})
+        steps = [step for step in self._run.machine.live_steps() if step.phase in phases]
+        halt = self._run.machine.halt
+        stopping = [f"the run is stopping: {halt.reason}"] if halt else []
+        lines = _grouped({owner_of(step.key): self._state(step) for step in steps})
+        return [*self._obstacles, *stopping, *lines]
+
+    def of_step(self, step_id: str) -> list[str]:
+        steps = {step.key: step for step in self._run.machine.live_steps()}
+        if step_id not in steps:
+            records = self._run.records()
+            if record := records.get(step_id):
+                ended = StepResult(step_id, record.status, record.attempts, record.reason)
+                return _grouped({step_id: _fate(ended)})
+            if all(template_of(step_id) != node.id for node in self._run.graph.nodes):
+                raise _unknown(self._run.head.run_id, step_id, list(records))
+            return _grouped({step_id: "waiting for its map to come to it"})
+        step = steps[step_id]
+        active = (Phase.READY, Phase.BACKOFF, Phase.SENT)
+        inner = [s for key, s in steps.items() if is_within(key, step_id) and s.phase in active]
+        lines = _grouped({owner_of(s.key): self._state(s) for s in inner or [step]})
+        return lines if step.phase is Phase.ENDED else [*self._obstacles, *lines]
+
+    def _state(self, step: Step) -> str:
+        record = self._run.record(step)
+        match step.phase:
+            case Phase.ENDED:
+                return _fate(StepResult(step.key, record.status, record.attempts, record.reason))
+            case Phase.PENDING:
+                parents = list(dict.fromkeys(_unfinished_parents(step)))
+                return f"waiting for {_some(parents) or 'its instances'}"
+            case Phase.BACKOFF:
+                left = format_duration(round(max(0.0, step.ready_at - time.time()), 1))
+                return f"in backoff after attempt {len(record.attempts)}, with a retry in {left}"
+            case Phase.SENT if held := self._run.running.get(step.key):
+                return f"running on {held.batch.worker}"
+            case Phase.SENT:
+                return f"queued for {self._run.queued[step.key].batch.worker}"
+        return self._hold_up(step)
+
+    def _hold_up(self, step: Step) -> str:
+        lane, spec = step.shape.lane, self._run.head.spec
+        if not (workers := self._run.scheduler.able_workers(lane)):
+            queue = lane.queue or DEFAULT_QUEUE
+            fix = "" if queue == DEFAULT_QUEUE else f". Start one with `dagrun worker -Q {queue}`."
+            return f"ready, but no worker serves the queue {queue!r}{fix}"
+        flights = self._run.machine.flights.values()
+        if spec.max_concurrent and len(flights) >= spec.max_concurrent:
+            return f"ready, but the run is at its max_concurrent of {spec.max_concurrent}"
+        has_free_slot = any(self._busy[worker.name] < worker.slots for worker in workers)
+        if pool := self._pools.get(lane.pool or ""):
+            limits = [f"size {pool.size}"] if pool.size else []
+            limits += [f"{pool.rate:g} a second"] if pool.rate else []
+            if has_free_slot or sum(f.pool == pool.name for f in flights) == pool.size:
+                return f"ready, and waiting for the pool {pool.name!r} ({', '.join(limits)})"
+        if has_free_slot and not self._obstacles:
+            return f"ready, and waiting for its turn under the policy {spec.policy!r}"
+        return "ready, and waiting for a free slot"
+
+
+def _unfinished_parents(step: Step) -> Iterator[str]:
+    """Helpers are looked through: users know only the steps behind them."""
+    pending, seen = [step], {step}
+    for current in pending:
+        for shape, _ in current.shape.parents:
+            if (parent := current.parent(shape)).phase is Phase.ENDED or parent in seen:
+                continue
+            seen.add(parent)
+            if is_helper(parent.key) and parent.phase is Phase.PENDING:
+                pending.append(parent)
+            else:
+                yield owner_of(parent.key)
+
+
+def _fate(step: StepResult) -> str:
+    if step.status == "failed" and step.error:
+        return f"failed: {step.error.type}: {step.error.message}"
+    return f"{step.status}: {step.reason}" if step.reason else step.status
+
+
+def _grouped(states: dict[str, str]) -> list[str]:
+    """A line for each state, with the steps that are in it."""
+    steps_by_state: dict[str, list[str]] = {}
+    for id, state in states.items():
+        steps_by_state.setdefault(state, []).append(id)
+    lines = [f"{_some(ids)}: {state}" for state, ids in steps_by_state.items()]
+    more = len(lines) - _LINES_SHOWN
+    return [*lines[:_LINES_SHOWN], f"and {more:,} more lines"] if more > 0 else lines
+
+
+def _some(ids: list[str]) -> str:
+    more = len(ids) - _NAMES_SHOWN
+    return ", ".join(ids[:_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _unknown(run_id: str, step_id: str, known: list[str]) -> UsageError:
+    return UsageError(f"run {run_id} has no step {step_id!r}.{did_you_mean(step_id, known)}")

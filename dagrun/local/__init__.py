@@ -1,0 +1,1 @@
+"""Running on this machine: the embedded store and cluster, and the inline executor."""

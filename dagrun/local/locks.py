@@ -1,0 +1,47 @@
+"""File locks. They tell whether their holder lives, since the system drops a dead one's."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+from pathlib import Path
+
+
+class Lock:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.fd = -1
+
+    def acquire(self, *, shared: bool = False, wait: bool = True) -> bool:
+        self.fd = os.open(self.path, os.O_RDWR | os.O_CREAT, 0o600)
+        mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+        try:
+            fcntl.flock(self.fd, mode if wait else mode | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self.hand_over()
+            return False
+        return True
+
+    def release(self) -> None:
+        if self.fd >= 0:
+            fcntl.flock(self.fd, fcntl.LOCK_UN)  # a forked child may share the descriptor
+            self.hand_over()
+
+    def hand_over(self) -> None:
+        """Leave the lock to the child process that has inherited it."""
+        os.close(self.fd)
+        self.fd = -1
+
+    def __enter__(self) -> None:
+        self.acquire()
+
+    def __exit__(self, *exception: object) -> None:
+        self.release()
+
+
+def is_held(path: Path, *, by_anyone: bool = False) -> bool:
+    """Whether a process holds a lock exclusively, or with `by_anyone`, at all."""
+    probe = Lock(path)
+    is_free = probe.acquire(shared=not by_anyone, wait=False)
+    probe.release()
+    return not is_free
