@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dagrun.tables.formats import NO_TYPE, is_fraction, is_nested, is_time
+import re
+
+from dagrun.tables.formats import NO_TYPE, is_fraction, is_time
 from dagrun.tables.session import Rows, Session
 from dagrun.tables.sqltext import quote
 
@@ -14,6 +16,7 @@ _IN_DELTA = {
     **dict.fromkeys(("TIMESTAMP_S", "TIMESTAMP_MS", "TIMESTAMP_NS"), "TIMESTAMP"),
     **dict.fromkeys((NO_TYPE, "TIME", "INTERVAL", "UUID"), "VARCHAR"),
 }
+_NO_TYPE_INSIDE = re.compile(rf"{NO_TYPE}(?=[\[,)])")  # as in a column of empty lists
 
 
 def exact_cast(session: Session, rows: Rows, name: str, type: str, fix: str) -> str:
@@ -21,10 +24,10 @@ def exact_cast(session: Session, rows: Rows, name: str, type: str, fix: str) -> 
     column, own = quote(name), rows.types[name]
     if own == type:
         return column
-    if own == NO_TYPE or is_nested(own) or is_nested(type):
+    if own == NO_TYPE:
         return f"cast({column} as {type})"
     cast = f"try_cast({column} as {type})"
-    survives = f"try_cast({cast} as {own}) = {column}"
+    survives = f"try_cast({cast} as {own}) is not distinct from {column}"
     if own == "VARCHAR" and (is_fraction(type) or is_time(type)):  # 1.50 is 1.5
         widest = "double" if is_fraction(type) else "timestamptz"
         survives = f"cast({cast} as {widest}) = try_cast({column} as {widest})"
@@ -39,9 +42,9 @@ def exact_cast(session: Session, rows: Rows, name: str, type: str, fix: str) -> 
 def portable(session: Session, rows: Rows, *, for_delta: bool = False) -> Rows:
     """Replace the types that only DuckDB has, or all those that Delta lacks."""
     substitutes = _IN_DELTA if for_delta else _PORTABLE
-    casts = {
-        name: exact_cast(session, rows, name, substitutes[type], "Cast it in `sql`.")
-        for name in rows.columns
-        if (type := rows.types[name]) in substitutes
-    }
-    return session.select(rows, rows.unchanged() | casts)
+    casts = {}
+    for name in rows.columns:
+        type = substitutes.get(rows.types[name], rows.types[name])
+        type = _NO_TYPE_INSIDE.sub("VARCHAR", type) if for_delta else type
+        casts[name] = exact_cast(session, rows, name, type, "Cast it in `sql`.")
+    return session.select(rows, casts)

@@ -232,7 +232,7 @@ class Session:
             return TableUnavailable(f"{what}: {message}")
         # deltalake raises its own errors from `_internal`, and some as a bare Exception.
         is_delta = kind is Exception or kind.__module__ == "_internal"
-        if is_delta or isinstance(error, duckdb.Error | pyarrow.ArrowException):
+        if is_delta or isinstance(error, duckdb.Error | pyarrow.ArrowException | OverflowError):
             return TableError(f"{what}: {message}")
         return None
 
@@ -272,7 +272,7 @@ def _described_row(columns: list[str], texts: tuple[str | None, ...]) -> str:
 
 def _essence(message: str) -> str:
     """Drop the layers that wrap an error, a Rust backtrace, and any SQL that we wrote."""
-    message = re.split(r"\n +0: ", message)[0]
+    message = re.split(r"\n +0: |\nPossible solutions", message)[0]
     message = re.split(r"Invalid Input Error: |interface error: IOError: ", message)[-1]
     cause, line, excerpt = message.partition("\n\nLINE ")
     is_ours = HIDDEN in excerpt or "..." in excerpt

@@ -85,6 +85,7 @@ def test_stages_share_a_lookup_unless_the_first_may_be_skipped(plan, when, reade
         ("target: {path: t, mode: merge}", "mode merge needs `keys`"),
         ("target: {path: t.csv, mode: append}", "needs format delta"),
         ("target: {path: t, mode: '${input}'}", "a reference cannot stand here"),
+        ("exports: [t.csv, ./t.csv]", "writes 't.csv' twice"),
         ("target: s3://bucket/t", "is a URL"),
         ("load: {mode: delta_cdf, column: n}", "takes no watermark column"),
         ("load: {mode: watermark, column: n}", "needs a target with format delta"),

@@ -73,6 +73,7 @@ def test_iso_text_is_ordered_by_time(step):
     ("source", "load", "message"),
     [
         (numbered(2, None), BY_N, "no value in 1 of the rows"),
+        (numbered(2.0, float("nan")), BY_N, "no value in 1 of the rows"),
         (numbered("9", "10"), BY_N, "which is text. Set `load.format`"),
         (numbered("x"), BY_N | {"format": "%Y"}, "does not fit the format %Y"),
         ([{"m": 5}], BY_N | {"column": "m"}, "watermark is 1, of column 'n'"),
@@ -150,6 +151,11 @@ def test_changes_in_batches_match_a_dict(step, rows):
             expected[id] = None if op == "d" else v
         step(changes(*batch), load=CDC, sql="select id, v, op from raw", target=MERGE)
         assert rows("t") == sorted(pair for pair in expected.items() if pair[1] is not None)
+
+
+def test_the_later_row_wins_a_tie(step, rows):
+    source = [{"id": 1, "n": 5, "rowid": rowid} for rowid in (9, 1)]
+    assert rows(step(source, load=BY_N, target=MERGE)) == [(1, 5, 1)]
 
 
 def test_sql_must_keep_what_a_merge_needs(step, rows):

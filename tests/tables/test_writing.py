@@ -1,6 +1,7 @@
 """Targets, assertions and exports."""
 
 import os
+from datetime import datetime
 from pathlib import Path
 
 import pytest
@@ -66,8 +67,19 @@ def test_a_table_keeps_its_columns_and_types(step, rows, target):
 
 def test_a_merge_can_add_a_column_to_rows_that_it_updates(step, rows):
     step(TWO, target=MERGE)
-    step([{"id": 1, "w": [5]}], target=MERGE | {"new_columns": "add"})
-    assert rows("t") == [(1, "a", [5]), (2, None, None)]
+    step(
+        [{"id": 1, "w": (noon := datetime(2026, 1, 1, 12))}], target=MERGE | {"new_columns": "add"}
+    )
+    assert rows("t") == [(1, "a", noon), (2, None, None)]
+
+
+def test_a_nested_value_is_never_altered(step, rows):
+    step([{"id": 1, "s": {"a": 1, "b": []}}], target=MERGE)
+    for misfit in ({"a": 2.5, "b": []}, {"a": 2, "b": [], "c": 1}):
+        with pytest.raises(TableError, match="cannot hold"):
+            step([{"id": 1, "s": misfit}], target=MERGE)
+    step([{"id": 1, "s": {"b": ["x"], "a": 2.0}}], target=MERGE)
+    assert rows("t") == [(1, {"a": 2, "b": ["x"]})]
 
 
 def test_partitions(step, rows):
@@ -77,6 +89,7 @@ def test_partitions(step, rows):
     assert rows("t", "id", "v") == [(1, None), (2, "007"), (3, "a/b c")]
     with pytest.raises(TableError, match="partitioned by v"):
         step(TWO, target=MERGE | {"partition_by": "id"})
+    assert rows(step([{"other": 1}], target="t")) == [(1,)]
 
 
 def test_types_that_delta_lacks(step):

@@ -61,9 +61,11 @@ def _past_mark(session: Session, rows: Rows, name: str, load: Load, old: Mark | 
                 f"and does not fit {name!r}, which is {type}. {_START_OVER}"
             )
         is_new = f"{column} > {_value_of(session, old)}"
+    # Nothing is above NaN or infinity, so either would be the mark for ever.
+    is_blank = f"{column} is null" if type == NO_TYPE else f"isfinite({column}) is not true"
     count, blanks, latest = session.totals(
-        [f"count({column})", f"count(*) - count({column})", f"cast(max({column}) as varchar)"],
-        f"{rows} where {is_new} or {column} is null",
+        ["count(*)", f"count(*) filter ({is_blank})", f"cast(max({column}) as varchar)"],
+        f"{rows} where {is_new} or {is_blank}",
     )
     if blanks:
         raise TableError(

@@ -83,7 +83,9 @@ def latest_per_key(
         )
     if not session.repeated(rows, keys):
         return rows
-    order = [name for name in rows.types if name.startswith(_ORDER)] + ["rowid"] * is_in_order
+    if is_in_order:
+        rows = session.view(f"select *, row_number() over () as {_ORDER}last from {rows}")
+    order = [name for name in rows.types if name.startswith(_ORDER)]
     by = ", ".join(f"{quote(name)} desc nulls last" for name in order) or "null"
     rows = session.table(
         f"select distinct on ({quote_all([*keys, *compared, IS_DELETE])}) * from {rows} "

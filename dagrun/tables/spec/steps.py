@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from typing import Annotated, Any, Self
 
@@ -91,6 +92,11 @@ class TableSpec(_Reader):
             raise KeyFault(
                 "validate", "severity error moves rows aside. Set `quarantine`, or a `target`."
             )
+        paths = [self.quarantine, *(out.path for out in (self.target, *self.exports) if out)]
+        places = [os.path.normpath(path) for path in paths if isinstance(path, str)]
+        for path in {path for path in places if places.count(path) > 1}:
+            key = "exports" if self.exports else "quarantine"
+            raise KeyFault(key, f"the step writes {path!r} twice. Give each its own path.")
         if self.naming.table and self.target is None:
             raise KeyFault("naming", "naming.table renames the target, and this step has none.")
         return self

@@ -15,7 +15,7 @@ from dagrun.tables.reading.delta_tables import CHANGE_FEED, column_types, open_t
 from dagrun.tables.session import Rows, Session
 from dagrun.tables.spec.outputs import Target
 from dagrun.tables.sqltext import quote, quote_all
-from dagrun.tables.writing.ledger import Ledger
+from dagrun.tables.writing.ledger import Ledger, commit_options
 
 _OWN_FILES = ("_delta_log", "_change_data", "part-", ".")
 
@@ -37,7 +37,7 @@ def prepare(ledger: Ledger, target: Target) -> None:
             f"{', '.join(actual) or 'nothing'}. Only mode overwrite can change that."
         )
     if target.change_feed and metadata.configuration.get(CHANGE_FEED) != "true":
-        table.alter.set_table_properties({CHANGE_FEED: "true"})
+        table.alter.set_table_properties({CHANGE_FEED: "true"}, **commit_options())
 
 
 def overwrite(
@@ -52,7 +52,7 @@ def overwrite(
         options = {"configuration": {CHANGE_FEED: "true"} if target.change_feed else None}
     place = ledger.table or uri_of(ledger.path)
     stream = session.stream(f"select {quote_all(rows.columns)} from {rows}")
-    write_deltalake(place, stream, partition_by=partition_by or None, **options, **stamp)
+    write_deltalake(place, stream, partition_by=partition_by, **options, **stamp)
     if is_new:
         ledger.table = open_table(ledger.path, 0)
 

@@ -31,6 +31,15 @@ class Counts:
     rules: dict[str, int] = field(default_factory=dict)
 
 
+def commit_options(**properties: Any) -> dict[str, Any]:
+    """deltalake's keywords for a commit that fails if another has come first."""
+    return {
+        "commit_properties": CommitProperties(max_commit_retries=0, **properties),
+        # An old commit may hold the watermark of a load that has been quiet since.
+        "post_commithook_properties": PostCommitHookProperties(cleanup_expired_logs=False),
+    }
+
+
 class Ledger:
     """One version of a Delta table, which need not exist yet. A write moves it to the next."""
 
@@ -65,15 +74,10 @@ class Ledger:
         version = self.table.version() + 1 if self.table else 0
         entry = {"counts": asdict(counts), "load": load, "mark": mark and mark._asdict()}
         pointers = [f"step:{key}", *([f"mark:{load}"] if mark else [])]
-        return {
-            "commit_properties": CommitProperties(
-                custom_metadata={_ENTRY: json.dumps(entry)},
-                max_commit_retries=0,
-                app_transactions=[Transaction(f"{_ENTRY}:{each}", version) for each in pointers],
-            ),
-            # An old commit may hold the watermark of a load that has been quiet since.
-            "post_commithook_properties": PostCommitHookProperties(cleanup_expired_logs=False),
-        }
+        return commit_options(
+            custom_metadata={_ENTRY: json.dumps(entry)},
+            app_transactions=[Transaction(f"{_ENTRY}:{each}", version) for each in pointers],
+        )
 
     def _commit_of(self, pointer: str, what: str) -> dict[str, Any] | None:
         version = self.table.transaction_version(f"{_ENTRY}:{pointer}") if self.table else None

@@ -11,7 +11,7 @@ from dagrun.tables.session import HIDDEN, Rows, Session
 from dagrun.tables.shaping.changes import IS_DELETE
 from dagrun.tables.sqltext import quote, quote_all
 from dagrun.tables.writing.delta import append
-from dagrun.tables.writing.ledger import Ledger
+from dagrun.tables.writing.ledger import Ledger, commit_options
 
 _IS_THERE = f"{HIDDEN}is_there"
 
@@ -28,11 +28,11 @@ def difference(
 ) -> Difference:
     """Keep the rows that are new, that differ in a compared column, or that delete one."""
     assert ledger.table is not None
+    if not {field.name for field in ledger.table.schema().fields}.issuperset(rows.columns):
+        # An append can add a column of any type, which deltalake's merge cannot.
+        append(session, session.where(rows, "false"), ledger, commit_options())
     old = read_delta(session, ledger.table)
-    differs = " or ".join(
-        f"new.{quote(name)} is distinct from {f'old.{quote(name)}' if old.find(name) else 'null'}"
-        for name in compared
-    )
+    differs = " or ".join(f"new.{n} is distinct from old.{n}" for n in map(quote, compared))
     is_there = f"old.{quote(keys[0])} is not null"
     changes = session.table(
         f"select new.*, {is_there} as {_IS_THERE} from {rows} as new left join {old} as old "
@@ -54,14 +54,12 @@ def merge(
     if not (changes.updates or changes.deletes):  # with no rows at all, this stores the watermark
         append(session, rows, ledger, stamp)
         return
-    known = {field.name for field in table.schema().fields}
     values = {_quoted(name): f"new.{_quoted(name)}" for name in rows.columns}
     merger = table.merge(
         session.stream(f"select {quote_all(rows.columns)}, {IS_DELETE} from {rows}"),
         " and ".join(f"old.{_quoted(key)} = new.{_quoted(key)}" for key in keys),
         source_alias="new",
         target_alias="old",
-        merge_schema=not known.issuperset(rows.columns),
         max_spill_size=session.memory_limit,
         **stamp,
     )
