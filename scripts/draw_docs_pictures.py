@@ -8,6 +8,7 @@ from dagrun import Dag, LocalCluster, context, task
 from dagrun.display.pictures import run_svg, timeline_svg, waterfall_svg
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
+VIEWS = {"run": run_svg, "timeline": timeline_svg, "waterfall": waterfall_svg}
 
 
 @task
@@ -55,12 +56,11 @@ def main() -> None:
     dag.add(publish, revenue, dag.add(forecast, orders))
     with LocalCluster(slots=4) as cluster:
         result = cluster.submit(dag).wait()
-    for name, draw in {
-        "run": run_svg,
-        "timeline": timeline_svg,
-        "waterfall": waterfall_svg,
-    }.items():
-        (IMAGES / f"{name}.svg").write_text(draw(result) + "\n", encoding="utf-8")
+    worker = str(result.steps["publish"].worker)  # named after this machine
+    IMAGES.mkdir(exist_ok=True)
+    for name, draw in VIEWS.items():
+        picture = draw(result).replace(worker, "worker-1")
+        (IMAGES / f"{name}.svg").write_text(picture + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":
