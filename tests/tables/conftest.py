@@ -1,7 +1,9 @@
 import itertools
 from pathlib import Path
 
+import pyarrow
 import pytest
+from deltalake import DeltaTable
 
 from dagrun.execution.context import Context
 from dagrun.tables import read_table
@@ -32,7 +34,9 @@ def rows():
     """A table's rows as sorted tuples."""
 
     def read(table, *columns):
-        table = read_table(table)
+        if isinstance(table, str) and Path(table, "_delta_log").is_dir():
+            table = pyarrow.table(DeltaTable(table).scan())  # by a reader that is not ours
+        table = table if isinstance(table, pyarrow.Table) else read_table(table)
         found = table.select(columns or table.column_names).to_pylist()
         return sorted((tuple(row.values()) for row in found), key=repr)
 

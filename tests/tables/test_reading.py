@@ -113,13 +113,13 @@ def test_each_format_and_a_glob(write, step, rows):
     pyarrow.parquet.write_table(read_table("a.jsonl"), "a[1].parquet")
     summary = step("a.jsonl", target="lake/t")
     for source in ("in", "in/*.csv*", "a.jsonl", "a[1].parquet", "lake/t", summary):
-        assert rows(source) == [(1, "007"), (2, "008")], source
+        assert rows(read_table(source)) == [(1, "007"), (2, "008")], source
 
 
 def test_tables_from_python(rows):
     columns = {"a": [1, 2]}
     for table in (columns, [{"a": 1}, {"a": 2}], pyarrow.table(columns), pandas.DataFrame(columns)):
-        assert rows(table) == [(1,), (2,)]
+        assert rows(read_table(table)) == [(1,), (2,)]
     assert read_table([], types={"a": "int"}).schema == pyarrow.schema({"a": pyarrow.int64()})
 
 

@@ -86,7 +86,7 @@ def test_partitions(step, rows):
     target = MERGE | {"partition_by": "v"}
     step([{"id": 1, "v": "a/b c"}, {"id": 2, "v": "007"}], target=target)
     step([{"id": 1, "v": None}, {"id": 3, "v": "a/b c"}], target=target)
-    assert rows("t", "id", "v") == [(1, None), (2, "007"), (3, "a/b c")]
+    assert rows(read_table("t"), "id", "v") == [(1, None), (2, "007"), (3, "a/b c")]
     with pytest.raises(TableError, match="partitioned by v"):
         step(TWO, target=MERGE | {"partition_by": "id"})
     assert rows(step([{"other": 1}], target="t")) == [(1,)]
