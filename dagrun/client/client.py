@@ -78,6 +78,10 @@ class Client:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} at {self._store.link.where}>"
 
+    def _abort(self) -> None:
+        """Close without waiting for anything."""
+        self.close()
+
     def _find(self, run: str) -> str:
         runs = self._store.runs
         runs.check_format()

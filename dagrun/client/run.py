@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import TYPE_CHECKING, Self
+
+from msgspec import structs
 
 from dagrun.authoring.dag import Dag
 from dagrun.client.explanation import Explanation, explain_ended
@@ -67,14 +69,21 @@ class Run:
         return retrying(lambda: self._store.runs.cancel(head, step), PATIENCE_SECONDS)
 
     def resume(
-        self, pipeline: Dag | str | os.PathLike[str] | None = None, *, from_step: str | None = None
+        self,
+        pipeline: Dag | str | os.PathLike[str] | None = None,
+        *,
+        from_step: str | None = None,
+        include: Sequence[str] = (),
     ) -> Self:
         """Run the unfinished steps, and `from_step` with its dependants.
 
         A run from a file reads that file again. One from a Dag keeps its graph, unless a Dag is
-        given here.
+        given here. `include` replaces what the run was submitted with.
         """
-        self._client._resume(self._head(), pipeline, from_step)
+        head = self._head()
+        if include:
+            head = structs.replace(head, spec=structs.replace(head.spec, include=tuple(include)))
+        self._client._resume(head, pipeline, from_step)
         self._graph = None
         return self
 

@@ -1,4 +1,4 @@
-"""Keep users' text as text: nothing in it may move a cursor or reorder a line."""
+"""Text for people. Nothing in a user's own text may move a cursor or reorder a line."""
 
 from __future__ import annotations
 
@@ -19,3 +19,19 @@ def printable(text: str) -> str:
 def one_line(text: str, width: int = 200) -> str:
     line = printable(text).replace("\n", " ").replace("\t", " ")
     return line if len(line) <= width else line[: width - 1] + "…"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def duration(seconds: float) -> str:
+    """A length of time to about three digits: `4.2 ms`, `1.25 s`, `2m 05s`, `3h 20m`."""
+    if (milliseconds := round(seconds * 1000, 2)) < 999.5:
+        return f"{milliseconds:.3g} ms"
+    if seconds < 59.95:
+        return f"{seconds:.3g} s"
+    minutes, rest = divmod(round(seconds), 60)
+    if minutes < 60:
+        return f"{minutes}m {rest:02}s"
+    return f"{minutes // 60}h {minutes % 60:02}m"

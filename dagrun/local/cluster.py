@@ -80,6 +80,9 @@ class LocalCluster(EmbeddedClient):
         finally:
             self._release()
 
+    def _abort(self) -> None:
+        self._release()
+
     def _wind_down(self) -> None:
         runs = [Run(self, id) for id in self._store.runs.live_ids(self._settings.scope)]
         deadline = time.monotonic() + self._settings.grace + _TEARDOWN_SECONDS

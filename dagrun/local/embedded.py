@@ -57,7 +57,7 @@ class EmbeddedClient(Client):
         owner = scope_lock(self._server.home, self._settings.namespace, head.scope)
         if head.is_live and not is_held(owner):
             self._abandon(head.scope, [head.run_id])
-            head = self._store.runs.head(head.run_id) or head
+            head = structs.replace(head, status="failed")
         super()._resume(head, source, start)
 
     def _end_abandoned_runs(self) -> None:

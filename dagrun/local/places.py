@@ -31,6 +31,11 @@ class Place:
         lock = scope_lock(self.home, Settings.from_env("").namespace, MAIN_SCOPE)
         return lock.exists() and is_held(lock)
 
+    @property
+    def is_unused(self) -> bool:
+        """Whether this would be an embedded store that nothing has made yet."""
+        return self.url is None and not self.home.exists()
+
     def client(self) -> Client:
         """A client for the store. It starts no workers."""
         if self.url:

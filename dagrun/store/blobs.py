@@ -24,6 +24,11 @@ class Blobs:
     def __bool__(self) -> bool:
         return self._url is not None
 
+    def check(self) -> None:
+        """Raise now if the URL is one that could never be used."""
+        if self:
+            self._root  # noqa: B018
+
     def write(self, name: str, data: bytes | bytearray) -> None:
         with self._opened(name, "write") as (files, path):
             files.makedirs(path.rpartition("/")[0], exist_ok=True)

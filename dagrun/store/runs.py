@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -94,6 +95,15 @@ class Runs:
     def ids(self) -> list[str]:
         """Every run, newest first."""
         return [id.decode() for id in self._link.call("ZREVRANGE", self._keys.runs, 0, -1)]
+
+    def heads(self, within_seconds: float | None = None) -> Iterator[RunHead]:
+        """The runs submitted lately, or ever, newest first. A newer dagrun's are left out."""
+        self.check_format()
+        earliest = "-inf" if within_seconds is None else self._link.now() - within_seconds
+        for id in self._link.call("ZREVRANGEBYSCORE", self._keys.runs, "+inf", earliest):
+            with suppress(FormatError):
+                if head := self.head(id.decode()):
+                    yield head
 
     def live_ids(self, scope: str) -> list[str]:
         """The runs of a scope that have not ended, oldest first."""

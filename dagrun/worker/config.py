@@ -26,6 +26,16 @@ class WorkerConfig(Struct, frozen=True):
     import_path: tuple[str, ...] = ()
     folder: str = ""  # where its slots keep their boards
 
+    @classmethod
+    def for_cluster(
+        cls, settings: Settings, include: Sequence[str], allow_commands: bool, allow_pickle: bool
+    ) -> WorkerConfig:
+        allowed = (
+            allow_commands or switch("ALLOW_COMMANDS"),
+            allow_pickle or switch("ALLOW_PICKLE"),
+        )
+        return cls(settings, process_name(), tuple(include), *allowed)
+
     def serialized(self) -> str:
         return json.encode(self).decode()
 
@@ -47,11 +57,5 @@ def celery_app(
 
     if not (url := setting("REDIS_URL", str, "")):
         raise UsageError("a worker needs a cluster. Set DAGRUN_REDIS_URL.")
-    config = WorkerConfig(
-        Settings.from_env(url),
-        process_name(),
-        tuple(include),
-        allow_commands or switch("ALLOW_COMMANDS"),
-        allow_pickle or switch("ALLOW_PICKLE"),
-    )
-    return build_app(config)
+    settings = Settings.from_env(url)
+    return build_app(WorkerConfig.for_cluster(settings, include, allow_commands, allow_pickle))

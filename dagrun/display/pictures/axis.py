@@ -9,8 +9,8 @@ from math import inf
 
 from dagrun.display.pictures.canvas import rect, text
 from dagrun.display.pictures.history import Span, union
-from dagrun.display.pictures.labels import duration
 from dagrun.display.pictures.markup import Markup, join, tag
+from dagrun.display.text import duration
 
 AXIS_HEIGHT = 22
 CHART_WIDTH = 1130

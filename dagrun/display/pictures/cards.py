@@ -7,19 +7,11 @@ from math import ceil
 
 from dagrun.display.pictures.canvas import NAME, SMALL, at, icon, rect, text, tooltip
 from dagrun.display.pictures.history import History, describe_tally, tally, without_maps
-from dagrun.display.pictures.labels import (
-    TIMES,
-    counted,
-    duration,
-    fit,
-    short_name,
-    some,
-    split_path,
-    width_of,
-)
+from dagrun.display.pictures.labels import TIMES, fit, short_name, some, split_path, width_of
 from dagrun.display.pictures.layout import Point, Rect
 from dagrun.display.pictures.markup import Markup, join, tag
 from dagrun.display.pictures.outline import Box
+from dagrun.display.text import counted, duration
 from dagrun.model.plan import PlannedStep
 from dagrun.model.records import StepStatus
 from dagrun.model.result import StepResult

@@ -7,10 +7,11 @@ from collections.abc import Iterator, Sequence
 from dagrun.display.pictures.canvas import SMALL, Drawing, at, curve, icon, rect, text, tooltip
 from dagrun.display.pictures.cards import CACHE_MARK, Card, pill, plan_card, run_card, sheets
 from dagrun.display.pictures.history import STATES, History
-from dagrun.display.pictures.labels import counted, fit, some
+from dagrun.display.pictures.labels import fit, some
 from dagrun.display.pictures.layout import LayeredGraph, Layout, Point, Rect
 from dagrun.display.pictures.markup import Markup, number, tag
 from dagrun.display.pictures.outline import Box, Outline, outline
+from dagrun.display.text import counted
 from dagrun.model.plan import Plan, PlannedEdge
 from dagrun.model.result import RunResult
 

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
 
-from dagrun.display.pictures.labels import counted, duration
 from dagrun.display.pictures.outline import outline, planned_id
+from dagrun.display.text import counted, duration
 from dagrun.model.graph import EACH, is_helper, template_of
 from dagrun.model.records import Attempt, StepStatus
 from dagrun.model.result import RunResult, StepResult

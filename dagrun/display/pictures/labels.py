@@ -15,22 +15,6 @@ _LONGEST_LABEL = 300
 _PATH = re.compile(r"([^…]+)[./]([\w*\[\]-]+)")
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + ("" if count == 1 else "s")
-
-
-def duration(seconds: float) -> str:
-    """A length of time to about three digits: `4.2 ms`, `1.25 s`, `2m 05s`, `3h 20m`."""
-    if (milliseconds := round(seconds * 1000, 2)) < 999.5:
-        return f"{milliseconds:.3g} ms"
-    if seconds < 59.95:
-        return f"{seconds:.3g} s"
-    minutes, rest = divmod(round(seconds), 60)
-    if minutes < 60:
-        return f"{minutes}m {rest:02}s"
-    return f"{minutes // 60}h {minutes % 60:02}m"
-
-
 def some(lines: Sequence[str], most: int = 8) -> list[str]:
     """The first few lines, and how many were left out."""
     if len(lines) <= most:

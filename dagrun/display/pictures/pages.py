@@ -9,12 +9,13 @@ from collections.abc import Mapping, Sequence
 from dagrun.display.pictures.canvas import Drawing, icon
 from dagrun.display.pictures.graph import draw_plan, draw_run, plan_summary
 from dagrun.display.pictures.history import STATES, History, describe_tally, tally
-from dagrun.display.pictures.labels import duration, some
+from dagrun.display.pictures.labels import some
 from dagrun.display.pictures.markup import Content, Markup, asset, join, tag
 from dagrun.display.pictures.outline import outline
 from dagrun.display.pictures.table import RunTable, Table, note_on, plan_table
 from dagrun.display.pictures.timeline import draw_timeline
 from dagrun.display.pictures.waterfall import draw_waterfall
+from dagrun.display.text import duration
 from dagrun.model.plan import Plan
 from dagrun.model.records import Failure
 from dagrun.model.result import RunResult

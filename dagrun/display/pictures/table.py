@@ -11,10 +11,9 @@ from msgspec import Struct
 from dagrun.display.pictures.cards import work_of
 from dagrun.display.pictures.flow import describe_flow, describe_stream, draw_flow
 from dagrun.display.pictures.history import History, describe_tally, tally, without_maps
-from dagrun.display.pictures.labels import counted, duration
 from dagrun.display.pictures.markup import Markup
 from dagrun.display.pictures.outline import Box, Outline
-from dagrun.display.text import printable
+from dagrun.display.text import counted, duration, printable
 from dagrun.model.plan import Plan, PlannedStep
 from dagrun.model.result import StepResult
 

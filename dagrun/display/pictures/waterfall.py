@@ -10,8 +10,9 @@ from statistics import fmean
 from dagrun.display.pictures.axis import AXIS_HEIGHT, CHART_WIDTH, NOTHING_STARTED, TimeAxis
 from dagrun.display.pictures.canvas import SMALL, Drawing, at, icon, notice, rect, text, tooltip
 from dagrun.display.pictures.history import MISHAPS, History, Interval, Span, union, without_maps
-from dagrun.display.pictures.labels import TIMES, counted, duration, short_name, some, width_of
+from dagrun.display.pictures.labels import TIMES, short_name, some, width_of
 from dagrun.display.pictures.markup import Markup, join, tag
+from dagrun.display.text import counted, duration
 from dagrun.model.result import RunResult
 
 _MOST_SINGLE_ROWS = 40

@@ -1,0 +1,210 @@
+"""Commands that look at runs."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from dagrun.cli import common
+
+if TYPE_CHECKING:
+    from dagrun.client.run import Run
+
+_STATUSES = ("pending", "running", "succeeded", "partial", "failed", "cancelled")
+_FOLLOW_SECONDS = 0.3
+_PREVIEWS = 2000
+
+
+@click.command()
+@click.option("--status", "statuses", type=click.Choice(_STATUSES), multiple=True)
+@click.option("--name", metavar="PATTERN", help="Only this pipeline's. * matches anything.")
+@click.option("--since", metavar="DURATION", help="Only those submitted in the last 2h, 7d, ...")
+@click.option("-n", "--limit", type=click.IntRange(0), default=20, help="How many. 0 lists all.")
+@common.json_option
+@common.redis_option
+def runs(
+    statuses: Sequence[str],
+    name: str | None,
+    since: str | None,
+    limit: int,
+    as_json: bool,
+    redis: str | None,
+) -> None:
+    """List runs, newest first."""
+    from dagrun.display import documents, listings
+
+    seconds, heads = common.duration("--since", since), []
+    if not common.find_place(redis).is_unused:
+        with common.open_store(redis) as client:
+            wanted = (
+                head
+                for head in client._store.runs.heads(seconds)
+                if head.status in (statuses or _STATUSES)
+                and (name is None or name == head.spec.name or fnmatchcase(head.spec.name, name))
+            )
+            heads = list(islice(wanted, limit or None))
+    if as_json:
+        common.show_json([documents.of_head(head) for head in heads])
+    elif heads:
+        common.show(listings.of_runs(heads))
+    else:
+        common.say("no runs")
+
+
+@click.command()
+@common.run_argument
+@click.option("--all", "is_whole", is_flag=True, help="List every step, however many there are.")
+@common.json_option
+@common.redis_option
+@common.pickle_option
+def status(run: str, is_whole: bool, as_json: bool, redis: str | None, allow_pickle: bool) -> None:
+    """Show how a run and its steps stand."""
+    from dagrun.display import documents, listings, summaries
+
+    with common.open_run(redis, run, allow_pickle) as found:
+        result = found._result(head := found._head())
+        if as_json:
+            common.show_json(documents.of_run(result))
+        else:
+            common.show(summaries.of_result(result), summaries.COLOURS[result.status])
+            common.show(listings.of_steps(result, is_whole=is_whole))
+    sys.exit(0 if head.is_live or head.status == "succeeded" else common.RUN_FAILED)
+
+
+@click.command()
+@common.run_argument
+@common.step_argument
+@common.json_option
+@common.redis_option
+@common.pickle_option
+def output(
+    run: str, step: str | None, as_json: bool, redis: str | None, allow_pickle: bool
+) -> None:
+    """Print the output of a run, or of one step."""
+    from dagrun.display.documents import jsonable
+
+    with common.open_run(redis, run, allow_pickle) as found:
+        result = found._result(found._head())
+        if step is None and result._contents.output_key not in result._contents.outputs:
+            common.say(f"run {found.id} has no output: its status is {result.status}.", "red")
+            sys.exit(0 if result.status == "succeeded" else common.RUN_FAILED)
+        value = result.output if step is None else result[step]
+    if as_json:
+        common.show_json(jsonable(value))
+    else:
+        common.show_value(value)
+
+
+@click.command()
+@common.run_argument
+@common.step_argument
+@click.option("-f", "--follow", is_flag=True, help="Keep printing until the run ends.")
+@common.json_option
+@common.redis_option
+def logs(run: str, step: str | None, follow: bool, as_json: bool, redis: str | None) -> None:
+    """Print what steps have printed and logged."""
+    from dagrun.display import listings
+
+    shown: dict[tuple[str, int], str] = {}
+    with common.open_run(redis, run) as found:
+        order = found._plan().sort_key()
+        while True:
+            is_last_look = not (follow and found._head().is_live)
+            texts = sorted(found.logs(step).items(), key=lambda log: (order(log[0][0]), log[0][1]))
+            news = [(*key, listings.unseen(text, shown.get(key, ""))) for key, text in texts]
+            entries = [{"step": id, "attempt": n, "text": text} for id, n, text in news if text]
+            if not as_json:
+                for id, attempt, text in filter(lambda new: new[2], news):
+                    is_bare = id == step and attempt == len(texts) == 1
+                    common.show(listings.of_log(None if is_bare else id, attempt, text))
+            elif follow:
+                for entry in entries:
+                    common.show_json(entry, indent=None)
+            else:
+                common.show_json(entries)
+            if is_last_look:
+                return
+            shown.update(texts)
+            time.sleep(_FOLLOW_SECONDS)
+
+
+@click.command()
+@common.run_argument
+@common.step_argument
+@common.json_option
+@common.redis_option
+def why(run: str, step: str | None, as_json: bool, redis: str | None) -> None:
+    """Say what a run or a step waits for, or why it was skipped."""
+    with common.open_run(redis, run) as found:
+        reasons = found.why(step)
+    if as_json:
+        common.show_json({"run_id": found.id, "step": step, "reasons": reasons})
+    else:
+        common.show("\n".join(reasons) or "nothing holds it up")
+
+
+@click.command()
+@common.run_argument
+@click.option(
+    "-o",
+    "--out",
+    type=click.Path(path_type=Path),
+    required=True,
+    help="A page (.html), one picture (.svg), or a Chrome trace (.json).",
+)
+@click.option(
+    "--view",
+    type=click.Choice(["graph", "timeline", "waterfall"]),
+    default="graph",
+    help="Which picture an .svg holds.",
+)
+@common.redis_option
+@common.pickle_option
+def report(run: str, out: Path, view: str, redis: str | None, allow_pickle: bool) -> None:
+    """Draw a run, as a page, a picture or a trace."""
+    from dagrun.display import pictures
+
+    kind = common.kind_of_file(out, (".html", ".svg", ".json"))
+    with common.open_run(redis, run, allow_pickle) as found:
+        result = found._result(found._head())
+        if kind == ".html":
+            text = pictures.report_html(result, _logs_by_step(found), _previews(found))
+        elif kind == ".json":
+            text = pictures.chrome_trace(result)
+        else:
+            views = {"timeline": pictures.timeline_svg, "waterfall": pictures.waterfall_svg}
+            text = views.get(view, pictures.run_svg)(result)
+    common.write_file(out, text)
+
+
+def _logs_by_step(run: Run) -> dict[str, list[str]]:
+    logs: dict[str, list[str]] = {}
+    for (step, attempt), text in run.logs().items():
+        texts = logs.setdefault(step, [])
+        texts += [*[""] * (attempt - 1 - len(texts)), text]
+    return logs
+
+
+def _previews(run: Run) -> dict[str, str]:
+    from dagrun.display.documents import preview
+    from dagrun.model.graph import is_helper
+    from dagrun.store.values import size_of
+    from dagrun.values import decode
+
+    values, allow_pickle = run._store.values, run._client._allow_pickle
+    entries = ((k, entry) for k, entry in values.all_entries(run.id).items() if not is_helper(k))
+
+    def of(key: str, entry: bytes) -> str:
+        return preview(
+            size_of(entry),
+            lambda: decode(values.resolve(run.id, key, entry), allow_pickle=allow_pickle),
+        )
+
+    return {key: of(key, entry) for key, entry in islice(entries, _PREVIEWS)}

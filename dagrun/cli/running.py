@@ -1,0 +1,187 @@
+"""Commands that start, await and end runs."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from dagrun.cli import common
+from dagrun.errors import UsageError
+
+if TYPE_CHECKING:
+    from dagrun.local.places import Place
+
+_detach_option = click.option("--detach", is_flag=True, help="Print the run's id, and do not wait.")
+
+
+@click.command()
+@common.file_argument
+@common.param_option
+@common.params_option
+@click.option("--input", "input_text", metavar="JSON|@FILE", help="The run's input. @- is stdin.")
+@common.include_option
+@common.slots_option
+@click.option("--policy", metavar="NAME", help="critical-path, fifo, priority, waves, or a class.")
+@click.option(
+    "--max-concurrent", type=click.IntRange(1), metavar="N", help="Limit this run's steps."
+)
+@click.option("--run-id", metavar="ID", help="Name the run. The same id twice makes one run.")
+@_detach_option
+@click.option("--inline", is_flag=True, help="Run in this process, and store nothing.")
+@click.option("--keep-all", is_flag=True, help="Keep every step's output.")
+@click.option("--no-memo", is_flag=True, help="Run memoized steps afresh.")
+@common.json_option
+@common.redis_option
+@common.pickle_option
+def submit(
+    file: str,
+    assignments: Sequence[str],
+    params_file: Path | None,
+    input_text: str | None,
+    include: Sequence[str],
+    slots: int | None,
+    policy: str | None,
+    max_concurrent: int | None,
+    run_id: str | None,
+    detach: bool,
+    inline: bool,
+    keep_all: bool,
+    no_memo: bool,
+    as_json: bool,
+    redis: str | None,
+    allow_pickle: bool,
+) -> None:
+    """Run a pipeline file, or a Dag in a Python file, and print its output."""
+    from contextlib import ExitStack
+
+    from dagrun.authoring.loading import load
+    from dagrun.cli import following
+    from dagrun.client.request import prepare
+    from dagrun.pacing import paused_gc
+
+    place = common.find_place(redis, allow_pickle)
+    if inline and detach:
+        raise UsageError("--inline runs in this process, so it cannot --detach. Drop one of them.")
+    _check_place(place, detach=detach, slots=None if inline else slots)
+    following.handle_signals(is_owner=inline or not place.has_lasting_cluster)
+    with ExitStack() as stack:
+        # A cluster is asked for its tasks first. Workers of our own start after the checks.
+        client = stack.enter_context(place.client()) if place.url and not inline else None
+        with common.prints_to_stderr(), paused_gc():
+            program = load(file, include, client._served() if client else frozenset())
+            request = prepare(
+                program,
+                {
+                    "params": common.given_params(program, params_file, assignments),
+                    "input": _read_input(input_text),
+                    "policy": policy,
+                    "max_concurrent": max_concurrent,
+                    "run_id": run_id,
+                    "keep_all": keep_all,
+                    "memo": not no_memo,
+                },
+            )
+        if inline:
+            following.follow_inline(request, as_json=as_json)
+        run = (client or stack.enter_context(place.runner(slots)))._submit(request)
+        if not run._is_new:
+            common.say(f"run {run.id} exists already, so nothing new was started.", "yellow")
+        following.follow(run, as_json=as_json, detach=detach, is_ours=True, url=redis)
+
+
+@click.command()
+@common.run_argument
+@click.option("--timeout", metavar="DURATION", help="Give up waiting after this long.")
+@common.json_option
+@common.redis_option
+@common.pickle_option
+def wait(
+    run: str, timeout: str | None, as_json: bool, redis: str | None, allow_pickle: bool
+) -> None:
+    """Wait for a run to end, and print its output."""
+    from dagrun.cli import following
+
+    seconds = common.duration("--timeout", timeout)
+    following.handle_signals(is_owner=False)
+    with common.open_run(redis, run, allow_pickle) as found:
+        following.follow(found, as_json=as_json, timeout=seconds, url=redis)
+
+
+@click.command()
+@common.run_argument
+@common.step_argument
+@common.redis_option
+def cancel(run: str, step: str | None, redis: str | None) -> None:
+    """Cancel a run, or one step of it."""
+    with common.open_run(redis, run) as found:
+        what = f"run {found.id}" if step is None else f"step {step!r} of run {found.id}"
+        if found.cancel(step):
+            common.say(f"{what} is being cancelled.")
+        else:
+            common.say(f"run {found.id} has already ended.", "yellow")
+
+
+@click.command()
+@common.run_argument
+@click.option("--from", "start", metavar="STEP", help="Also run this step and its dependants.")
+@common.include_option
+@common.slots_option
+@_detach_option
+@common.json_option
+@common.redis_option
+@common.pickle_option
+def resume(
+    run: str,
+    start: str | None,
+    include: Sequence[str],
+    slots: int | None,
+    detach: bool,
+    as_json: bool,
+    redis: str | None,
+    allow_pickle: bool,
+) -> None:
+    """Run the unfinished steps of a run, with the current code."""
+    from dagrun.cli import following
+
+    place = common.find_place(redis, allow_pickle)
+    _check_place(place, detach=detach, slots=slots)
+    following.handle_signals(is_owner=not place.has_lasting_cluster)
+    with common.open_run(redis, run, allow_pickle) as stored, place.runner(slots) as client:
+        found = client.get(stored.id)
+        with common.prints_to_stderr():
+            found.resume(from_step=start, include=include)
+        following.follow(found, as_json=as_json, detach=detach, is_ours=True, url=redis)
+
+
+@click.command()
+@common.run_argument
+@common.redis_option
+def delete(run: str, redis: str | None) -> None:
+    """Remove all that is stored of an ended run."""
+    with common.open_run(redis, run) as found:
+        found.delete()
+        common.say(f"run {found.id} is deleted.")
+
+
+def _check_place(place: Place, *, detach: bool, slots: int | None) -> None:
+    if detach and not place.has_lasting_cluster:
+        raise UsageError(
+            "--detach needs a cluster that outlasts this command. Run `dagrun up` in this "
+            "folder first, or pass --redis URL."
+        )
+    if slots and place.has_lasting_cluster:
+        common.say("-j is ignored: the cluster has its own slots. See --max-concurrent.", "yellow")
+
+
+def _read_input(text: str | None) -> object:
+    if text is None:
+        return None
+    from dagrun.authoring.files import parse_json, read_data
+
+    if text == "@-":
+        return parse_json(sys.stdin.buffer.read().decode("utf-8-sig", "replace"), "standard input")
+    return read_data(Path(text[1:])) if text.startswith("@") else parse_json(text, "--input")

@@ -1,0 +1,103 @@
+"""Live progress: a few lines that redraw on a terminal, and plain lines anywhere else."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Protocol, TextIO
+
+from dagrun.display.text import duration, one_line, printable
+from dagrun.model.graph import owner_of
+from dagrun.model.runs import Activity, RunHead
+
+if TYPE_CHECKING:
+    from rich.live import Live
+
+_STEPS_SHOWN = 6
+_PLAIN_STEPS_SHOWN = 3
+_BAR_WIDTH = 24
+# Plain lines thin out as a run goes on, so that a long one does not fill a CI log.
+_SHORTEST_GAP, _LONGEST_GAP, _GAP_PER_SECOND = 1.0, 30.0, 0.1
+
+
+class ProgressView(Protocol):
+    def update(self, head: RunHead, running: Sequence[Activity]) -> None: ...
+    def note(self, text: str) -> None: ...
+
+
+@contextmanager
+def progress_view(stream: TextIO) -> Iterator[ProgressView]:
+    if not stream.isatty() or os.environ.get("TERM") == "dumb":
+        yield _Plain(stream)
+        return
+    from rich.console import Console
+    from rich.live import Live
+
+    console = Console(file=stream, markup=False, highlight=False, emoji=False)
+    with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as live:
+        yield _Redrawn(live)
+
+
+class _Plain:
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self._started_at = time.monotonic()
+        self._next_at = 0.0
+        self._shown: object = None
+
+    def update(self, head: RunHead, running: Sequence[Activity]) -> None:
+        steps, now = sorted(owner_of(activity.step) for activity in running), time.monotonic()
+        if now < self._next_at or (head.progress.ended, steps) == self._shown:
+            return
+        self._shown = (head.progress.ended, steps)
+        gap = (now - self._started_at) * _GAP_PER_SECOND
+        self._next_at = now + min(max(gap, _SHORTEST_GAP), _LONGEST_GAP)
+        more = f" and {len(steps) - _PLAIN_STEPS_SHOWN} more" if steps[_PLAIN_STEPS_SHOWN:] else ""
+        at = f"; running {', '.join(steps[:_PLAIN_STEPS_SHOWN])}{more}" if steps else ""
+        self.note(one_line(f"run {head.run_id}: {_counts(head)}{at}", 300))
+
+    def note(self, text: str) -> None:
+        print(printable(text), file=self._stream, flush=True)
+
+
+class _Redrawn:
+    def __init__(self, live: Live) -> None:
+        self._live = live
+
+    def update(self, head: RunHead, running: Sequence[Activity]) -> None:
+        from rich.text import Text
+
+        progress, now = head.progress, time.time()
+        filled = _BAR_WIDTH * progress.ended // max(progress.total, 1)
+        text = Text(no_wrap=True, overflow="ellipsis")
+        text.append(one_line(head.spec.name, 40), "bold")
+        text.append(
+            f"  run {head.run_id}  {duration(max(0, round(now - head.began_at, 1)))}\n", "dim"
+        )
+        text.append("━" * filled, "red" if progress.failed else "green")
+        text.append("─" * (_BAR_WIDTH - filled), "dim")
+        text.append(f"  {_counts(head)}")
+        longest_first = sorted(running, key=lambda activity: activity.since or 0)
+        for activity in longest_first[:_STEPS_SHOWN]:
+            text.append(f"\n{max(0, now - (activity.since or now)):7.1f} s  ", "dim")
+            text.append(one_line(owner_of(activity.step)), "cyan")
+        if len(running) > _STEPS_SHOWN:
+            text.append(f"\n{'':11}and {len(running) - _STEPS_SHOWN:,} more", "dim")
+        self._live.update(text, refresh=True)
+
+    def note(self, text: str) -> None:
+        self._live.console.print(printable(text), style="yellow")
+
+
+def _counts(head: RunHead) -> str:
+    progress = head.progress
+    if not progress.total:
+        return head.status
+    parts = [f"{progress.ended:,}/{progress.total:,} steps"]
+    states = ("failed", "skipped", "cancelled", "ready")
+    parts += [f"{count:,} {state}" for state in states if (count := getattr(progress, state))]
+    if progress.seconds_left:
+        parts.append(f"about {duration(progress.seconds_left)} left")
+    return ", ".join(parts)

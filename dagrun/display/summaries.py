@@ -1,0 +1,66 @@
+"""How a run stands or went, in a few lines."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from textwrap import indent
+
+from dagrun.display.text import counted, duration, one_line
+from dagrun.model.records import RunStatus
+from dagrun.model.result import RunResult
+from dagrun.model.runs import RunHead
+
+COLOURS: dict[RunStatus, str | None] = {
+    "pending": None,
+    "running": "cyan",
+    "succeeded": "green",
+    "partial": "yellow",
+    "failed": "red",
+    "cancelled": "yellow",
+}
+_LOG_LINES = 10
+_OTHER_FAILURES = 5
+
+
+def of_head(head: RunHead) -> str:
+    ends = ("succeeded", "failed", "skipped", "cancelled")
+    counts = {status: getattr(head.progress, status) for status in ends}
+    seconds = (head.ended_at or time.time()) - head.began_at
+    return _line(head.run_id, head.spec.name, head.status, seconds, counts)
+
+
+def of_result(result: RunResult) -> str:
+    ended_at = result.ended_at.timestamp() if result.ended_at else time.time()
+    counts = Counter[str](step.status for step in result.steps.values())
+    seconds = ended_at - result.submitted_at.timestamp()
+    return _line(result.run_id, result.name, result.status, seconds, counts)
+
+
+def of_failures(result: RunResult, log: str) -> Iterator[tuple[str, str | None]]:
+    """Paragraphs with their colours: the run's error in full, after a line for each other one."""
+    error = result.error
+    others = [
+        step
+        for step in result.steps.values()
+        if step.status == "failed" and not (error and step.id == error.step)
+    ]
+    prefix = "warning: " if result.status == "succeeded" else ""
+    for step in others[:_OTHER_FAILURES]:
+        yield prefix + one_line(str(step.error)), "yellow"
+    if len(others) > _OTHER_FAILURES:
+        yield f"and {counted(len(others) - _OTHER_FAILURES, 'more failed step')}", "yellow"
+    if error is None:
+        return
+    yield str(error), "red"
+    if error.traceback:
+        yield indent(error.traceback.rstrip(), "  "), None
+    if lines := log.rstrip().splitlines()[-_LOG_LINES:]:
+        yield "\n".join(["The end of its log:", *(f"  {one_line(line)}" for line in lines)]), None
+
+
+def _line(run_id: str, name: str, status: str, seconds: float, counts: Mapping[str, int]) -> str:
+    steps = ", ".join(f"{count:,} {status}" for status, count in counts.items() if count)
+    line = f"run {run_id} of {one_line(name)}: {status} after {duration(max(0.0, seconds))}"
+    return f"{line} (steps: {steps})" if steps else line
