@@ -144,7 +144,8 @@ def _spell(expr: Expr) -> str:
     def inside(part: Expr) -> str:
         match part:
             case Apply("get", (whole, Const() as key)):
-                return f"{inside(whole)}[{key.value!r}]"
+                is_word = isinstance(name := key.value, str) and name.isidentifier()
+                return inside(whole) + (f".{name}" if is_word else f"[{name!r}]")
             case Apply(_, (first, *_)):
                 return inside(first)
             case Ref(root, name):

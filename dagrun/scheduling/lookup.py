@@ -5,9 +5,11 @@ from __future__ import annotations
 import inspect
 from collections.abc import Iterable
 from types import ModuleType
+from typing import cast
 
 from dagrun.errors import DagrunError, did_you_mean
-from dagrun.scheduling.custom import Policy
+from dagrun.scheduling.custom import PATIENCE_SECONDS, Policy
+from dagrun.scheduling.deadline import Raised, Stalled, call_within
 from dagrun.scheduling.policies import BUILT_IN
 from dagrun.values.classes import name_of
 
@@ -37,7 +39,9 @@ class Policies:
             fix = "Start the coordinator with -I and the module that holds its class."
             raise PolicyError(f"the coordinator does not know the policy {name!r}.{hint} {fix}")
         try:
-            return self.classes[name]()
-        except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
-            raise PolicyError(f"the policy {name!r} cannot be made: {cause}") from None
+            return cast(Policy, call_within(PATIENCE_SECONDS, self.classes[name]))
+        except Raised as raised:
+            cause = f"{type(raised.error).__name__}: {raised.error}"
+        except Stalled:
+            cause = f"__init__ did not return within {PATIENCE_SECONDS:g}s"
+        raise PolicyError(f"the policy {name!r} cannot be made: {cause}")

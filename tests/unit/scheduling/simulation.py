@@ -13,7 +13,7 @@ from dagrun.authoring.loading import load
 from dagrun.execution.context import Context
 from dagrun.execution.performer import Outcome, Performer
 from dagrun.model.graph import EACH, is_helper, owner_of, template_of
-from dagrun.model.records import Attempt, Failure, StepRecord
+from dagrun.model.records import Attempt, Failure
 from dagrun.model.work import DEFAULT_QUEUE, Batch, Report, WorkerInfo
 from dagrun.planning import plan_run
 from dagrun.scheduling.durations import Durations
@@ -29,6 +29,7 @@ from dagrun.scheduling.messages import (
     Snapshot,
     Stop,
 )
+from dagrun.scheduling.rewinding import rewind
 from dagrun.scheduling.scheduler import Scheduler
 from dagrun.values import decode
 
@@ -132,12 +133,13 @@ class Simulation:
             run.cancelled.append(step)
         self.stream.append((run.setup.run_id, CancelStep(step) if step else CancelRun()))
 
-    def resume(self, run):
-        for key, record in run.records.items():
-            is_borne = record.status == "failed" and run.options(key).on_failure == "warn"
-            if (record.blocks or record.status in ("failed", "cancelled")) and not is_borne:
-                forgiven = len(record.attempts)
-                run.records[key] = StepRecord("pending", record.attempts, forgiven=forgiven)
+    def resume(self, run, start=None):
+        rewound = rewind(run.graph, run.records, run.values, start)
+        run.records.update(rewound.records)
+        for key in rewound.dropped_records:
+            del run.records[key]
+        for key in rewound.dropped_values:
+            del run.values[key]
         run.halt, run.finish, run.cancelled, run.is_cancel_asked = None, None, [], False
         run.setup, run.started = replace(run.setup, deadline=None), []
         self._adopt(run)

@@ -205,7 +205,7 @@ def test_results_survive_lost_batches_repeated_reports_and_new_coordinators(rng,
 def test_cancelled_and_failed_runs_end_and_can_be_resumed(rng, tmp_path):
     storm = Storm(rng, tmp_path, cancels=True)
     storm.blow_over()
-    for run, document in list(storm.documents.items()):
+    for run, document in storm.documents.items():
         check_the_end(run)
         if not run.cancelled:
             expected, status = reference.evaluate(document), run.finish.status
@@ -213,11 +213,8 @@ def test_cancelled_and_failed_runs_end_and_can_be_resumed(rng, tmp_path):
             assert (
                 expected.differences(status, run.states, run.outputs, was_cancelled=stopped) == []
             )
-        elif "variables" in document or run.finish.status == "succeeded":
-            del storm.documents[run]  # the run went on without a cancelled hook
-            continue
-        if run.finish.status != "succeeded":
-            storm.sim.resume(run)
+        start = rng.choice(sorted(run.states)) if rng.random() < 0.5 else None
+        storm.sim.resume(run, start)
     storm.cancels = False
     storm.blow_over()
     storm.check_results()

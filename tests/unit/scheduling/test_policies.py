@@ -6,7 +6,7 @@ import pytest
 
 from dagrun.authoring.dag import Dag
 from dagrun.authoring.task import task
-from dagrun.scheduling import custom
+from dagrun.scheduling import custom, lookup
 from tests.unit.scheduling.simulation import Simulation, worker
 
 
@@ -189,3 +189,12 @@ def test_a_stalled_policy_is_located_and_does_not_spin_on(monkeypatch):
     threads[0].join(10)
     assert not threads[0].is_alive()
     assert started(forked(), policy=Oldest()) == "short a last b c"
+
+
+@pytest.mark.parametrize(("body", "cause"), [(spin, "did not return"), (leave, "SystemExit: 3")])
+def test_a_policy_that_cannot_be_made(monkeypatch, body, cause):
+    monkeypatch.setattr(lookup, "PATIENCE_SECONDS", 0.2 if body is spin else 10)
+    policies = lookup.Policies()
+    policies.classes["Faulty"] = type("Faulty", (Oldest,), {"__init__": body})
+    with pytest.raises(lookup.PolicyError, match=f"'Faulty' cannot be made: .*{cause}"):
+        policies.make("Faulty")
