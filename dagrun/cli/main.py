@@ -51,8 +51,9 @@ class _Commands(click.Group):
     cls=_Commands,
     commands=[command for commands in _SECTIONS.values() for command in commands],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    epilog="RUN is a run's id, a unique prefix of it, or `last`. Exit status: 0 succeeded, 1 the run "
-    "did not succeed, 2 bad usage or pipeline, 3 store or broker out of reach, 130 interrupted.",
+    epilog="RUN is a run's id, a unique prefix of it, or `last`.\n\nExit status: 0 succeeded, "
+    "1 the run did not succeed, 2 bad usage or pipeline, 3 store or broker out of reach, "
+    "130 interrupted.",
 )
 @click.version_option(dagrun.__version__, prog_name="dagrun")
 def main() -> None:

@@ -69,7 +69,8 @@ def _server(store: Store) -> Iterator[Finding]:
 
 def _eviction(memory: Mapping[str, str]) -> Finding:
     policy, limit = memory["maxmemory_policy"], int(memory["maxmemory"])
-    use = f"{memory['used_memory_human']} used of {memory['maxmemory_human'] if limit else 'no limit'}"
+    room = memory["maxmemory_human"] if limit else "no limit"
+    use = f"{memory['used_memory_human']} used of {room}"
     if policy != "noeviction":
         fix = "Set maxmemory-policy to noeviction."
         level: Any = "error" if limit and policy.startswith("allkeys") else "warning"
@@ -120,8 +121,8 @@ def _worker(worker: WorkerInfo) -> Finding:
     own = [name for name in tasks if not name.startswith("dagrun.")]
     more = f" and {len(own) - _TASKS_SHOWN} more" if len(own) > _TASKS_SHOWN else ""
     text = (
-        f"{worker.name}: dagrun {worker.version}, {worker.slots} slots, queues {', '.join(queues)}; "
-        f"allows {' and '.join(allows) or 'only its tasks'}; "
+        f"{worker.name}: dagrun {worker.version}, {worker.slots} slots; "
+        f"queues {', '.join(queues)}; allows {' and '.join(allows) or 'only its tasks'}; "
         f"tasks {', '.join(own[:_TASKS_SHOWN]) or 'none'}{more}"
     )
     details = {"name": worker.name, "version": worker.version, "slots": worker.slots}
