@@ -1,0 +1,91 @@
+"""The smallest cases: one step, no step at all, and a start from nothing."""
+
+from __future__ import annotations
+
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+from scripts.benchmark import graphs, systems
+from scripts.benchmark.measuring import Bench, cpu_seconds, medians, table, timed, verdict
+
+_ROUND_TRIPS = 30
+_IDLE_SECONDS = 20
+_FOUR_STEPS = """\
+include: [tasks.py]
+steps:
+  a: {task: inc, with: [0]}
+  b: {task: inc, with: ["${steps.a}"]}
+  c: {task: inc, with: ["${steps.a}"]}
+  d: {task: inc, with: ["${steps.b}", "${steps.c}"]}
+"""
+_TASKS = "from dagrun import task\n\n@task\ndef inc(*values):\n    return sum(values) + 1\n"
+_DASK_SCRIPT = """\
+from distributed import Client, LocalCluster
+
+if __name__ == "__main__":
+    options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        print(client.submit(sum, [2, 3]).result())
+"""
+
+
+def round_trip(bench: Bench) -> None:
+    shape, ms = partial(graphs.chain, length=1), {"dagrun": [], "dask": []}
+    with systems.local_dagrun(bench.folder) as ours, systems.local_dask() as dask:
+        actions = {
+            "dagrun": partial(systems.on_dagrun, ours, shape),
+            "dask": partial(systems.on_dask, dask, shape),
+        }
+        for _ in range(bench.rounds):
+            for name, action in actions.items():
+                ms[name] += [timed(action, 1) * 1000 for _ in range(_ROUND_TRIPS)]
+    ours, theirs = statistics.median(ms["dagrun"]), statistics.median(ms["dask"])
+    row = (
+        f"{ours:.1f}",
+        f"{theirs:.1f}",
+        f"{ours / theirs:.2f}x",
+        verdict(ours <= 2 * theirs, "2x"),
+    )
+    table("A one-step run, in ms", ("dagrun", "Dask", "dagrun / Dask", "Target"), [row])
+
+
+def idle(bench: Bench) -> None:
+    with systems.deployed_dagrun(bench.folder) as (cluster, server):
+        systems.on_dagrun(cluster.client, graphs.tree)
+        time.sleep(3)
+        processes = [p for part in (*cluster.processes, server.process) for p in part.family()]
+        before = cpu_seconds(processes)
+        time.sleep(_IDLE_SECONDS)
+        percent = (cpu_seconds(processes) - before) / _IDLE_SECONDS * 100
+    row = (f"{percent:.1f}%", verdict(percent < 2, "2%"))
+    table("An idle cluster: Valkey, a coordinator and a worker", ("Of one core", "Target"), [row])
+
+
+def cold_start(bench: Bench) -> None:
+    files = {"four.yaml": _FOUR_STEPS, "tasks.py": _TASKS, "with_dask.py": _DASK_SCRIPT}
+    for name, text in files.items():
+        (bench.folder / name).write_text(text)
+
+    def run(*argv: str | Path) -> str:
+        shutil.rmtree(bench.folder / ".dagrun", ignore_errors=True)
+        return subprocess.run(argv, cwd=bench.folder, capture_output=True, text=True).stdout
+
+    contenders = {
+        "dagrun": partial(
+            run, Path(sys.executable).with_name("dagrun"), "submit", "four.yaml", "-j2"
+        ),
+        "dask": partial(run, sys.executable, "with_dask.py"),
+    }
+    ours, theirs = medians(contenders, "5\n", bench.rounds).values()
+    row = (
+        f"{ours:.2f}",
+        f"{theirs:.2f}",
+        f"{ours / theirs:.2f}x",
+        verdict(ours <= 0.75 * theirs, "0.75x"),
+    )
+    table("Cold start to exit, in seconds", ("dagrun", "Dask", "dagrun / Dask", "Target"), [row])
