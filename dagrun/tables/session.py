@@ -31,7 +31,7 @@ T = TypeVar("T")
 HIDDEN = "__dagrun_"  # starts the names of columns that ride along, and are never written
 MISFIT = "a later row does not fit the first rows of its CSV file"
 
-_BATCH_ROWS = 122_880  # DuckDB's row group
+_BATCH_ROWS = 32_768  # deltalake queues several batches, outside the memory limit
 _POLL_SECONDS = 0.05
 _MOST_CONFLICTS = 20
 _COLUMNS_SHOWN = 8
@@ -183,6 +183,11 @@ class Session:
         """Stream rows. No other query may run until the stream has been read."""
         self.check_running()
         return self._db.sql(sql).to_arrow_reader(_BATCH_ROWS)
+
+    def stream_stored(self, rows: Rows) -> pyarrow.RecordBatchReader:
+        """Stream a stored table on a connection of its own, so that the reader may give up."""
+        self.check_running()
+        return self._db.cursor().sql(f"from {rows}").to_arrow_reader(_BATCH_ROWS)
 
     def fetch(self, rows: Rows) -> pyarrow.Table:
         self.check_running()

@@ -149,6 +149,21 @@ def test_a_step_works_on_more_data_than_its_memory(step):
     assert (summary["rows_written"], summary["rows_quarantined"]) == (499_999, 1)
 
 
+def test_changes_that_deltalake_cannot_hold_are_merged_by_a_rewrite(step, rows, monkeypatch):
+    step([{"id": id, "v": "old", "kept": id} for id in (1, 2, 3)], target=MERGE)
+    merge = DeltaTable.merge
+    monkeypatch.setattr(
+        DeltaTable, "merge", lambda *given, **more: merge(*given, **more | {"max_spill_size": 1})
+    )
+    changes = [{"op": op, "id": id, "v": "new"} for op, id in (("u", 1), ("d", 2))]
+    inserts = "from raw union all by name select 'i' as op, range as id from range(4, 200_000)"
+    summary = step(changes, load={"mode": "cdc", "operation": "op"}, sql=inserts, target=MERGE)
+    assert (summary["rows_written"], summary["rows_deleted"]) == (199_997, 1)
+    first = read_table("t", filter="id <= 4")
+    assert rows(first) == [(1, "new", 1), (3, "old", 3), (4, None, None)]
+    assert next(DeltaTable("t").history())["operation"] == "WRITE"
+
+
 def test_only_an_abandoned_scratch_folder_is_swept():
     (abandoned := Path(".dagrun-table-left")).mkdir()
     with scratch_folder(Path()) as in_use:

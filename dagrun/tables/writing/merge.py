@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from deltalake import DeltaTable, write_deltalake
+from deltalake.exceptions import DeltaError
+
 from dagrun.tables.errors import TableError
 from dagrun.tables.reading.delta_tables import read_delta
 from dagrun.tables.session import HIDDEN, Rows, Session
@@ -36,7 +39,7 @@ def difference(
     is_there = f"old.{quote(keys[0])} is not null"
     changes = session.table(
         f"select new.*, {is_there} as {_IS_THERE} from {rows} as new left join {old} as old "
-        f"on {' and '.join(f'new.{quote(key)} = old.{quote(key)}' for key in keys)} "
+        f"on {_same_key(keys)} "
         f"where case when not {is_there} then not {IS_DELETE} "
         f"else {IS_DELETE} or {differs or 'false'} end"
     )
@@ -49,14 +52,24 @@ def difference(
 def merge(
     session: Session, changes: Difference, ledger: Ledger, keys: list[str], stamp: Mapping[str, Any]
 ) -> None:
-    rows, table = changes.rows, ledger.table
-    assert table is not None
     if not (changes.updates or changes.deletes):  # with no rows at all, this stores the watermark
-        append(session, rows, ledger, stamp)
+        append(session, changes.rows, ledger, stamp)
         return
+    assert ledger.table is not None
+    try:
+        _merge_in_place(session, changes.rows, ledger.table, keys, stamp)
+    except DeltaError as error:
+        if "Resources exhausted" not in str(error):
+            raise
+        _rewrite(session, changes.rows, ledger.table, keys, stamp)
+
+
+def _merge_in_place(
+    session: Session, rows: Rows, table: DeltaTable, keys: list[str], stamp: Mapping[str, Any]
+) -> None:
     values = {_quoted(name): f"new.{_quoted(name)}" for name in rows.columns}
     merger = table.merge(
-        session.stream(f"select {quote_all(rows.columns)}, {IS_DELETE} from {rows}"),
+        session.stream_stored(rows),
         " and ".join(f"old.{_quoted(key)} = new.{_quoted(key)}" for key in keys),
         source_alias="new",
         target_alias="old",
@@ -65,6 +78,25 @@ def merge(
     )
     merger = merger.when_matched_delete(f"new.{IS_DELETE}").when_matched_update(values)
     merger.when_not_matched_insert(values).execute()
+
+
+def _rewrite(
+    session: Session, rows: Rows, table: DeltaTable, keys: list[str], stamp: Mapping[str, Any]
+) -> None:
+    """deltalake's merge holds all the changes in memory. DuckDB can spill them."""
+    old = read_delta(session, table)
+    changed = f"(select {quote_all(keys)} from {rows}) as new on {_same_key(keys)}"
+    columns = (f"{'new' if name in rows.types else 'old'}.{quote(name)}" for name in old.columns)
+    merged = session.stream(
+        f"select old.* from {old} as old anti join {changed} union all "
+        f"select {', '.join(columns)} from {rows} as new left join {old} as old "
+        f"on {_same_key(keys)} where not {IS_DELETE}"
+    )
+    write_deltalake(table, merged, mode="overwrite", **stamp)
+
+
+def _same_key(keys: list[str]) -> str:
+    return " and ".join(f"new.{key} = old.{key}" for key in map(quote, keys))
 
 
 def _quoted(name: str) -> str:
