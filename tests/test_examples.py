@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import json
 import lzma
 import sysconfig
 import tarfile
@@ -10,7 +11,7 @@ from pathlib import Path
 import pytest
 from jsonschema import Draft202012Validator
 
-from dagrun.authoring.files import json_schema, read_data
+from dagrun.authoring.files import read_data
 from workers import imports
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -33,15 +34,18 @@ def states(result):
     return {id: step.status for id, step in result.steps.items()}
 
 
-def test_every_example_is_in_the_index_and_passes_the_schema():
+def test_the_index_names_every_example():
     index = (EXAMPLES / "README.md").read_text()
-    validator = Draft202012Validator(json_schema())
-    paths = [path for path in EXAMPLES.iterdir() if path.suffix in (".yaml", ".json", ".py")]
-    assert paths
+    names = [path.name for path in EXAMPLES.iterdir() if path.name[0].islower()]
+    assert [name for name in names if f"({name})" not in index] == []
+
+
+def test_every_file_passes_the_printed_schema(cli):
+    validator = Draft202012Validator(json.loads(cli("schema").stdout))
+    paths = [*EXAMPLES.rglob("*.yaml"), *EXAMPLES.glob("*.json")]
+    assert EXAMPLES / "imports.yaml" in paths
     for path in paths:
-        assert f"({path.name})" in index
-        if path.suffix != ".py":
-            validator.validate(read_data(path))
+        validator.validate(read_data(path))
 
 
 @twins("imports")

@@ -1,6 +1,5 @@
 """The schema and the readers accept the same files."""
 
-from pathlib import Path
 
 import pytest
 from jsonschema import Draft202012Validator
@@ -9,7 +8,6 @@ from dagrun.authoring.files import json_schema, parts, read_data, read_leniently
 from dagrun.model.pipeline import Options
 
 VALIDATOR = Draft202012Validator(json_schema())
-EXAMPLES = Path(__file__).parents[3] / "examples"
 LISTED = "pipeline: {steps: [{id: a, operation: %s}]}"
 
 
@@ -54,12 +52,3 @@ def test_the_tables_cover_the_model():
 def test_both_give_one_verdict(write, is_valid, text):
     path = write(text)
     assert (not read_leniently(path)[1], VALIDATOR.is_valid(read_data(path))) == (is_valid,) * 2
-
-
-def test_every_example_passes_both():
-    files = [path for path in EXAMPLES.rglob("*") if path.suffix in (".yaml", ".json")]
-    for path in files:
-        data = read_data(path)
-        if isinstance(data, dict) and data.keys() & {"steps", "stages", "pipeline"}:
-            assert read_leniently(path)[1] == []
-            assert [error.message for error in VALIDATOR.iter_errors(data)] == [], path
