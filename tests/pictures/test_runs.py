@@ -8,7 +8,7 @@ from dagrun.display import pictures
 from dagrun.display.pictures import chrome_trace, run_svg, timeline_svg, waterfall_svg
 from dagrun.display.pictures.flow import draw_flow
 from dagrun.display.pictures.history import History
-from dagrun.display.pictures.labels import duration
+from dagrun.display.text import duration
 from dagrun.model.records import StepRecord, StepStatus
 from tests.pictures.samples import (
     SHOWN,

@@ -15,7 +15,7 @@ from dagrun.display.text import counted
 from dagrun.model.plan import Plan, PlannedEdge
 from dagrun.model.result import RunResult
 
-_PAGE_WIDTH = 1300
+_PAGE_WIDTH = 1550  # a page shrinks a picture this wide by a fifth, and it still reads well
 _LANE_PADDING = 18
 _LANE_HEADING = 24
 _LANE_NAME = 130
