@@ -61,7 +61,7 @@ class Evaluator:
         return data
 
     def value(self, expr: Expr) -> Any:
-        if isinstance(expr, Const | Stored):
+        if type(expr) is Stored or type(expr) is Const:
             return decode(self.encoded(expr), allow_pickle=self._allow_pickle)
         assert isinstance(expr, Apply), "the planner leaves no reference unresolved"
         match expr.op:

@@ -205,7 +205,8 @@ class RunMachine:
         elif record := self._obstacle(step):
             self._decide(step, record)
         else:
-            step.phase, step.ready_at = Phase.READY, self._now
+            step.phase = Phase.READY
+            step.ready_at = step.ready_at or self._now  # one that is handed back has waited since
             step.turn = step.turn or next(self._turns)
             lane = step.shape.lane
             self.ready_by_lane[lane] = self.ready_by_lane.get(lane, 0) + 1
@@ -238,7 +239,7 @@ class RunMachine:
         if record.status in ("succeeded", "skipped"):
             self._end(step, record)
             return
-        step.record = record
+        step.record, step.ready_at = record, 0.0
         if record.status == "pending":  # a resume has given it a fresh start
             self._requeue(step)
         elif record.status == "cancelled":

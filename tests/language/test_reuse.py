@@ -5,6 +5,7 @@ import time
 import pytest
 
 from dagrun import Dag, UsageError, task
+from dagrun.worker.cache import Cache, Owner
 from tests.language import tasks as t
 from tests.support.waiting import wait_until
 
@@ -39,6 +40,18 @@ def test_a_lookup_is_fetched_once_by_each_process(submit, cluster, cache, fetche
     lookup = dag.add(t.padding.options(cache=cache), LOOKUP_BYTES)
     dag.map(t.length.options(batch=False), [""] * 40, lookup)
     assert bytes_read_from_redis(cluster, lambda: submit(dag).wait()) // LOOKUP_BYTES in fetches
+
+
+def test_the_cache_is_bounded_and_drops_what_is_released(submit, cluster):
+    dag = Dag()
+    dag.value(dag.value(0, id="released"), id="kept")
+    owner = Owner(submit(dag).wait().run_id, "")
+    cache = Cache(2500, cluster._store.values.absent)
+    for key, size in (("oldest", 1000), ("kept", 1000), ("released", 1000), ("huge", 3000)):
+        cache.put(owner, key, bytes(size))
+    assert (cache.get(owner, "oldest"), cache.get(owner, "huge")) == (None, None)
+    wait_until(lambda: cache.get(owner, "released") is None)
+    assert cache.get(owner, "kept") == bytes(1000)
 
 
 def test_outputs_are_released_unless_something_keeps_them(twins):

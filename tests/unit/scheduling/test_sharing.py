@@ -133,6 +133,17 @@ def test_no_teardown_runs_under_a_condition_that_was_never_reached():
     assert run.started == ["broken"]
 
 
+def test_a_step_that_is_handed_back_keeps_the_time_when_it_became_ready():
+    sim = Simulation(worker(), known={job.name: QUICK})
+    sim.submit(wide(2))
+    [first] = sim.dispatch()
+    sim.now += 5
+    sim.work(held := sim.batches[first.token])
+    sim.commit(held, hand_back=True)
+    sim.deliver()
+    assert sim.dispatch()[0].orders[0].ready_at == first.orders[1].ready_at
+
+
 def test_retries_back_off_without_holding_a_slot():
     dag, sim = Dag(), Simulation(worker())
     dag.add(broken.options(retries=2, backoff=10))
