@@ -31,15 +31,20 @@ def write_delta(*args, write=step.write_delta, **keywords):
     write(*args, **keywords)
     die_if_asked("after")
 
-def stream(self, query, start=session.Session.stream):
-    def batches(reader):
-        yield from reader
-        die_if_asked("during")
-    reader = start(self, query)
-    return pyarrow.RecordBatchReader.from_batches(reader.schema, batches(reader))
+def batches(reader):
+    yield from reader
+    die_if_asked("during")
+
+def dying(start):
+    def stream(*args):
+        reader = start(*args)
+        return pyarrow.RecordBatchReader.from_batches(reader.schema, batches(reader))
+    return stream
 
 if os.getpid() != TESTS_PID:
-    step.write_delta, session.Session.stream = write_delta, stream
+    step.write_delta = write_delta
+    for name in ("stream", "stream_stored"):
+        setattr(session.Session, name, dying(getattr(session.Session, name)))
 """
 
 
