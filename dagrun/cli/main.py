@@ -20,7 +20,8 @@ _SECTIONS = {
         *(reading.runs, reading.status, reading.output),
         *(reading.logs, reading.why, reading.report),
     ],
-    "Run a cluster": [serving.up, serving.coordinator, serving.worker, serving.doctor],
+    "Run a cluster": [serving.up, serving.coordinator, serving.worker],
+    "Watch a cluster": [serving.doctor, serving.flower, serving.probe],
 }
 
 

@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from functools import partial
 from typing import TYPE_CHECKING
 
 import click
 
 from dagrun.cli import common
-from dagrun.errors import UsageError
+from dagrun.errors import Unreachable, UsageError
 
 if TYPE_CHECKING:
+    from dagrun.coordinator.observer import Observer
     from dagrun.settings import Settings
 
 _START_UP_PATIENCE_SECONDS = 3.0
+_LOOPBACK = "127.0.0.1"
+_PORT = click.IntRange(0, 65535)
+_HOST_HELP = "The address to listen on. The default is loopback."
 
 
 @click.command()
@@ -38,9 +45,14 @@ def up(include: Sequence[str], slots: int | None) -> None:
 
 @click.command()
 @common.include_option
+@click.option("--metrics-port", type=_PORT, metavar="N", help="Serve /metrics and /health there.")
+@click.option("--metrics-host", metavar="ADDRESS", help=_HOST_HELP)
 @common.redis_option
-def coordinator(include: Sequence[str], redis: str | None) -> None:
+def coordinator(
+    include: Sequence[str], metrics_port: int | None, metrics_host: str | None, redis: str | None
+) -> None:
     """Schedule a cluster's runs. Start several, and the others stand by."""
+    from dagrun import telemetry
     from dagrun.authoring import modules
     from dagrun.coordinator import Coordinator
     from dagrun.scheduling.lookup import Policies
@@ -50,8 +62,13 @@ def coordinator(include: Sequence[str], redis: str | None) -> None:
     settings = cluster_settings(redis)
     policies = Policies(map(modules.include, include))
     logs.configure(settings.passwords)
+    observers: list[Observer] = [tracing] if (tracing := telemetry.tracing()) else []
+    if metrics_port is not None:
+        observers.append(_serve_metrics(settings, metrics_host or _LOOPBACK, metrics_port))
+    elif metrics_host:
+        raise UsageError("--metrics-host needs --metrics-port.")
     _reach(settings)
-    service = Coordinator(Store(settings), policies)
+    service = Coordinator(Store(settings), policies, observers)
     stopping = _stop_request()
     (thread := threading.Thread(target=service.serve, name="coordinator", daemon=True)).start()
     stopping.wait()
@@ -90,6 +107,69 @@ def worker(
 
 
 @click.command()
+@click.option(
+    "--port",
+    type=_PORT,
+    metavar="N",
+    default=5555,
+    envvar="FLOWER_PORT",
+    help="The default is 5555.",
+)
+@click.option("--host", metavar="ADDRESS", envvar="FLOWER_ADDRESS", help=_HOST_HELP)
+@common.redis_option
+def flower(port: int, host: str | None, redis: str | None) -> None:
+    """Watch a cluster's tasks in Flower, and cancel them there.
+
+    The login is FLOWER_BASIC_AUTH (USER:PASSWORD), or else one that is made up and printed.
+    """
+    from dagrun.telemetry import logs
+    from dagrun.telemetry.extras import needs_extra
+
+    with needs_extra("flower", "`dagrun flower`"):
+        from dagrun.telemetry.dashboard import Dashboard
+
+    with ExitStack() as held:
+        if not (place := common.find_place(redis)).url and place.has_lasting_cluster:
+            settings = held.enter_context(place.client())._store.settings
+        else:
+            settings = cluster_settings(redis)
+        logs.configure(settings.passwords)
+        dashboard = Dashboard(settings)
+        _reach(settings)
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+        address = _listen(dashboard.listen, host or _LOOPBACK, port, "--port or --host")
+        if login := dashboard.made_up_login:
+            common.say(f"Log in as {login[0]} with the password {login[1]}")
+        common.say(f"Flower is at {dashboard.url(address)}")
+        dashboard.serve()
+
+
+@click.command()
+@click.option("--live", is_flag=True, help="Pass while draining, and while the store is away.")
+@common.redis_option
+def probe(live: bool, redis: str | None) -> None:
+    """Exit with 0 if a worker on this host is up: a container's health check."""
+    from dagrun.store import Store
+
+    host = os.uname().nodename.partition(".")[0]
+    try:
+        with closing(Store(cluster_settings(redis))) as store:
+            heard = store.members.heard()
+            own = store.members.describe([name for name in heard if name.rsplit("-", 2)[0] == host])
+    except Unreachable as error:
+        if not live:
+            raise
+        common.show(f"{error} A restart of the worker would not help.")
+        return
+    states = {w.name: heard[w.name].beat.state for w in own if heard[w.name].age < w.lease}
+    for name, state in states.items():
+        common.show(f"{name} is {state}")
+    if not states:
+        common.show(f"no worker on {host} has renewed its lease")
+    sys.exit(0 if {*states.values()} & ({"up", "draining"} if live else {"up"}) else 1)
+
+
+@click.command()
 @common.json_option
 @common.redis_option
 def doctor(as_json: bool, redis: str | None) -> None:
@@ -119,10 +199,33 @@ def cluster_settings(url: str | None) -> Settings:
     return Settings.from_env(url)
 
 
+def _serve_metrics(settings: Settings, host: str, port: int) -> Observer:
+    from dagrun.telemetry.extras import needs_extra
+
+    with needs_extra("metrics", "--metrics-port"):
+        from dagrun.telemetry.endpoint import log, serve_metrics
+        from dagrun.telemetry.metrics import Metrics
+
+    metrics = Metrics(stall_seconds=2 * settings.leader_lease)
+    address = _listen(
+        partial(serve_metrics, metrics), host, port, "--metrics-port or --metrics-host"
+    )
+    log.info("metrics are at http://%s/metrics", address)
+    return metrics
+
+
+def _listen(bind: Callable[[str, int], int], host: str, port: int, options: str) -> str:
+    """Return the address as a URL has it. Port 0 takes any that is free."""
+    shown = f"[{host}]" if ":" in host else host
+    try:
+        return f"{shown}:{bind(host, port)}"
+    except OSError as error:
+        cause = error.strerror or error
+        raise UsageError(f"cannot listen on {shown}:{port}: {cause}. Change {options}.") from None
+
+
 def _reach(settings: Settings) -> None:
     """A service rides out later outages, but one at the start is more likely a wrong setting."""
-    from contextlib import closing
-
     from dagrun.broker import Publisher
     from dagrun.store import Store
     from dagrun.store.link import retrying

@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import logging
 import os
+import subprocess
 import threading
 import time
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from pathlib import Path
 
 from msgspec import structs
 
-from dagrun import settings
+from dagrun import settings, telemetry
 from dagrun.authoring import modules
 from dagrun.client.request import Request
 from dagrun.client.run import Run
@@ -55,6 +56,7 @@ class LocalCluster(EmbeddedClient):
         self.slots = slots or settings.default_slots()
         self._include = [modules.absolute(os.fspath(spec)) for spec in include]
         self._policies = Policies(map(modules.include, self._include))
+        self._tracing = telemetry.tracing()
         self._folder, self._owner_pid = os.getcwd(), os.getpid()
         self._parts = ExitStack()
         self._is_closing = threading.Event()
@@ -90,6 +92,15 @@ class LocalCluster(EmbeddedClient):
             run.cancel()
         for run in runs:
             run._await_end(deadline)
+        if self._tracing:  # a slot sends its last spans as it exits
+            self._drain_worker(self._settings.grace)
+
+    def _drain_worker(self, seconds: float | None = None) -> None:
+        with self._changing_worker:
+            self._is_closing.set()
+        self._worker.process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            self._worker.process.wait(seconds)
 
     def _prepare(self) -> None:
         home, scope = self._server.home, self._settings.scope
@@ -118,7 +129,8 @@ class LocalCluster(EmbeddedClient):
             self._store.close()
 
     def _start_coordinator(self) -> None:
-        coordinator = Coordinator(self._store, self._policies)
+        observers = [self._tracing] if self._tracing else []
+        coordinator = Coordinator(self._store, self._policies, observers)
         coordinator.connect()
         thread = threading.Thread(target=coordinator.serve, name="coordinator", daemon=True)
         thread.start()
@@ -175,10 +187,7 @@ class LastingCluster(LocalCluster):
     _scope = settings.MAIN_SCOPE
 
     def _wind_down(self) -> None:
-        with self._changing_worker:
-            self._is_closing.set()
-        self._worker.process.terminate()
-        self._worker.process.wait()
+        self._drain_worker()
 
     def _leave_scope(self, lock: Lock) -> None:
         if hasattr(self, "_store"):

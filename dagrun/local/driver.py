@@ -11,6 +11,7 @@ from functools import partial
 from itertools import count
 from typing import Unpack
 
+from dagrun import telemetry
 from dagrun.authoring.dag import Dag
 from dagrun.authoring.loading import load
 from dagrun.authoring.task import Definition
@@ -135,6 +136,7 @@ class Driver:
         spec, self._request = request.spec, request
         self._host = _Host(request.inputs, Library(request.program.tasks))
         self._memo = LazyMemo()
+        self._tracing = telemetry.tracing()
         self._records: dict[str, StepRecord] = {}
         self._jobs: dict[str, Job] = {}
         self._finish: Finish | None = None
@@ -157,6 +159,8 @@ class Driver:
         taken = {job._slot for job in self._jobs.values()}
         slot = next(number for number in count() if number not in taken)
         performer = Performer(WORKER, slot, self._memo, is_inline=True)
+        if self._tracing:
+            performer.around = self._tracing.around(performer)
         perform = partial(performer.perform, batch, batch.orders[0], self._host)
         job = self._jobs[batch.token] = Job(batch, slot, perform)
         return job
@@ -175,6 +179,9 @@ class Driver:
                 case Finish():
                     self._finish, self._ended_at = command, datetime.now(UTC)
                     self._memo.close()
+                    if self._tracing:
+                        machine = self._scheduler.runs[command.run_id]
+                        self._tracing.ended(self._started_at.timestamp(), machine, command)
 
 
 class _NeverShort(Durations):

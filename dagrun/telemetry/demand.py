@@ -1,0 +1,53 @@
+"""How much work each queue has: the signal for an autoscaler."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+
+from dagrun.model.work import DEFAULT_QUEUE
+from dagrun.scheduling.layout import Lane
+from dagrun.scheduling.scheduler import Scheduler
+
+
+@dataclass(frozen=True)
+class Demand:
+    """Steps by queue. `startable` are the ready ones that lack nothing but a slot."""
+
+    ready: Counter[str] = field(default_factory=Counter)
+    running: Counter[str] = field(default_factory=Counter)
+    startable: Counter[str] = field(default_factory=Counter)
+
+
+def measure(scheduler: Scheduler) -> Demand:
+    demand, room_in_pool = Demand(), _room_in_pools(scheduler)
+    for machine in scheduler.runs.values():
+        for flight in machine.flights.values():
+            if step := next(iter(flight.steps.values()), None):
+                demand.running[queue_of(step.shape.lane)] += 1
+        room = machine.room()
+        for lane, ready in machine.ready_by_lane.items():
+            startable = int(max(0, min(ready, room, room_in_pool[lane.pool])))
+            room -= startable
+            room_in_pool[lane.pool] -= startable
+            demand.ready[queue_of(lane)] += ready
+            demand.startable[queue_of(lane)] += startable
+    return demand
+
+
+def queue_of(lane: Lane) -> str:
+    """A step that any worker can run still needs one, and may be the first of its run."""
+    return lane.queue or DEFAULT_QUEUE
+
+
+def _room_in_pools(scheduler: Scheduler) -> dict[str | None, float]:
+    """A pool with a rate has room for one second's starts."""
+    machines = scheduler.runs.values()
+    in_use = Counter(flight.pool for machine in machines for flight in machine.flights.values())
+    room: dict[str | None, float] = {None: math.inf}
+    for pool in (pool for machine in machines for pool in machine.graph.pools):
+        free = math.inf if pool.size is None else pool.size - in_use[pool.name]
+        paced = math.ceil(pool.rate) if pool.rate else math.inf
+        room[pool.name] = min(free, paced, room.get(pool.name, math.inf))
+    return room

@@ -1,0 +1,105 @@
+"""A coordinator's Prometheus metrics, and its health."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter as Tally
+from collections.abc import Iterator
+from typing import Literal
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from dagrun.coordinator.observer import Observer
+from dagrun.model.runs import RunHead
+from dagrun.model.work import DEFAULT_QUEUE, Report
+from dagrun.scheduling.layout import COMMANDS
+from dagrun.scheduling.machine import RunMachine
+from dagrun.scheduling.messages import Finish
+from dagrun.scheduling.scheduler import Scheduler
+from dagrun.telemetry import demand
+from dagrun.telemetry.reports import attempts_in
+
+_BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 30, 60, 300, 900, 3600, 4 * 3600)
+
+
+class Metrics(Observer, Collector):
+    """The coordinator's thread writes them, and a scrape reads nothing of the scheduler's."""
+
+    def __init__(self, stall_seconds: float) -> None:
+        self.registry = registry = CollectorRegistry()
+        self._stall_seconds = stall_seconds
+        self._surveyed_at = -math.inf
+        self._gauges: list[GaugeMetricFamily] = []
+        self._queues = {DEFAULT_QUEUE}  # a queue that has emptied reads 0, and does not vanish
+
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(f"dagrun_{name}", text, labels, registry=registry)
+
+        def histogram(name: str, text: str, label: str) -> Histogram:
+            return Histogram(
+                f"dagrun_{name}_seconds", text, [label], registry=registry, buckets=_BUCKETS
+            )
+
+        self._attempts = counter("attempts", "Attempts that have ended.", "task", "outcome")
+        self._runs = counter("runs", "Runs that have ended.", "pipeline", "status")
+        self._waits = histogram("step_wait", "From ready to started.", "queue")
+        self._durations = histogram("step_duration", "How long an attempt ran.", "task")
+        self._run_durations = histogram("run_duration", "From submit or resume to end.", "pipeline")
+        ProcessCollector(registry=registry)
+        registry.register(self)
+
+    @property
+    def role(self) -> Literal["leader", "standby", "stalled"]:
+        """Stalled: the loop has not come round of late, as when the store is away."""
+        if time.monotonic() - self._surveyed_at > self._stall_seconds:
+            return "stalled"
+        return "leader" if self._gauges else "standby"
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        """Only a working leader knows the cluster. A stale 0 would scale its workers away."""
+        leads = self.role == "leader"
+        yield GaugeMetricFamily("dagrun_leader", "1 if this coordinator leads.", int(leads))
+        yield from self._gauges if leads else ()
+
+    def surveyed(self, scheduler: Scheduler | None) -> None:
+        self._gauges = list(self._survey(scheduler)) if scheduler else []
+        self._surveyed_at = time.monotonic()
+
+    def reported(self, machine: RunMachine, report: Report) -> None:
+        for step, _, attempt in attempts_in(machine, report):
+            shape = step.shape
+            if shape.is_helper and attempt.outcome == "succeeded":
+                continue
+            task = shape.task or ("(command)" if shape.lane.skill == COMMANDS else "(value)")
+            started = attempt.started_at
+            self._attempts.labels(task, attempt.outcome).inc()
+            # Two machines' clocks are compared here.
+            self._waits.labels(demand.queue_of(shape.lane)).observe(
+                max(0.0, started - attempt.ready_at)
+            )
+            self._durations.labels(task).observe(max(0.0, (attempt.ended_at or 0) - started))
+
+    def finished(self, head: RunHead, machine: RunMachine, finish: Finish) -> None:
+        self._runs.labels(head.spec.name, finish.status).inc()
+        self._run_durations.labels(head.spec.name).observe(max(0.0, time.time() - head.began_at))
+
+    def _survey(self, scheduler: Scheduler) -> Iterator[GaugeMetricFamily]:
+        steps, slots = demand.measure(scheduler), Tally[str]()
+        for worker in scheduler.workers.values():
+            slots.update(dict.fromkeys(worker.queues or [DEFAULT_QUEUE], worker.slots))
+        self._queues.update(steps.ready, steps.running, slots)
+        for name, text, counts in (
+            ("steps_ready", "Steps that wait for a slot, a pool or a limit.", steps.ready),
+            ("steps_running", "Steps that hold a slot.", steps.running),
+            ("slots_wanted", "Slots that could be busy now.", steps.running + steps.startable),
+            ("slots", "Slots of the workers that serve the queue.", slots),
+        ):
+            gauge = GaugeMetricFamily(f"dagrun_{name}", text, labels=["queue"])
+            for queue in sorted(self._queues):
+                gauge.add_metric([queue], counts[queue])
+            yield gauge
+        yield GaugeMetricFamily("dagrun_workers", "Live workers.", len(scheduler.workers))
+        yield GaugeMetricFamily("dagrun_runs_live", "Runs under way.", len(scheduler.runs))

@@ -1,0 +1,201 @@
+"""OpenTelemetry spans: run > stage > step.
+
+Every id is a hash of the run's stamp and a name. So no context has to travel with a message, and
+a coordinator that has taken a run over makes the very spans that its steps named as parents.
+"""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+
+from opentelemetry import trace
+from opentelemetry.context import Context
+from opentelemetry.sdk.resources import OTELResourceDetector, Resource
+from opentelemetry.sdk.trace import Tracer, TracerProvider
+from opentelemetry.sdk.trace.export import BatchSpanProcessor
+from opentelemetry.sdk.trace.id_generator import IdGenerator
+from opentelemetry.sdk.trace.sampling import Decision
+from opentelemetry.trace import NonRecordingSpan, Span, SpanContext, StatusCode, TraceFlags
+from opentelemetry.util.types import AttributeValue
+
+import dagrun
+from dagrun.coordinator.observer import Observer
+from dagrun.errors import UsageError
+from dagrun.execution import failures
+from dagrun.execution.context import context
+from dagrun.execution.performer import Performer
+from dagrun.model.graph import is_helper, is_within, template_of
+from dagrun.model.pipeline import Call, task_name
+from dagrun.model.records import Failure, Outcome, StepRecord
+from dagrun.model.runs import RunHead
+from dagrun.model.work import Batch, Order, Report, RunFacts
+from dagrun.scheduling.machine import RunMachine
+from dagrun.scheduling.messages import Finish
+from dagrun.telemetry.reports import attempts_in
+
+_RUN = ""  # the run's name among its spans
+
+
+class Tracing(Observer):
+    def __init__(self) -> None:
+        self._provider = _provider()
+        self._tracer = self._provider.get_tracer("dagrun", dagrun.__version__)
+
+    def around(
+        self, performer: Performer
+    ) -> Callable[[Batch, Order], AbstractContextManager[object]]:
+        """What `Performer.around` takes: a span for each attempt, active while it runs."""
+        return partial(self._attempt, performer)
+
+    def flush(self) -> None:
+        self._provider.force_flush()
+
+    def reported(self, machine: RunMachine, report: Report) -> None:
+        """An attempt that died with its process has sent no span."""
+        setup = machine.setup
+        for step, number, attempt in attempts_in(machine, report):
+            if attempt.outcome == "lost" and _has_span(setup.facts, step.key):
+                start = attempt.started_at
+                span = self._start_step(setup.run_id, setup.facts, step.key, number, start)
+                span.set_attribute("dagrun.worker", attempt.worker)
+                _end(span, "lost", attempt.error, attempt.ended_at)
+
+    def finished(self, head: RunHead, machine: RunMachine, finish: Finish) -> None:
+        self.ended(head.began_at, machine, finish)
+
+    def ended(self, began_at: float, machine: RunMachine, finish: Finish) -> None:
+        """Make the spans of a run and its stages."""
+        facts, name = machine.setup.facts, machine.graph.name
+        about = {"dagrun.run.id": finish.run_id, "dagrun.pipeline": name}
+        for stage in facts.stages:
+            steps = (step for step in machine.live_steps() if is_within(step.key, stage))
+            records = [step.record for step in steps if step.record]
+            # What succeeded before a resume is in the earlier trace.
+            attempts = [a for r in records for a in r.attempts if (a.ended_at or 0) >= began_at]
+            if attempts:
+                start = min(attempt.started_at for attempt in attempts)
+                span = self._start(facts, stage, _RUN, f"stage {stage}", about, start)
+                end = max(attempt.ended_at or start for attempt in attempts)
+                _end(span, *_verdict(stage, records, finish), end)
+        span = self._start(facts, _RUN, None, f"run {name}", about, began_at)
+        _end(span, finish.status, finish.error)
+
+    @contextmanager
+    def _attempt(self, performer: Performer, batch: Batch, order: Order) -> Iterator[None]:
+        if not _has_span(batch.run, order.key):
+            yield
+            return
+        span = self._start_step(batch.run_id, batch.run, order.key, order.attempt, time.time())
+        span.set_attribute("dagrun.worker", performer.worker)
+        if isinstance(action := order.work.action, Call):
+            span.set_attribute("dagrun.task", task_name(action.task))
+        failure = None
+        try:
+            # The SDK would record the error as it is, with any secret that it holds.
+            with trace.use_span(span, record_exception=False, set_status_on_exception=False):
+                yield
+        except BaseException as error:
+            failure = performer.cleaned(order, failures.describe(order, error))
+            raise
+        finally:
+            if (stop := context()._stop) is not None:
+                failure = failures.timed_out(order) if stop == "timeout" else None
+            outcome: Outcome = "failed" if failure else "cancelled" if stop else "succeeded"
+            _end(span, outcome, failure)
+
+    def _start_step(self, run_id: str, facts: RunFacts, key: str, attempt: int, at: float) -> Span:
+        stage = next((stage for stage in facts.stages if is_within(key, stage)), _RUN)
+        about: dict[str, AttributeValue] = {
+            "dagrun.run.id": run_id,
+            "dagrun.step.id": key,
+            "dagrun.step.attempt": attempt,
+        }
+        return self._start(facts, f"{key} {attempt}", stage, f"step {template_of(key)}", about, at)
+
+    def _start(
+        self,
+        facts: RunFacts,
+        own: str,
+        parent: str | None,
+        title: str,
+        about: Mapping[str, AttributeValue],
+        at: float,
+    ) -> Span:
+        tracer = copy.copy(self._tracer)
+        if isinstance(tracer, Tracer):  # and not the one of a disabled SDK
+            tracer.id_generator = _Ids(facts.stamp, own)
+        within = Context() if parent is None else self._within(_Ids(facts.stamp, parent))
+        return tracer.start_span(title, within, attributes=about, start_time=int(at * 1e9))
+
+    def _within(self, ids: _Ids) -> Context:
+        """A sampler goes by the trace's id, so every process decides as the run's span will."""
+        trace_id = ids.generate_trace_id()
+        decision = self._provider.sampler.should_sample(Context(), trace_id, "run").decision
+        flags = TraceFlags(TraceFlags.SAMPLED if decision is Decision.RECORD_AND_SAMPLE else 0)
+        parent = SpanContext(trace_id, ids.generate_span_id(), True, flags)
+        return trace.set_span_in_context(NonRecordingSpan(parent), Context())
+
+
+class _Ids(IdGenerator):
+    def __init__(self, stamp: str, name: str) -> None:
+        self._stamp, self._name = stamp, name
+
+    def generate_trace_id(self) -> int:
+        return _digest(self._stamp, 16)
+
+    def generate_span_id(self) -> int:
+        return _digest(f"{self._stamp} {self._name}", 8)
+
+
+def _digest(text: str, size: int) -> int:
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=size).digest())
+
+
+def _has_span(facts: RunFacts, key: str) -> bool:
+    return not is_helper(key) and key not in facts.stages
+
+
+def _verdict(
+    stage: str, records: Sequence[StepRecord], finish: Finish
+) -> tuple[str, Failure | None]:
+    if (error := finish.error) and is_within(error.step or "", stage):
+        return "failed", error
+    if not any(record.blocks or record.status == "cancelled" for record in records):
+        return "succeeded", None
+    return finish.status, None
+
+
+def _end(span: Span, status: str, failure: Failure | None, at: float | None = None) -> None:
+    end = int((at or time.time()) * 1e9)
+    span.set_attribute("dagrun.status", status)
+    if failure:
+        span.set_status(StatusCode.ERROR, str(failure))
+        details = {
+            "exception.type": failure.type,
+            "exception.message": failure.message,
+            "exception.stacktrace": failure.traceback,
+        }
+        span.add_event("exception", details, end)
+    span.end(end)
+
+
+def _provider() -> TracerProvider:
+    """The provider that the user's code has set, or else one that sends OTLP over HTTP."""
+    if isinstance(trace.get_tracer_provider(), trace.ProxyTracerProvider):
+        from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExporter
+
+        named = Resource.create({"service.name": "dagrun"})
+        made = TracerProvider(resource=named.merge(OTELResourceDetector().detect()))
+        made.add_span_processor(BatchSpanProcessor(OTLPSpanExporter()))
+        trace.set_tracer_provider(made)
+    if not isinstance(provider := trace.get_tracer_provider(), TracerProvider):
+        raise UsageError(
+            f"DAGRUN_TRACING: this process's tracer provider is a {type(provider).__name__}. "
+            "Set one from opentelemetry-sdk, or none."
+        )
+    return provider
