@@ -7,7 +7,7 @@ from uuid import uuid4
 
 import pytest
 
-from dagrun import Dag, LocalCluster
+from dagrun import LocalCluster
 from dagrun.authoring.loading import load
 from dagrun.local.running import run_to_end
 from tests.support.deployment import Deployment, run_cli
@@ -62,8 +62,7 @@ def run(request):
         if request.param == "cluster":
             cluster = request.getfixturevalue("cluster")
             return cluster.submit(pipeline, include=include, **options).wait(120, check)
-        program = pipeline._program() if isinstance(pipeline, Dag) else load(pipeline, include)
-        return run_to_end(program, options, inline=True, check=check, slots=None)
+        return run_to_end(load(pipeline, include), options, inline=True, check=check, slots=None)
 
     return run
 

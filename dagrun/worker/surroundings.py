@@ -24,9 +24,12 @@ class Surroundings:
         _allow_children()
         self._open_streams()
         _route_logging(own_log)
+        self._logging = _logging_state()
 
     def restore(self) -> str | None:
         """Undo what a step has changed, and return its log."""
+        os.dup2(self._log_file.fd, 1)
+        os.dup2(self._log_file.fd, 2)
         try:
             self._stdout.flush()
             self._stderr.flush()
@@ -41,6 +44,11 @@ class Surroundings:
             for name in self._live_environment.keys() - self._environment.keys():
                 del os.environb[name]
             os.environb.update(self._environment)
+        if _logging_state() != self._logging:
+            handlers, level, disabled = self._logging
+            logging.root.handlers = list(handlers)
+            logging.root.setLevel(level)
+            logging.disable(disabled)
         return self._log_file.take()
 
     def _open_streams(self) -> None:
@@ -67,6 +75,10 @@ def _allow_children() -> None:
     config["authkey"] = multiprocessing.process.AuthenticationString(config["authkey"])  # type: ignore[attr-defined]
 
 
+def _logging_state() -> tuple[tuple[logging.Handler, ...], int, int]:
+    return tuple(logging.root.handlers), logging.root.level, logging.root.manager.disable
+
+
 class _StepLog(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         try:
@@ -83,7 +95,7 @@ def _route_logging(own_log: logging.Handler) -> None:
     root.handlers = [step_log, own_log]
     root.setLevel(min(logging.INFO, own_log.level))
     logging.captureWarnings(False)
-    for name in ("celery", "kombu", "dagrun.worker"):
+    for name in ("celery", "kombu", "opentelemetry", "dagrun.worker"):
         logger = logging.getLogger(name)
         logger.handlers, logger.propagate = [own_log], False
     logging.getLogger("celery").setLevel(logging.WARNING)

@@ -45,9 +45,8 @@ def main() -> None:
         del os.environ[name]
 
     versions = ", ".join(f"{name} {version(name)}" for name in ("dagrun", "distributed", "celery"))
-    print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}"
-    )
+    machine = f"{os.cpu_count()} cores, {platform.machine()}"
+    print(f"{machine}, Python {platform.python_version()}, {versions}")
     for name in options.sections or SECTIONS:
         with tempfile.TemporaryDirectory(prefix="dagrun-benchmark-") as scratch:
             SECTIONS[name](Bench(Path(scratch), options.rounds, workflows))
