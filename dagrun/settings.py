@@ -19,7 +19,7 @@ from dagrun.model.durations import parse_duration
 T = TypeVar("T")
 
 MAIN_SCOPE = "main"
-_PASSWORD = re.compile(r"://[^:/@]*:([^;]*)@|password=([^&]*)")
+_PASSWORD = re.compile(r"://[^:/@]*:((?:(?!;\w+://).)*)@|password=([^&]*)")
 
 
 class Settings(Struct, frozen=True):

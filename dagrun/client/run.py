@@ -127,7 +127,8 @@ class Run:
     def _plan(self) -> Graph:
         if self._graph is None:
             self._head()
-            self._graph = decode_graph(self._store.values.read(self.id, PLAN_KEY) or b"")
+            plan = retrying(lambda: self._store.values.read(self.id, PLAN_KEY), PATIENCE_SECONDS)
+            self._graph = decode_graph(plan or b"")
         return self._graph
 
     def _result(self, head: RunHead, *, is_detached: bool = False) -> RunResult:

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from dagrun.broker import Publisher
 from dagrun.coordinator.observer import Observer
 from dagrun.coordinator.progress import Gauge
-from dagrun.coordinator.roster import Roster
+from dagrun.coordinator.roster import PATROL_SECONDS, Roster
 from dagrun.errors import DagrunError, FormatError, Unreachable
 from dagrun.model.records import Failure
 from dagrun.model.runs import RunHead
-from dagrun.model.work import Report
+from dagrun.model.work import Batch, Report
 from dagrun.pacing import Every, paused_gc
 from dagrun.scheduling.durations import Durations
 from dagrun.scheduling.lookup import Policies
@@ -28,7 +28,6 @@ from dagrun.store.term import Term
 
 log = logging.getLogger("dagrun.coordinator")
 
-_PATROL_SECONDS = 0.5
 _PROGRESS_SECONDS = 0.2
 # Below this, a step's own past says no more than its task's does.
 _WORTH_REMEMBERING_SECONDS = 0.005
@@ -54,12 +53,14 @@ class Leader:
         self._scheduler = Scheduler(lambda: os.urandom(8).hex(), Durations(term.task_durations()))
         self._roster = Roster(store.members, term, self._scheduler, publisher)
         self._runs: dict[str, _Led] = {}
-        self._patrols = Every(_PATROL_SECONDS)
+        self._patrols = Every(PATROL_SECONDS)
         self._progress = Every(_PROGRESS_SECONDS)
+        self._is_broker_down = False
         term.advertise(policies.classes)
         # Every run is in place before any work goes out, or a pool could be overfilled.
         for run_id in store.runs.live_ids(store.keys.scope):
             self._admit(run_id)
+        self._roster.doubt(token for run in self._scheduler.runs.values() for token in run.flights)
         self._act(is_patrol_needed=True)
 
     def turn(self) -> None:
@@ -91,10 +92,18 @@ class Leader:
                     term.show_progress(run_id, progress)
         term.flush()
         if batches:
-            try:
-                self._publisher.publish(batches)
-            except Unreachable as error:
+            self._publish(batches)
+
+    def _publish(self, batches: Sequence[Batch]) -> None:
+        try:
+            self._publisher.publish(batches)
+        except Unreachable as error:
+            if not self._is_broker_down:
                 log.warning("%s Its messages will be sent again.", error)
+            self._is_broker_down = True
+            self._roster.doubt(batch.token for batch in batches)
+        else:
+            self._is_broker_down = False
 
     def _admit(self, run_id: str) -> None:
         if run_id in self._runs:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import hashlib
+import os
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, NoReturn, Protocol
 
 from dagrun import limits
 from dagrun.authoring.task import Definition
@@ -70,7 +72,7 @@ class Performer:
     around: Callable[[Batch, Order], AbstractContextManager[object]] | None = None
 
     def perform(self, batch: Batch, order: Order, host: Host, attempt: Context) -> Outcome:
-        started_at = time.time()
+        started_at, pid = time.time(), os.getpid()
         previous, Current.latest = Current.latest, attempt
         token = Current.here.set(attempt)
         made = error = None
@@ -83,6 +85,8 @@ class Performer:
                 attempt._is_armed = False
         except BaseException as raised:
             error = raised
+        if os.getpid() != pid:
+            _end_fork(error)
         Current.here.reset(token)
         Current.latest = previous
 
@@ -217,6 +221,14 @@ class Performer:
 
     def _encode(self, value: object) -> bytes:
         return encode(value, allow_pickle=self.allow_pickle)
+
+
+def _end_fork(error: BaseException | None) -> NoReturn:
+    """A process that the task has forked must not go on as if it were the slot."""
+    status = (error.code or 0) if isinstance(error, SystemExit) else int(error is not None)
+    with suppress(Exception):
+        sys.stdout.flush()
+    os._exit(status if isinstance(status, int) else 1)
 
 
 def _words(argv: Any) -> list[str]:

@@ -10,11 +10,24 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from dagrun.model.graph import ITEM_SUFFIX, Graph, is_within, local_key, template_of
+from dagrun.model.graph import (
+    CODE_KEY,
+    CONSTANT_PREFIX,
+    INPUT_KEY,
+    ITEM_SUFFIX,
+    PARAM_PREFIX,
+    PLAN_KEY,
+    Graph,
+    is_within,
+    local_key,
+    template_of,
+)
 from dagrun.model.records import StepRecord
 
 # The keys of the map instances that a step is in, outermost first.
 Frames: TypeAlias = tuple[str, ...]
+
+_GIVEN = (CODE_KEY, CONSTANT_PREFIX, INPUT_KEY, PARAM_PREFIX, PLAN_KEY)  # no step makes these
 
 
 @dataclass(frozen=True)
@@ -41,7 +54,7 @@ def rewind(
     return Rewound(
         fresh,
         [key for key in records if key not in standing and key not in fresh],
-        [key for key in stored if not (key.startswith("(") or key in standing)],
+        [key for key in stored if not (key in standing or key.startswith(_GIVEN))],
     )
 
 

@@ -41,6 +41,7 @@ class Keys:
         self.policies = prefix + "policies"  # the users' policies that the last leader had
         self.workers = prefix + "workers"  # hash: name -> what it can do
         self.beats = prefix + "beats"  # hash: name -> when it last spoke, and what it holds
+        self.deaf = prefix + "deaf"  # set of the workers that should reconnect to the broker
         self.broker_prefix = prefix + "broker:"
 
     def in_scope(self, scope: str) -> Keys:

@@ -33,11 +33,14 @@ class Members:
     def in_scope(self, scope: str) -> Members:
         return Members(self._link, self._keys.in_scope(scope))
 
-    def beat(self, worker: WorkerInfo, beat: Beat, *, is_news: bool = False) -> None:
-        keys = (self._keys.workers, self._keys.beats, self._keys.events)
+    def beat(self, worker: WorkerInfo, beat: Beat, *, is_news: bool = False) -> bool:
+        """Renew a lease. Return whether the leader asks the worker to reconnect to the broker."""
+        keys = (self._keys.workers, self._keys.beats, self._keys.deaf, self._keys.events)
         args = (worker.name, msgpack.encode(beat))
-        if not self._link.call(*script("beat", keys, *args, "", int(is_news))):
-            self._link.call(*script("beat", keys, *args, msgpack.encode(worker), 1))
+        answer = self._link.call(*script("beat", keys, *args, "", int(is_news)))
+        if answer == b"unknown":
+            answer = self._link.call(*script("beat", keys, *args, msgpack.encode(worker), 1))
+        return bool(answer == b"deaf")
 
     def pronounce_gone(self, name: str) -> None:
         """Spare the leader the wait for a lease to run out, for a worker that is known dead."""

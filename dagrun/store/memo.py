@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from contextlib import suppress
 
 from dagrun.errors import DagrunError
 from dagrun.store.keys import Keys
-from dagrun.store.link import Link
+from dagrun.store.link import Link, StoreFull
 from dagrun.store.values import Data, Values
 
 
@@ -28,13 +29,17 @@ class Memo:
         return None
 
     def put(self, key: str, data: Data, seconds: float) -> None:
-        name, staged = self._keys.memo(key), self._values.new_staged_key()
+        name, staged = self._keys.memo(key), self._keys.staged(os.urandom(8).hex())
         with suppress(DagrunError):
-            self._values.write_pieces(staged, data)
-            self._link.call_many(
-                [
-                    ("HSET", staged, "size", len(data), "version", staged),
-                    ("PEXPIRE", staged, max(1, int(seconds * 1000))),
-                    ("RENAME", staged, name),
-                ]
-            )
+            try:
+                self._values.write_pieces(staged, data)
+                self._link.call_many(
+                    [
+                        ("HSET", staged, "size", len(data), "version", staged),
+                        ("PEXPIRE", staged, max(1, int(seconds * 1000))),
+                        ("UNLINK", name),  # RENAME would hold Redis up while it freed a large one
+                        ("RENAME", staged, name),
+                    ]
+                )
+            except StoreFull:
+                self._link.call("UNLINK", staged)

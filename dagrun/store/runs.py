@@ -65,7 +65,7 @@ class Runs:
     ) -> bool:
         """Write a whole run, or nothing. Return False if the id is another submit's."""
         keys, rewind = self._keys, rewind or Rewind()
-        parcel = self._values.pack(run_id, spec.facts.nonce, values.items())
+        parcel = self._values.pack(run_id, spec.facts.nonce, spec.facts.stamp, values.items())
         try:
             format, time = self._link.call_many([("GET", keys.format), ("TIME",)])
             check_format(format, "the store")

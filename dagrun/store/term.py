@@ -174,6 +174,10 @@ class Term:
     def forget_worker(self, name: str) -> None:
         for key in (self._keys.workers, self._keys.beats):
             self._writes.append(self._plain("HDEL", key, [name]))
+        self._writes.append(self._plain("SREM", self._keys.deaf, [name]))
+
+    def ask_to_reconnect(self, worker: str) -> None:
+        self._writes.append(self._plain("SADD", self._keys.deaf, [worker]))
 
     def trim_events(self) -> None:
         """Drop the events that have been read. A successor starts from the runs, not from them."""

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeAlias
 
 from msgspec import Struct, msgpack
@@ -15,7 +16,7 @@ from dagrun.errors import DagrunError
 from dagrun.model.graph import CODE_KEY, PLAN_KEY
 from dagrun.store.blobs import BlobError, Blobs
 from dagrun.store.keys import Keys
-from dagrun.store.link import Link, StoreFull
+from dagrun.store.link import Link, StoreFull, retrying
 from dagrun.store.scripts import script
 
 Data: TypeAlias = bytes | bytearray
@@ -26,6 +27,7 @@ _BLOB_BYTES = limits.MIB
 _PIECES_AT_ONCE = 4
 _KEYS_AT_ONCE = 1000
 _STAGED_SECONDS = 3600
+_PIECE_PATIENCE_SECONDS = 2.0  # so that a reset connection does not undo a long transfer
 _POINTER_MARK = b"\xc1"  # the one byte that no MessagePack value starts with
 
 
@@ -42,12 +44,9 @@ class _Pointer(Struct, frozen=True, array_like=True):
 class Parcel:
     """Values that are ready for a script to store, as its two lists of arguments."""
 
+    run_id: str = ""
     values: list[Any] = field(default_factory=list)
     large: list[Any] = field(default_factory=list)
-
-    @property
-    def staged_keys(self) -> list[str]:
-        return self.large[1::4]
 
 
 class Values:
@@ -56,15 +55,18 @@ class Values:
         self._link = link
         self._keys = keys
 
-    def pack(self, run_id: str, nonce: str, values: Iterable[tuple[str, Data]]) -> Parcel:
-        """Send the large values ahead, so that the script that stores them stays short."""
-        parcel = Parcel()
+    def pack(
+        self, run_id: str, nonce: str, sender: str, values: Iterable[tuple[str, Data]]
+    ) -> Parcel:
+        """Send the large values ahead, so that the script that stores them stays short.
+
+        A `sender` that tries again writes over the pieces of its last try.
+        """
+        parcel, folder = Parcel(run_id), self._keys.blob_folder(run_id, nonce)
         try:
             for key, data in values:
                 if len(data) > SMALL_BYTES:
-                    data = self._send_ahead(
-                        parcel, self._keys.blob_folder(run_id, nonce), key, data
-                    )
+                    data = self._send_ahead(parcel, folder, sender, key, data)
                 parcel.values += (key, data if type(data) is bytes else bytes(data))
         except (StoreFull, BlobError):
             self.discard(parcel)
@@ -72,10 +74,16 @@ class Values:
         return parcel
 
     def discard(self, parcel: Parcel) -> None:
-        """Drop what no script has taken. If Redis is out of reach, it expires."""
-        if parcel.large:
-            with suppress(DagrunError):
-                self._link.call("UNLINK", *parcel.staged_keys)
+        """Drop what no script has taken. If Redis is out of reach, its pieces expire."""
+        if not parcel.large:
+            return
+        keys, staged, blobs = parcel.large[::4], parcel.large[1::4], parcel.large[3::4]
+        large = self._keys.run(parcel.run_id).large
+        with suppress(DagrunError):
+            _, taken = self._link.call_many([("UNLINK", *staged), ("HMGET", large, *keys)])
+            for blob, stored in zip(blobs, taken, strict=True):
+                if blob and blob.encode() != stored:
+                    self.blobs.delete(blob)
 
     def entries(self, run_id: str, keys: Sequence[str]) -> dict[str, bytes]:
         """Read values and pointers, leaving out the keys that have neither."""
@@ -107,27 +115,27 @@ class Values:
         command = script("absent", [self._keys.run(run_id).values], keys)
         return [key.decode() for key in self._link.call(*command)]
 
-    def new_staged_key(self) -> str:
-        return self._keys.staged(os.urandom(8).hex())
-
     def write_pieces(self, key: str, data: Data) -> None:
         view = memoryview(data)
         for number in range(_pieces_in(len(data))):
             piece = view[number * _PIECE_BYTES : (number + 1) * _PIECE_BYTES]
-            self._link.call_many([("HSET", key, number, piece), ("EXPIRE", key, _STAGED_SECONDS)])
+            writes = [("HSET", key, number, piece), ("EXPIRE", key, _STAGED_SECONDS)]
+            write = partial(self._link.call_many, [("MULTI",), *writes, ("EXEC",)])
+            retrying(write, _PIECE_PATIENCE_SECONDS)
 
     def read_pieces(self, key: str, size: int) -> bytearray:
         data, count = bytearray(), _pieces_in(size)
         for start in range(0, count, _PIECES_AT_ONCE):
             numbers = range(start, min(start + _PIECES_AT_ONCE, count))
-            for piece in self._link.call("HMGET", key, *numbers):
+            read = partial(self._link.call, "HMGET", key, *numbers)
+            for piece in retrying(read, _PIECE_PATIENCE_SECONDS):
                 data += piece or b""
         if len(data) != size:
             raise ValueGone("the value was deleted while it was being read.")
         return data
 
-    def _send_ahead(self, parcel: Parcel, folder: str, key: str, data: Data) -> bytes:
-        staged = self.new_staged_key()
+    def _send_ahead(self, parcel: Parcel, folder: str, sender: str, key: str, data: Data) -> bytes:
+        staged = self._keys.staged(f"{sender}:{key}")
         # A run's own plan and code stay in Redis, so that a coordinator needs no blob store.
         if self.blobs and len(data) >= _BLOB_BYTES and key not in (PLAN_KEY, CODE_KEY):
             blob = f"{folder}/{os.urandom(8).hex()}"

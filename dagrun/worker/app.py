@@ -53,6 +53,10 @@ def build_app(config: WorkerConfig) -> Any:
     app.conf.update(
         include=["dagrun.worker.tasks"],
         worker_prefetch_multiplier=0,  # the coordinator sends only what a free slot can take
+        worker_pool_putlocks=False,  # so Celery need not count slots too, which a death can upset
+        worker_consumer="dagrun.worker.consumer:Consumer",
+        # It applies only to tasks that are acknowledged late. Left unset, Celery warns about it.
+        worker_cancel_long_running_tasks_on_connection_loss=True,
         worker_lost_wait=1.0,
         worker_proc_alive_timeout=120.0,  # a spawned slot imports the tasks' modules again
         worker_redirect_stdouts=False,

@@ -12,7 +12,6 @@ from typing import Any, ClassVar
 from celery import bootsteps, signals
 from celery.concurrency.asynpool import AsynPool
 from celery.concurrency.prefork import TaskPool
-from celery.worker.control import control_command
 from msgspec import structs
 
 import dagrun
@@ -22,6 +21,7 @@ from dagrun.model.records import FORMAT_VERSION
 from dagrun.model.work import WorkerInfo
 from dagrun.telemetry import logs
 from dagrun.worker.config import ENVIRONMENT_VARIABLE, WorkerConfig
+from dagrun.worker.control import replace_commands
 from dagrun.worker.reaper import Reaper
 from dagrun.worker.supervisor import Supervisor
 
@@ -53,12 +53,12 @@ class Adoption(bootsteps.Step):  # type: ignore[misc]
 
         config = structs.replace(config, folder=tempfile.mkdtemp(prefix="dagrun-worker-"))
         os.environ[ENVIRONMENT_VARIABLE] = config.serialized()
-        supervisor = Supervisor(config, info)
+        supervisor = Supervisor(config, info, lambda: worker.consumer.reconnect())
         parts = {"supervisor": supervisor, "reaper": Reaper(config.folder)}
         worker.pool_cls = type("SlotPool", (_SlotPool,), parts)
         signals.worker_ready.connect(lambda **_: supervisor.start(), weak=False)
         signals.worker_shutting_down.connect(lambda **_: supervisor.drain(), weak=False)
-        _cancel_on_revoke(supervisor)
+        replace_commands(supervisor, config.settings.passwords)
 
 
 class _WatchedPool(AsynPool):  # type: ignore[misc]
@@ -92,17 +92,6 @@ class _SlotPool(TaskPool):  # type: ignore[misc]
     def _leave(self) -> None:
         self.supervisor.stop()
         self.reaper.reap()
-
-
-def _cancel_on_revoke(supervisor: Supervisor) -> None:
-    """Replace Celery's own command, which would signal a child whatever it is running by then."""
-
-    def revoke(state: Any, task_id: str | list[str], **options: Any) -> dict[str, str]:
-        ids = [task_id] if isinstance(task_id, str) else task_id
-        steps = [step for id in ids if (step := supervisor.cancel(*broker.split_task_id(id)))]
-        return {"ok": f"cancelled {', '.join(steps) or 'nothing'}"}
-
-    control_command(variadic="task_id", signature="[id1 [id2 [... [idN]]]]")(revoke)
 
 
 @signals.setup_logging.connect  # type: ignore[untyped-decorator]

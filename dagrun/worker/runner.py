@@ -5,11 +5,11 @@ from __future__ import annotations
 import logging
 import os
 import time
-from collections.abc import Mapping, Sequence
-from itertools import islice
+from collections.abc import Iterator, Mapping, Sequence
 
 from msgspec import msgpack, structs
 
+from dagrun import limits
 from dagrun.authoring.shipping import Cargo
 from dagrun.authoring.task import Definition
 from dagrun.errors import DagrunError, Unreachable
@@ -26,7 +26,7 @@ from dagrun.worker.slot import Slot
 
 log = logging.getLogger("dagrun.worker")
 
-_ITEMS_AT_ONCE = 2000
+_ITEMS_AT_ONCE, _BYTES_AT_ONCE = 2000, 4 * limits.MIB
 _FULL_STORE_SECONDS = 10.0
 _encode = msgpack.Encoder().encode
 
@@ -89,9 +89,11 @@ class _Runner:
         return self._inputs.get(order, keys) if keys else {}
 
     def put(self, values: Mapping[str, Data]) -> None:
-        items = iter(values.items())
-        while some := list(islice(items, _ITEMS_AT_ONCE)):
-            if self._send(some, self._endings) == "stale":
+        # Values that went with endings would be left out if the supervisor had committed those.
+        if self._endings:
+            self._commit_with(self._endings, None, None)
+        for some in _in_portions(values):
+            if self._send(some, []) == "stale":
                 return
 
     def task(self, name: str) -> Definition:
@@ -158,9 +160,10 @@ class _Runner:
     def _pack(self, values: Sequence[tuple[str, Data]]) -> Parcel:
         """Ride out an outage, but not a store that stays too full for these values."""
         batch, give_up_at = self._batch, time.monotonic() + _FULL_STORE_SECONDS
+        pack = self._slot.store.values.pack
         while True:
             try:
-                return self._slot.store.values.pack(batch.run_id, batch.run.nonce, values)
+                return pack(batch.run_id, batch.run.nonce, self._claim.nonce, values)
             except Unreachable as error:
                 if isinstance(error, StoreFull) and time.monotonic() > give_up_at:
                     raise
@@ -178,3 +181,16 @@ class _Runner:
             self._slot.board.clear_journal()
             self._is_stopped |= verdict != "go"
         return verdict
+
+
+def _in_portions(values: Mapping[str, Data]) -> Iterator[list[tuple[str, Data]]]:
+    """No more at once than a script stores without holding Redis up."""
+    portion, size = [], 0
+    for item in values.items():
+        portion.append(item)
+        size += len(item[1])
+        if len(portion) == _ITEMS_AT_ONCE or size >= _BYTES_AT_ONCE:
+            yield portion
+            portion, size = [], 0
+    if portion:
+        yield portion

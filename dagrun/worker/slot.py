@@ -8,7 +8,9 @@ from functools import lru_cache
 from types import FrameType
 
 from billiard.process import current_process
+from celery.signals import worker_process_shutdown
 
+from dagrun import telemetry
 from dagrun.authoring.shipping import Cargo
 from dagrun.execution.context import Context
 from dagrun.execution.library import Library
@@ -45,6 +47,9 @@ class Slot:
             config.allow_pickle,
             passwords=config.settings.passwords,
         )
+        if tracing := telemetry.tracing():
+            self.performer.around = tracing.around(self.performer)
+            worker_process_shutdown.connect(lambda **_: tracing.flush(), weak=False)
         self.order: Order | None = None
         self.attempt: Context | None = None
         self.cargo = lru_cache(_RUNS_REMEMBERED)(self._fetch_cargo)
@@ -54,6 +59,11 @@ class Slot:
 
     def listen_for_stop(self) -> None:
         signal.signal(STOP_SIGNAL, self._on_stop_signal)
+
+    def die_of_signals(self) -> None:
+        """Celery's handlers raise in the task, which would pass for the task's own failure."""
+        for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_DFL)
 
     def redact(self, text: str) -> str:
         passwords = self.performer.passwords

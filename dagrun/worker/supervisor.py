@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Literal
 
@@ -25,7 +26,10 @@ _LIVE_LOG_SECONDS = 0.5
 
 
 class Supervisor:
-    def __init__(self, config: WorkerConfig, info: WorkerInfo) -> None:
+    def __init__(
+        self, config: WorkerConfig, info: WorkerInfo, reconnect: Callable[[], None]
+    ) -> None:
+        self._reconnect = reconnect
         self._config = config
         self._info = info
         self._store = Store(config.settings)
@@ -112,7 +116,10 @@ class Supervisor:
     def _beat(self) -> None:
         state = self._state
         tokens = tuple(watch.posting.claim.token for watch in self._watches if watch.posting)
-        self._store.members.beat(self._info, Beat(tokens, state), is_news=state != self._state_told)
+        is_news = state != self._state_told
+        is_deaf = self._store.members.beat(self._info, Beat(tokens, state), is_news=is_news)
+        if is_deaf and state == "up":
+            self._reconnect()
         if state == "draining" != self._state_told:
             log.info("draining: running steps will finish, and no others start")
         if self._is_cut_off:

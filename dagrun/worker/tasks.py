@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import os
 from functools import cache
 from typing import Any
 
@@ -9,10 +11,13 @@ from celery import shared_task, signals
 from celery.exceptions import Ignore
 
 from dagrun import broker
+from dagrun.errors import FormatError
 from dagrun.store.formats import check_format
 from dagrun.worker.config import WorkerConfig
 from dagrun.worker.runner import run_batch
 from dagrun.worker.slot import Slot
+
+log = logging.getLogger("dagrun.worker")
 
 
 class StepFailed(Exception):
@@ -24,6 +29,13 @@ def _slot() -> Slot:
     return Slot(WorkerConfig.inherited())
 
 
+@cache
+def _working_slot() -> Slot:
+    """Celery sets its signal handlers after a child's start, so they are replaced later."""
+    _slot().die_of_signals()
+    return _slot()
+
+
 @signals.worker_process_init.connect  # type: ignore[untyped-decorator]
 def _prepare(**options: Any) -> None:
     _slot()
@@ -31,8 +43,21 @@ def _prepare(**options: Any) -> None:
 
 @shared_task(name=broker.TASK, bind=True, throws=(StepFailed,))  # type: ignore[untyped-decorator]
 def _run(task: Any, format: int, *message: str) -> None:
-    check_format(format, "this message")
-    if (setback := run_batch(_slot(), *message)) is None:
+    try:
+        check_format(format, "a message")
+    except FormatError as error:
+        log.error("%s", error)
+        raise Ignore from None
+    run_id, token = message
+    try:
+        setback = run_batch(_working_slot(), run_id, token)
+    except BaseException:
+        # A slot that lived on would hold its claim for ever. A death is accounted for.
+        try:
+            log.exception("the slot has met a fault, and is replaced")
+        finally:
+            os._exit(os.EX_SOFTWARE)
+    if setback is None:
         return
     if setback.error:
         raise StepFailed(str(setback.error))

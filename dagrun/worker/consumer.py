@@ -1,0 +1,34 @@
+"""Celery's consumer, made quick to reconnect and able to do so on request."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+from celery.worker import consumer, state
+
+log = logging.getLogger("dagrun.worker")
+
+# Celery's own pauses grow to 30 s, which a worker would sit out after the broker was back.
+_PAUSES = {"interval_start": 0.1, "interval_step": 0.2, "interval_max": 1.0}
+
+
+class Consumer(consumer.Consumer):  # type: ignore[misc]
+    def ensure_connected(self, conn: Any) -> Any:
+        complaints: set[str] = set()
+
+        def complain(error: Exception, pause: float) -> None:
+            if str(error) not in complaints:
+                complaints.add(str(error))
+                log.warning("the broker does not answer: %s The worker keeps trying.", error)
+
+        return conn.ensure_connection(complain, callback=state.maybe_shutdown, **_PAUSES)
+
+    def reconnect(self) -> None:
+        """Drop a connection that seems sound and delivers nothing. Any thread may ask."""
+        if connection := self.connection:
+            self.hub.call_soon(self._drop, connection)
+
+    def _drop(self, connection: Any) -> None:
+        if connection is self.connection:
+            raise ConnectionResetError("the coordinator's messages do not arrive")
