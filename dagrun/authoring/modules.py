@@ -8,6 +8,7 @@ import os
 import sys
 import traceback
 from contextvars import ContextVar
+from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
 
@@ -48,6 +49,7 @@ def include(spec: str) -> ModuleType:
         _add_to_path(os.getcwd())
         token = _importing.set(spec)
         try:
+            _prefer_working_folder(spec.partition(".")[0])
             return importlib.import_module(spec)
         finally:
             _importing.reset(token)
@@ -75,6 +77,14 @@ def load(name: str | None, file: str) -> ModuleType:
     module = _execute(name, file)
     _loaded[file] = (version, module)
     return module
+
+
+def _prefer_working_folder(name: str) -> None:
+    """What a user names is first looked for where they are, as `python -m` would."""
+    if name not in sys.modules and name not in sys.stdlib_module_names:
+        found = PathFinder.find_spec(name, [os.getcwd()])
+        if found and found.origin and found.origin.endswith(".py"):
+            _execute(name, found.origin)
 
 
 def _execute(name: str, file: str) -> ModuleType:

@@ -85,6 +85,8 @@ def submit(
                     "memo": not no_memo,
                 },
             )
+            if not place.has_lasting_cluster:
+                request.local_policy()
         if inline:
             following.follow_inline(request, as_json=as_json)
         run = (client or stack.enter_context(place.runner(slots)))._submit(request)

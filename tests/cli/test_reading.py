@@ -140,3 +140,11 @@ def test_plan_as_text_json_and_a_picture(cli, tmp_path):
     assert {"from": "c", "to": "b", "why": ["needs"]} in plan["edges"]
     assert (tmp_path / "plan.mmd").read_text().count("-->") == 3
     assert "a (reference), c (needs)" in cli("plan", file).stdout
+
+
+def test_a_named_module_in_the_working_folder_hides_an_installed_one(cli, tmp_path):
+    (tmp_path / "workers").mkdir()
+    (tmp_path / "workers/__init__.py").write_text("from . import mine")
+    (tmp_path / "workers/mine.py").write_text("import dagrun\n@dagrun.task\ndef own(): ...")
+    (tmp_path / "p.yaml").write_text("steps: {s: {task: own}}")
+    assert "workers.mine.own" in cli("plan", "p.yaml", "-I", "workers").stdout

@@ -9,7 +9,7 @@ import pytest
 
 from tests.support.gates import write_pipeline
 
-COLOUR = re.compile(r"\x1b\[[0-9;]*\b(3[0-7]|9[0-7])\b[0-9;]*m")
+COLOUR = re.compile(r"\x1b\[(\d+;)*[39][0-7](;\d+)*m")
 
 
 @pytest.mark.parametrize("no_color", ["", "1"])

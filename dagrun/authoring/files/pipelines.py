@@ -122,11 +122,12 @@ class PipelineReader:
         self, id: str, node: Node, shape: Shape, what: str, place: Place, scope: _Variables
     ) -> Step:
         source = self._source
-        faults = source.tally.faults
         fields = self._dialects.fields(node, shape, what)
+        faults = source.tally.faults
         is_core = fields.kind in shape.kinds
         nested = fields.kind in shapes.NESTED_KINDS
         action = source.attempt(self._action, id, fields, place, scope) if is_core else None
+        is_action_sound = action and (nested or source.tally.faults == faults)
         step = Step(
             id,
             action or Value(NULL),
@@ -146,9 +147,9 @@ class PipelineReader:
             step = source.attempt(self._dialects.step, step, fields, shape is shapes.HOOK) or step
         if source.tally.faults == faults:
             return step
-        # A nested pipeline has placeholders of its own, and its sound steps are worth checking.
+        # A faulty step's action is still checked. A nested pipeline has placeholders of its own.
         lost_items = "for_each" in fields and step.for_each is None
-        return step if nested and action and not lost_items else placeholder(id, place)
+        return step if is_action_sound and not lost_items else placeholder(id, place)
 
     def _action(self, id: str, fields: Fields, place: Place, scope: _Variables) -> Action:
         source = self._source
