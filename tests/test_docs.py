@@ -1,0 +1,66 @@
+"""The manual's examples run, its links lead somewhere, and it names every command and setting."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import dagrun
+from dagrun.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("examples/**/*.md")])
+FENCE = re.compile(r'^```(\w+) (?:(run)|title="([^"]+)")\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+RUNNABLE = [page for page in PAGES if any(run for _, run, _, _ in FENCE.findall(page.read_text()))]
+
+
+def name_of(page):
+    return str(page.relative_to(ROOT))
+
+
+@pytest.mark.parametrize("page", RUNNABLE, ids=name_of)
+def test_examples_run(page, tmp_path):
+    env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    for number, (language, _, title, text) in enumerate(FENCE.findall(page.read_text())):
+        file = tmp_path / (title or f"example_{number}.{'py' if language == 'python' else 'sh'}")
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(text)
+        if not title:
+            argv = [sys.executable, file] if language == "python" else ["sh", "-e", file]
+            done = subprocess.run(argv, cwd=tmp_path, env=env, capture_output=True, text=True)
+            assert done.returncode == 0, f"{text}\n{done.stdout}{done.stderr}"
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)$", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [
+        page for page in map(name_of, ROOT.glob("docs/*.md")) if f"({page})" not in readme
+    ] == []
+
+
+def test_every_setting_command_option_and_public_name_is_documented():
+    source = "".join(file.read_text() for file in ROOT.glob("dagrun/**/*.py"))
+    read = {f"DAGRUN_{name}" for name in re.findall(r'(?:setting|switch)\("(\w+)"', source)}
+    assert read == set(re.findall(r"DAGRUN_\w+", (ROOT / "docs/settings.md").read_text()))
+
+    manual = "".join(page.read_text() for page in PAGES)
+    spellings = [[name] for name in (*dagrun.__all__, *main.commands)]
+    spellings += [p.opts for c in main.commands.values() for p in c.params if p.opts[0][0] == "-"]
+    assert [names for names in spellings if not any(name in manual for name in names)] == []
