@@ -126,7 +126,7 @@ def flower(port: int, host: str | None, redis: str | None) -> None:
     from dagrun.telemetry.extras import needs_extra
 
     with needs_extra("flower", "`dagrun flower`"):
-        from dagrun.telemetry.dashboard import Dashboard
+        from dagrun.cli.dashboard import Dashboard
 
     with ExitStack() as held:
         if not (place := common.find_place(redis)).url and place.has_lasting_cluster:

@@ -1,4 +1,4 @@
-"""Logs, metrics, traces and Flower. A part that is not asked for is never imported."""
+"""Logs, metrics and traces. A part that is not asked for is never imported."""
 
 from __future__ import annotations
 

@@ -48,7 +48,6 @@ class Compose(Deployment):
             shutil.copytree(ROOT / source, folder / source)
         super().__init__(folder, self.services["cli"]["environment"]["DAGRUN_REDIS_URL"])
         self.env = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-        self.env["PYTHONPATH"] = str(folder)  # ahead of an editable install's own `workers`
 
     def start_redis(self):
         program, *options = self.services["redis"]["command"]

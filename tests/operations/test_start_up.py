@@ -37,8 +37,8 @@ def refusal(shared_redis, monkeypatch):
 def test_a_missing_extra_says_how_to_install_it(refusal, monkeypatch, args, env, package, extra):
     for name in (package, *(name for name in sys.modules if name.startswith(f"{package}."))):
         monkeypatch.setitem(sys.modules, name, None)
-    for name in ("dashboard", "endpoint", "traces"):
-        monkeypatch.delitem(sys.modules, f"dagrun.telemetry.{name}", raising=False)
+    for name in ("cli.dashboard", "telemetry.endpoint", "telemetry.traces"):
+        monkeypatch.delitem(sys.modules, f"dagrun.{name}", raising=False)
     assert f"pip install '.[{extra}]'" in refusal(*args, **env)
 
 

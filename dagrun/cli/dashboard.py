@@ -14,7 +14,7 @@ from dagrun.errors import UsageError
 from dagrun.settings import Settings
 from dagrun.worker.app import plain_app
 
-_COLUMNS = "name,uuid,state,args,kwargs,started,runtime,worker"  # args: steps; kwargs: the run
+_COLUMNS = "name,uuid,state,received,runtime,args"  # the args are step ids
 _USER = "dagrun"
 _FORGET_WORKERS_SECONDS = 600  # each start of a worker has a new name
 
