@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import quote
@@ -21,6 +21,7 @@ from dagrun.model.work import Batch
 from dagrun.settings import Settings, masked
 from dagrun.store.address import Address, is_redis, parse_address
 from dagrun.store.keys import Keys
+from dagrun.store.link import Denied, Link
 
 TASK = "dagrun.run_batch"
 CONNECT_SECONDS = 3.0
@@ -55,6 +56,17 @@ def endpoint(settings: Settings) -> Endpoint:
         options["master_name"] = address.service
         options["sentinel_kwargs"] = asking | ({"ssl": True, **address.tls} if address.tls else {})
     return Endpoint(_kombu_url(address), options, address.tls or None)
+
+
+def allows_broadcasts(settings: Settings) -> bool:
+    """Whether the broker's user may subscribe to patterns. By default, a Redis ACL user may not."""
+    if is_redis(url := settings.broker_url or settings.redis_url):
+        with closing(Link(url)) as link:
+            try:
+                link.call("PSUBSCRIBE", f"{settings.namespace}:probe:*")
+            except Unreachable as error:
+                return not isinstance(error, Denied)
+    return True
 
 
 def queue_for(settings: Settings, worker: str) -> Any:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
-from dagrun.errors import DagrunError, Unreachable
+from dagrun.errors import DagrunError, Unreachable, UsageError
 from dagrun.settings import masked
 from dagrun.store.address import Address, parse_address
 
@@ -38,6 +38,7 @@ class Link:
     def __init__(self, url: str) -> None:
         self.where = masked(url)
         self.pool: Any = _pool_for(parse_address(url))
+        self._is_retired = False
 
     def call(self, *command: Any) -> Any:
         return self.call_many([command])[0]
@@ -48,7 +49,7 @@ class Link:
             return []
         connection = None
         try:
-            connection = self.pool.get_connection()
+            connection = self.borrow()
             connection.send_packed_command(connection.pack_commands(commands))
             return [connection.read_response() for _ in commands]
         except BaseException as error:
@@ -85,6 +86,17 @@ class Link:
 
     def close(self) -> None:
         self.pool.disconnect()
+
+    def retire(self) -> None:
+        """The server is gone for good, so later calls fail at once and are not tried again."""
+        self._is_retired = True
+        self.close()
+
+    def borrow(self) -> Any:
+        if self._is_retired:
+            fix = "Read the result before closing it, or open another."
+            raise UsageError(f"this cluster is closed. {fix}")
+        return self.pool.get_connection()
 
     def translated(self, error: BaseException) -> BaseException:
         from redis import exceptions
@@ -134,7 +146,7 @@ class Listener:
             self._link.pool.release(connection)
 
     def _read(self, timeout: float) -> list[list[bytes]]:
-        self._connection = connection = self._connection or self._link.pool.get_connection()
+        self._connection = connection = self._connection or self._link.borrow()
         if self._asked_at is None:
             self._asked_at = time.monotonic()
             limits = ("COUNT", 500, "BLOCK", _BLOCK_SECONDS * 1000)

@@ -16,7 +16,7 @@ from celery.exceptions import SecurityWarning
 
 from dagrun import broker
 from dagrun.model.work import DEFAULT_QUEUE
-from dagrun.settings import MAIN_SCOPE, Settings, setting
+from dagrun.settings import MAIN_SCOPE, Settings, setting, switch
 from dagrun.worker.config import WorkerConfig
 from dagrun.worker.pool import Adoption
 
@@ -59,6 +59,7 @@ def build_app(config: WorkerConfig) -> Any:
         worker_cancel_long_running_tasks_on_connection_loss=True,
         worker_lost_wait=1.0,
         worker_proc_alive_timeout=120.0,  # a spawned slot imports the tasks' modules again
+        worker_send_task_events=switch("TASK_EVENTS"),
         worker_redirect_stdouts=False,
         worker_enable_remote_control=config.settings.scope == MAIN_SCOPE,
     )

@@ -1,4 +1,4 @@
-"""Celery's consumer, made quick to reconnect and able to do so on request."""
+"""Celery's consumer, made quick to reconnect, with what the supervisor may ask of its thread."""
 
 from __future__ import annotations
 
@@ -25,9 +25,13 @@ class Consumer(consumer.Consumer):  # type: ignore[misc]
         return conn.ensure_connection(complain, callback=state.maybe_shutdown, **_PAUSES)
 
     def reconnect(self) -> None:
-        """Drop a connection that seems sound and delivers nothing. Any thread may ask."""
+        """Drop a connection that seems sound and delivers nothing."""
         if connection := self.connection:
             self.hub.call_soon(self._drop, connection)
+
+    def replace_dead_slots(self) -> None:
+        """Celery looks once as a child dies, often too soon, and then only every 5 s."""
+        self.hub.call_soon(self.pool.maintain_pool)
 
     def _drop(self, connection: Any) -> None:
         if connection is self.connection:

@@ -23,6 +23,7 @@ def replace_commands(supervisor: Supervisor, passwords: Sequence[str]) -> None:
         return {"ok": f"cancelled {', '.join(steps) or 'nothing'}"}
 
     control_command(variadic="task_id", signature="[id1 [id2 [... [idN]]]]")(revoke)
+    Panel.data["terminate"] = revoke
     for name in _TELLTALES:
         Panel.data[name] = _discreet(Panel.data[name], passwords)
 

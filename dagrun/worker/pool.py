@@ -15,7 +15,7 @@ from celery.concurrency.prefork import TaskPool
 from msgspec import structs
 
 import dagrun
-from dagrun import broker
+from dagrun import broker, telemetry
 from dagrun.execution.library import Library
 from dagrun.model.records import FORMAT_VERSION
 from dagrun.model.work import WorkerInfo
@@ -49,14 +49,17 @@ class Adoption(bootsteps.Step):  # type: ignore[misc]
             FORMAT_VERSION,
             os.getpid(),
         )
+        telemetry.tracing()  # a missing extra is one error now, and not one in each slot
+        if not (is_embedded or broker.allows_broadcasts(config.settings)):
+            _do_without_broadcasts(worker)
         queues.select([queues.add(broker.queue_for(config.settings, config.name)).name])
 
         config = structs.replace(config, folder=tempfile.mkdtemp(prefix="dagrun-worker-"))
         os.environ[ENVIRONMENT_VARIABLE] = config.serialized()
-        supervisor = Supervisor(config, info, lambda: worker.consumer.reconnect())
+        supervisor = Supervisor(config, info)
         parts = {"supervisor": supervisor, "reaper": Reaper(config.folder)}
         worker.pool_cls = type("SlotPool", (_SlotPool,), parts)
-        signals.worker_ready.connect(lambda **_: supervisor.start(), weak=False)
+        signals.worker_ready.connect(lambda sender, **_: supervisor.start(sender), weak=False)
         signals.worker_shutting_down.connect(lambda **_: supervisor.drain(), weak=False)
         replace_commands(supervisor, config.settings.passwords)
 
@@ -92,6 +95,14 @@ class _SlotPool(TaskPool):  # type: ignore[misc]
     def _leave(self) -> None:
         self.supervisor.stop()
         self.reaper.reap()
+
+
+def _do_without_broadcasts(worker: Any) -> None:
+    """Only Flower needs them, and Celery would reconnect for ever rather than go without."""
+    log.warning("Flower cannot see this worker: its Redis user lacks `allchannels`.")
+    worker.options.update(without_gossip=True, without_heartbeat=True, without_mingle=True)
+    worker.task_events = worker.app.conf.worker_send_task_events = False
+    worker.app.conf.worker_enable_remote_control = False
 
 
 @signals.setup_logging.connect  # type: ignore[untyped-decorator]

@@ -6,6 +6,7 @@ import logging
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Literal
 
 from msgspec import msgpack, structs
 
@@ -31,7 +32,7 @@ _FULL_STORE_SECONDS = 10.0
 _encode = msgpack.Encoder().encode
 
 
-def run_batch(slot: Slot, run_id: str, token: str) -> Attempt | None:
+def run_batch(slot: Slot, run_id: str, token: str) -> Attempt | Literal["unclaimed"] | None:
     """Return the last attempt that did not succeed, if there was one."""
     claim = Claim(run_id, token, os.urandom(8).hex())
     window_end = time.monotonic() + BATCH_WINDOW
@@ -40,7 +41,7 @@ def run_batch(slot: Slot, run_id: str, token: str) -> Attempt | None:
     batch = retrying(lambda: slot.store.batches.claim(claim, slot.number))
     setback = _Runner(slot, claim, batch).run(window_end) if batch else None
     slot.board.close()
-    return setback
+    return setback if batch else "unclaimed"
 
 
 class _Runner:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import threading
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Literal
 
@@ -16,6 +15,7 @@ from dagrun.pacing import Every
 from dagrun.store import Store
 from dagrun.store.members import Beat, beat_interval
 from dagrun.worker.config import WorkerConfig
+from dagrun.worker.consumer import Consumer
 from dagrun.worker.watch import Watch
 
 log = logging.getLogger("dagrun.worker")
@@ -26,10 +26,9 @@ _LIVE_LOG_SECONDS = 0.5
 
 
 class Supervisor:
-    def __init__(
-        self, config: WorkerConfig, info: WorkerInfo, reconnect: Callable[[], None]
-    ) -> None:
-        self._reconnect = reconnect
+    _consumer: Consumer
+
+    def __init__(self, config: WorkerConfig, info: WorkerInfo) -> None:
         self._config = config
         self._info = info
         self._store = Store(config.settings)
@@ -46,8 +45,9 @@ class Supervisor:
     def watch(self, process: Any) -> None:
         self._watches.append(Watch(process, self._config, self._store))
 
-    def start(self) -> None:
+    def start(self, consumer: Consumer) -> None:
         if self._thread.ident is None:
+            self._consumer = consumer
             self._thread.start()
             queues = ", ".join(sorted(self._info.queues or ["any"]))
             log.info(
@@ -99,6 +99,8 @@ class Supervisor:
             self._beat()
         for watch in list(self._watches):
             if watch.is_dead:
+                if self._state == "up":
+                    self._consumer.replace_dead_slots()
                 watch.bury()
                 self._watches.remove(watch)
             else:
@@ -119,7 +121,7 @@ class Supervisor:
         is_news = state != self._state_told
         is_deaf = self._store.members.beat(self._info, Beat(tokens, state), is_news=is_news)
         if is_deaf and state == "up":
-            self._reconnect()
+            self._consumer.reconnect()
         if state == "draining" != self._state_told:
             log.info("draining: running steps will finish, and no others start")
         if self._is_cut_off:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -59,7 +60,10 @@ def _run(task: Any, format: int, *message: str) -> None:
             os._exit(os.EX_SOFTWARE)
     if setback is None:
         return
-    if setback.error:
+    if setback != "unclaimed" and setback.error:
         raise StepFailed(str(setback.error))
-    task.send_event("task-revoked", retry=False, terminated=True, signum=None, expired=False)
+    if task.app.conf.worker_enable_remote_control:  # else no Flower is watching
+        facts = {"terminated": setback != "unclaimed", "signum": None, "expired": False}
+        with suppress(Exception):  # each transport has errors of its own
+            task.send_event("task-revoked", retry=False, **facts)
     raise Ignore

@@ -6,6 +6,7 @@ import sys
 from functools import cached_property
 from itertools import count
 from pathlib import Path
+from unittest.mock import patch
 
 from dagrun import Client
 from tests.support.processes import Process
@@ -44,7 +45,8 @@ class Deployment:
 
     @cached_property
     def client(self):
-        return Client(self.url, namespace=self.namespace, allow_pickle=True)
+        with patch.dict(os.environ, self.env):
+            return Client(self.url, namespace=self.namespace, allow_pickle=True)
 
     def cli(self, *args, env=None, **options):
         return run_cli(*args, cwd=self.folder, env=self.env | (env or {}), **options)

@@ -1,0 +1,1 @@
+"""A package, so that its cluster stops as soon as its tests are over."""
