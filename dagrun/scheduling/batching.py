@@ -20,6 +20,8 @@ from dagrun.scheduling.policies import Entry, IsOpen, ReadySteps
 # Long enough to make one message's cost small, and well inside the batch's window.
 _BUDGET = BATCH_WINDOW / 4
 _OVERHEAD_PER_STEP = 15e-6
+# About what a message costs. Less work than this is not worth sharing with another slot.
+_MESSAGE_SECONDS = 1e-3
 _HALTING = (None, "abort", "finish_running")
 _AFTER_ALL_TURNS = 2**62
 
@@ -67,7 +69,7 @@ def fill(
             if here == child.waits_for and may_follow(child):
                 heappush(followers, (child.shape.rank, next(turns), child))
 
-        step = ready.best(offer.is_open) if share > 0 else None
+        step = ready.best(offer.is_open) if share > 0 or spent < _MESSAGE_SECONDS else None
         if followers and (step is None or followers[0][0] < step.shape.rank):
             step = heappop(followers)[2]
         if step is None or (spent := spent + cost(step)) >= _BUDGET:

@@ -13,6 +13,8 @@ from dagrun.scheduling.layout import Lane, Phase, Shape, Step
 
 BUILT_IN = ("critical-path", "fifo", "priority", "waves")
 
+_NOISE_SECONDS = 0.002
+
 IsOpen: TypeAlias = Callable[[Lane], bool]
 Entry: TypeAlias = tuple[int, int, Step]
 
@@ -131,7 +133,7 @@ def remaining_paths(shapes: Sequence[Shape], durations: Durations) -> list[float
     A step that nothing is known about counts as an average one, so with no knowledge at all the
     length of a path is its depth.
     """
-    guesses = [durations.likely(shape) for shape in shapes]
+    guesses = [_without_noise(shape, durations.likely(shape)) for shape in shapes]
     known = [g for g, shape in zip(guesses, shapes, strict=True) if g and shape.lane.skill]
     average = fmean(known) if known else 1.0
     lengths = [0.0] * len(shapes)
@@ -142,3 +144,9 @@ def remaining_paths(shapes: Sequence[Shape], durations: Durations) -> list[float
             if length > lengths[edge.parent]:
                 lengths[edge.parent] = length
     return lengths
+
+
+def _without_noise(shape: Shape, seconds: float | None) -> float | None:
+    """Very short steps count alike. They then run level by level, which takes fewest commits."""
+    is_measured = seconds is not None and shape.lane.skill and shape.options.estimate is None
+    return max(seconds or 0, _NOISE_SECONDS) if is_measured else seconds

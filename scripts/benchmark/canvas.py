@@ -16,8 +16,12 @@ combine_all = app.task(tasks.combine_all)
 
 
 def wide(width: int = 2000) -> int:
-    return celery.chord(combine.s(number) for number in range(width))(combine_all.s()).get(600)
+    return _result(celery.chord(combine.s(number) for number in range(width))(combine_all.s()))
 
 
 def chain(length: int = 500) -> int:
-    return celery.chain(combine.s(0), *(combine.s() for _ in range(length - 1)))().get(600)
+    return _result(celery.chain(combine.s(0), *(combine.s() for _ in range(length - 1)))())
+
+
+def _result(last: celery.result.AsyncResult) -> int:
+    return last.get(600, follow_parents=False)  # following them is quadratic in the client
