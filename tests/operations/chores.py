@@ -5,7 +5,7 @@ import os
 import time
 from pathlib import Path
 
-from dagrun import task
+from dagrun import context, task
 
 
 @task
@@ -22,6 +22,12 @@ def refuse(reason):
 @task
 def leak_the_url():
     raise ConnectionError(f"cannot reach {os.environ['DAGRUN_REDIS_URL']}")
+
+
+@task
+def die_once():
+    if context().attempt == 1:
+        os._exit(1)
 
 
 @task

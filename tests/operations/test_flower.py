@@ -1,3 +1,4 @@
+import json
 import signal
 
 import psutil
@@ -26,6 +27,12 @@ def test_tasks_have_the_users_names_and_are_found_by_run_and_step(stack, pipelin
     assert flower_task(stack.flower, "second_one", "FAILURE") == refusal
     assert "step 'second_one' failed: ValueError: <b>no</b>" in refusal["exception"]
     assert "<b>no</b>" not in stack.flower.text(f"/task/{refusal['uuid']}")
+
+
+def test_a_slots_death_shows_as_a_failure_and_the_retry_as_a_row_of_its_own(stack, pipeline):
+    run = stack.compose.client.submit(pipeline(steps={"fragile": {"task": "die_once"}}))
+    rows = [flower_task(stack.flower, run.id, state) for state in ("FAILURE", "SUCCESS")]
+    assert [row["args"] for row in rows] == ["['fragile']"] * 2
 
 
 def test_terminate_cancels_that_step_alone(stack, pipeline, tmp_path):
@@ -78,6 +85,12 @@ def test_nothing_is_shown_or_done_without_the_login(stack, login):
     for path in ("/", "/tasks", "/broker", "/api/tasks", "/api/workers"):
         assert stranger.ask(path)[0] == 401
     assert stranger.ask("/api/task/revoke/x", "POST")[0] == 401
+
+
+def test_workers_send_events_from_their_start(stack):
+    name = next(iter(stack.workers))
+    shown = json.loads(flower_pages(stack.flower, name)["/api/workers"])
+    assert shown[f"dagrun@{name}"]["conf"]["worker_send_task_events"] is True
 
 
 def test_no_page_shows_a_password(stack, pipeline):
