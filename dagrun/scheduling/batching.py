@@ -21,7 +21,7 @@ from dagrun.scheduling.policies import Entry, IsOpen, ReadySteps
 _BUDGET = BATCH_WINDOW / 4
 _OVERHEAD_PER_STEP = 15e-6
 # About what a message costs. Less work than this is not worth sharing with another slot.
-_MESSAGE_SECONDS = 1e-3
+_MESSAGE_SECONDS = 0.002
 _HALTING = (None, "abort", "finish_running")
 _AFTER_ALL_TURNS = 2**62
 
