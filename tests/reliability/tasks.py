@@ -42,18 +42,24 @@ def mate(folder, deeds, *inputs):
 
 
 @task
+def act_on(deeds, folder):
+    """Like `act`, for a map over deeds."""
+    return _perform(folder, deeds, ())
+
+
+@task
 def echo(value=None):
     return value
 
 
 @task
-def blob(size, seed=0):
-    return bytes([seed]) * size
+def ones(size):
+    return b"\1" * size
 
 
 @task
 def digest(value, *others):
-    return [len(value), sum(value)]
+    return [len(value), value.count(1)]
 
 
 @task
@@ -121,6 +127,13 @@ def _fork_and_exit(folder, step):
     assert os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == 7
 
 
+def _kill_worker_once(folder, step):
+    if not (mark := folder / f"{step}.killed").exists():
+        mark.touch()
+        os.kill(os.getppid(), signal.SIGKILL)
+        time.sleep(_FOREVER)
+
+
 def _meet(folder, step):
     """Wait for as many steps as the file `party` says."""
     size = int((folder / "party").read_text())
@@ -151,5 +164,5 @@ _DEEDS = {
     "segfault": lambda *_: ctypes.string_at(0),
     "terminate": lambda *_: os.kill(os.getpid(), signal.SIGTERM),
     "close files": lambda *_: os.closerange(3, 256),
-    "kill worker": lambda *_: os.kill(os.getppid(), signal.SIGKILL),
+    "kill worker": _kill_worker_once,
 }

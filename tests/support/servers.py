@@ -95,10 +95,6 @@ class Sentinel(RedisServer):
         self._master = master
         super().__init__(folder, password=password)
 
-    def master_port(self):
-        with self.connect() as client:
-            return client.sentinel_get_master_addr_by_name("main", return_responses=True)[1]
-
     def knows_a_replica(self):
         with suppress(redis.RedisError), self.connect() as client:
             replicas = client.sentinel_slaves("main")
