@@ -126,7 +126,6 @@ class LocalCluster(EmbeddedClient):
             with suppress(DagrunError):  # else the next command in this folder will
                 self._close_scope(self._settings.scope)
                 lock.path.unlink(missing_ok=True)
-            self._store.close()
 
     def _start_coordinator(self) -> None:
         observers = [self._tracing] if self._tracing else []
@@ -192,4 +191,3 @@ class LastingCluster(LocalCluster):
     def _leave_scope(self, lock: Lock) -> None:
         if hasattr(self, "_store"):
             self._pronounce_gone()
-            self._store.close()

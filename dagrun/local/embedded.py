@@ -44,13 +44,14 @@ class EmbeddedClient(Client):
             raise
 
     def close(self) -> None:
-        self._store.close()
         self._release()
 
     def _prepare(self) -> None:
         """What should start while Redis's client library is being imported."""
 
     def _release(self) -> None:
+        if hasattr(self, "_store"):
+            self._store.link.retire()
         self._server.close()
 
     def _resume(self, head: RunHead, source: Source | None, start: str | None) -> None:
