@@ -69,12 +69,13 @@ class Batches:
         parcel: Parcel | None = None,
         live_logs: Mapping[int, str] | None = None,
         is_lost: bool = False,
+        is_quiet: bool = False,
         term: bytes = b"",
     ) -> tuple[Verdict, int]:
         """Commit the steps from place `first` on, and hand back those from `end` on.
 
         Return the verdict, and the batch's cursor. Endings that someone else has committed
-        meanwhile are left out.
+        meanwhile are left out. A quiet commit need not wake the leader, since another follows.
         """
         keys, parcel, orders = self._keys, parcel or Parcel(), batch.orders
         records: list[Any] = []
@@ -93,7 +94,7 @@ class Batches:
             "commit",
             (*keys.run(claim.run_id), keys.events, keys.trash, keys.leader),
             *(term, claim.run_id, claim.token, claim.nonce, first, min(end, len(orders))),
-            *(next_step, time.time(), int(halts), int(is_lost)),
+            *(next_step, time.time(), int(halts), int(is_lost), int(is_quiet)),
             *(records, values, parcel.large, [part for pair in named_logs for part in pair]),
         )
         verdict, cursor = self._link.call(*command)

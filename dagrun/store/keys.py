@@ -13,7 +13,7 @@ class RunKeys(NamedTuple):
     large: str  # hash: key -> its blob's name, or "" if it is in pieces under `large:<key>`
     records: str  # hash: step -> how it ended
     logs: str  # hash: `<attempt>:<step>` -> text
-    batches: str  # set of tokens; each has a hash under `batches:<token>`
+    batches: str  # set of tokens; each has a hash `batches:<token>`, and perhaps `...:untold`
     cancelled: str  # set of steps
     ended: str  # stream with one entry once the run has ended, for waiters to block on
 

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 from celery import bootsteps, signals
+from celery.apps.worker import install_worker_term_handler
 from celery.concurrency.asynpool import AsynPool
 from celery.concurrency.prefork import TaskPool
 from msgspec import structs
@@ -59,7 +60,12 @@ class Adoption(bootsteps.Step):  # type: ignore[misc]
         supervisor = Supervisor(config, info)
         parts = {"supervisor": supervisor, "reaper": Reaper(config.folder)}
         worker.pool_cls = type("SlotPool", (_SlotPool,), parts)
-        signals.worker_ready.connect(lambda sender, **_: supervisor.start(sender), weak=False)
+
+        def on_ready(sender: Any, **_: Any) -> None:
+            install_worker_term_handler(worker, verbose=False)  # or it prints past the log
+            supervisor.start(sender)
+
+        signals.worker_ready.connect(on_ready, weak=False)
         signals.worker_shutting_down.connect(lambda **_: supervisor.drain(), weak=False)
         replace_commands(supervisor, config.settings.passwords)
 

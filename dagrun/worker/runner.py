@@ -65,7 +65,7 @@ class _Runner:
                 if not self._unsuccessful.isdisjoint(order.after):
                     break
                 if max(order.after) >= self._committed:
-                    self._commit()  # a step sees only what its parents have committed
+                    self._commit(is_quiet=True)  # a step sees only what its parents have committed
             if self._is_stopped:
                 break
             slot.order = order
@@ -145,9 +145,9 @@ class _Runner:
         failure = structs.replace(failure, traceback="")
         return order.ended(structs.replace(record.attempts[-1], outcome="failed", error=failure))
 
-    def _commit(self, end: int | None = None) -> None:
+    def _commit(self, end: int | None = None, *, is_quiet: bool = False) -> None:
         self._slot.board.committing()
-        self._commit_with(self._endings, None, end)
+        self._commit_with(self._endings, None, end, is_quiet=is_quiet)
 
     def _send(self, values: Sequence[tuple[str, Data]], endings: list[Ending]) -> Verdict:
         """Commit along with values of any size."""
@@ -171,12 +171,19 @@ class _Runner:
             time.sleep(0.5)
 
     def _commit_with(
-        self, endings: list[Ending], parcel: Parcel | None, end: int | None
+        self,
+        endings: list[Ending],
+        parcel: Parcel | None,
+        end: int | None,
+        *,
+        is_quiet: bool = False,
     ) -> Verdict:
         claim, batch, first = self._claim, self._batch, self._committed
         end = len(batch.orders) if end is None else end
         commit = self._slot.store.batches.commit
-        verdict, _ = retrying(lambda: commit(claim, batch, first, endings, end=end, parcel=parcel))
+        verdict, _ = retrying(
+            lambda: commit(claim, batch, first, endings, end=end, parcel=parcel, is_quiet=is_quiet)
+        )
         if verdict != "unstaged":
             self._committed, self._endings = first + len(endings), []
             self._slot.board.clear_journal()

@@ -103,6 +103,19 @@ def test_a_worker_that_is_lost_with_a_batch_charges_none_of_the_mates(site, batc
     assert len(stage.starts("odd")) == 2
 
 
+def test_a_chain_in_one_batch_tells_of_its_links_while_a_later_one_is_slow(site, stage, teach):
+    teach()
+    first = stage.add("first", task=tasks.mate, priority=1)
+    second = stage.add("second", after=[first], task=tasks.mate, priority=1)
+    stage.add("slow", "gil", after=[second], task=tasks.mate, priority=1)
+    stage.add("branch", after=[first])
+    run = site.submit(stage)
+    await_status(run, "branch", "succeeded")
+    stage.release("slow")
+    run.wait(60)
+    assert list(stage.counts().values()) == list(site.commits(run).values()) == [1] * 4
+
+
 def test_unbatched_and_slow_steps_get_a_celery_task_each(site, new_stage, teach):
     def messages(deed, **options):
         stage = new_stage()

@@ -42,6 +42,26 @@ def test_a_repeated_commit_changes_nothing(scene, places, verdict):
     assert scene.state() == before
 
 
+@pytest.mark.parametrize("teller", ["slot", "supervisor", "write-off"])
+def test_quiet_commits_are_stored_at_once_and_told_with_the_next_report(scene, teller):
+    claim, batch = scene.claimed(4)
+    commit = scene.store.batches.commit
+    for place in (0, 1):
+        assert commit(claim, batch, place, scene.endings(place), is_quiet=True) == ("go", place + 1)
+    assert (scene.records(), scene.reports()) == (["s0", "s1"], [])
+
+    if teller == "slot":
+        commit(claim, batch, 2, scene.endings(2, 3), is_quiet=True)
+    elif teller == "supervisor":
+        commit(claim, batch, 2, end=3)
+        commit(claim, batch, 2, scene.endings(2))
+    else:
+        scene.term.write_off("run", "token", "it was lost.")
+    told = {"slot": [(0, 4, 4)], "supervisor": [(0, 2, 3), (2, 1, 3)], "write-off": [(0, 2, 2)]}
+    assert scene.reports() == told[teller]
+    assert not [key for key in scene.state() if ":batches" in key]
+
+
 def test_a_slot_commits_only_what_its_supervisor_has_not(scene):
     claim, batch = scene.claimed()
     scene.store.batches.commit(claim, batch, 0, scene.endings(0), end=2)
@@ -109,8 +129,10 @@ def test_a_write_off_charges_only_a_lone_step_and_fences_its_worker(scene, size,
 
 def test_the_end_of_a_run_fences_its_open_batches(scene):
     claim, batch = scene.claimed()
+    scene.store.batches.commit(claim, batch, 0, scene.endings(0), is_quiet=True)
     scene.order(Finish("run", "failed", None))
-    assert scene.store.batches.commit(claim, batch, 0, scene.endings(0))[0] == "stale"
+    assert scene.store.batches.commit(claim, batch, 1, scene.endings(1))[0] == "stale"
+    assert not [key for key in scene.state() if ":batches" in key]
 
 
 def test_a_large_value_is_committed_whole_or_not_at_all(scene):

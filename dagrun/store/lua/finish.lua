@@ -6,7 +6,7 @@ local run_id, status, failure, progress, retention = arg(), arg(), arg(), arg(),
 
 if call('SREM', live, run_id) == 0 then return end
 for _, token in ipairs(call('SMEMBERS', run.batches)) do
-  call('UNLINK', run.batches .. ':' .. token)
+  call('UNLINK', run.batches .. ':' .. token, run.batches .. ':' .. token .. ':untold')
 end
 call('UNLINK', run.batches)
 local time = now()
