@@ -6,8 +6,9 @@ import re
 import typing
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime
+from types import NoneType, UnionType
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack, overload
 
 from msgspec import structs
@@ -18,7 +19,14 @@ from dagrun.authoring.options import parse_option, parse_options, parse_pools, w
 from dagrun.authoring.overloads import TypedAdding
 from dagrun.authoring.program import Program
 from dagrun.authoring.references import check_name
-from dagrun.authoring.settings import NO_SETTINGS, Defaults, Duration, Settings, StepOptions
+from dagrun.authoring.settings import (
+    NO_SETTINGS,
+    Defaults,
+    Duration,
+    Settings,
+    StepOptions,
+    check_env,
+)
 from dagrun.authoring.steps import StepSpec
 from dagrun.errors import PipelineError, did_you_mean
 from dagrun.model.datatypes import coerce
@@ -29,7 +37,6 @@ from dagrun.model.pipeline import (
     DataType,
     Declaration,
     Nested,
-    Options,
     Pipeline,
     Step,
 )
@@ -57,8 +64,9 @@ _DATA_TYPES: dict[object, DataType] = {
 
 @dataclass
 class _Level:
-    """The steps and variables of the Dag itself, or of one stage."""
+    """The steps, hooks and variables of the Dag itself, or of one stage."""
 
+    outline: Pipeline
     prefix: str = ""
     steps: dict[str, Step] = field(default_factory=dict)
     uses: dict[str, int] = field(default_factory=dict)
@@ -72,6 +80,10 @@ class _Level:
             number = self.uses[stem] = self.uses.get(stem, 1) + 1
             id = f"{stem}-{number}"
         return id
+
+    def pipeline(self) -> Pipeline:
+        steps, variables = tuple(self.steps.values()), tuple(self.variables.values())
+        return structs.replace(self.outline, steps=steps, variables=variables)
 
 
 class Dag(TypedAdding):
@@ -92,17 +104,12 @@ class Dag(TypedAdding):
     ) -> None:
         self.name = name
         self._lowering = Lowering(self)
-        self._top = self._level = _Level()
         self._params: dict[str, Declaration] = {}
         self._output: Expr | None = None
         self._is_staged = False
         try:
-            self._outline = Pipeline(
-                name,
-                (),
-                defaults=_cascading({"on_failure": on_failure, **(defaults or {})}),
-                pre_steps=self._lowering.hooks(pre_steps),
-                post_steps=self._lowering.hooks(post_steps),
+            outline = structs.replace(
+                self._outline(name, {"on_failure": on_failure, **(defaults or {})}),
                 pools=parse_pools(pools or {}),
                 policy=policy,
                 max_concurrent=None if max_concurrent is None else whole_number(max_concurrent, 1),
@@ -110,6 +117,8 @@ class Dag(TypedAdding):
             )
         except ValueError as error:
             raise PipelineError(f"Dag {name!r}: {error}") from None
+        self._top = self._level = _Level(outline)
+        self.hooks(pre_steps=pre_steps, post_steps=post_steps)
 
     def value(self, value: T, /, **options: Unpack[StepOptions]) -> Handle[T]:
         """Add a step whose output is a constant, or a structure of handles."""
@@ -141,6 +150,18 @@ class Dag(TypedAdding):
         """Say what the output is, in place of the last step's."""
         self._output = self._lowering.expr(value)
 
+    def hooks(self, *, pre_steps: Sequence[object] = (), post_steps: Sequence[object] = ()) -> None:
+        """Add hooks to the Dag, or to the open stage. They can use the handles made so far."""
+        level = self._level
+        before, after = self._lowering.hooks(pre_steps), self._lowering.hooks(post_steps)
+        if before and level.steps:
+            raise PipelineError("pre_steps run before every step, so give them before the first.")
+        level.outline = structs.replace(
+            level.outline,
+            pre_steps=level.outline.pre_steps + before,
+            post_steps=level.outline.post_steps + after,
+        )
+
     @contextmanager
     def stage(
         self,
@@ -154,22 +175,17 @@ class Dag(TypedAdding):
         """Put the steps added in the `with` block into a stage, which follows the one before."""
         if self._level is not self._top or (self._top.steps and not self._is_staged):
             raise PipelineError("a Dag holds either stages or steps, and stages do not nest.")
-        settings = Settings(_cascading(defaults or {})).updated({"id": name, "when": when})
+        settings = NO_SETTINGS.updated({"id": name, "when": when})
         self._top.new_id(name, name)
-        self._is_staged, self._level = True, (level := _Level(f"{name}/"))
+        level = _Level(self._outline(name, defaults or {}), f"{name}/")
+        settings = replace(settings, options=level.outline.defaults)
+        self._is_staged, self._level = True, level
         try:
+            self.hooks(pre_steps=pre_steps, post_steps=post_steps)
             yield Handle(self, Ref("steps", f"/{name}"), name)
         finally:
             self._level = self._top
-        stage = Pipeline(
-            name,
-            tuple(level.steps.values()),
-            variables=tuple(level.variables.values()),
-            defaults=settings.options,
-            pre_steps=self._lowering.hooks(pre_steps),
-            post_steps=self._lowering.hooks(post_steps),
-        )
-        self._top.steps[name] = self._lowering.step(name, Nested(stage), settings)
+        self._top.steps[name] = self._lowering.step(name, Nested(level.pipeline()), settings)
 
     def options(self, **options: Unpack[StepOptions]) -> StepSpec:
         """This Dag as a step of another, with options. They cascade to its own steps."""
@@ -198,13 +214,19 @@ class Dag(TypedAdding):
     def __repr__(self) -> str:
         return f"<Dag {self.name!r}>"
 
+    def _outline(self, name: str, defaults: Mapping[str, Any]) -> Pipeline:
+        plain = dict(defaults)
+        try:
+            check_env(env := plain.pop("env", {}))
+            return Pipeline(name, (), defaults=parse_options(plain), env=self._lowering.env(env))
+        except ValueError as error:
+            raise PipelineError(f"in the defaults: {error}") from None
+
     def _program(self) -> Program:
         pipeline = structs.replace(
-            self._outline,
-            steps=tuple(self._top.steps.values()),
+            self._top.pipeline(),
             output=self._output,
             params=tuple(self._params.values()),
-            variables=tuple(self._top.variables.values()),
             staged=self._is_staged,
         )
         return Program(pipeline, dict(self._lowering.tasks))
@@ -250,7 +272,9 @@ class Dag(TypedAdding):
         """What a step does, and the stem of its id."""
         target = task._target if isinstance(task, StepSpec) else task
         if isinstance(target, Dag):
-            return self._nested(target, args, kwargs), _NOT_IN_IDS.sub("-", target.name) or "dag"
+            return self._lowering.nested(target, args, kwargs), _NOT_IN_IDS.sub(
+                "-", target.name
+            ) or "dag"
         if not isinstance(task, StepSpec):
             action: Action = self._lowering.call(task, args, kwargs)
         elif kwargs:
@@ -260,24 +284,6 @@ class Dag(TypedAdding):
         if isinstance(action, Call):
             return action, self._lowering.tasks[action.task].stem
         return action, task._kind
-
-    def _nested(self, inner: Dag, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Nested:
-        if inner is self:
-            raise PipelineError(f"{self!r} cannot be a step of itself.")
-        if len(args) > 1:
-            raise PipelineError(f"{inner!r} takes one input. Pass its parameters by keyword.")
-        for name in kwargs.keys() - inner._params.keys():
-            hint = did_you_mean(name, inner._params)
-            raise PipelineError(f"{inner!r} has no parameter {name!r}.{hint}")
-        for name, param in inner._params.items():
-            if param.default is None and name not in kwargs:
-                raise PipelineError(f"{inner!r} needs its parameter {name!r}.")
-        program = inner._program()
-        for definition in program.tasks.values():
-            self._lowering.adopt(definition)
-        params = tuple((name, self._lowering.expr(value)) for name, value in kwargs.items())
-        input = self._lowering.expr(args[0]) if args else None
-        return Nested(program.pipeline, params, input)
 
     def _check_looks_back(self, id: str, condition: Expr) -> None:
         refs = [r for r in walk(condition) if isinstance(r, Ref) and r.root == "steps"]
@@ -289,11 +295,12 @@ class Dag(TypedAdding):
                 )
 
 
-def _cascading(defaults: Mapping[str, Any]) -> Options:
-    try:
-        return parse_options(defaults)
-    except ValueError as error:
-        raise PipelineError(f"in the defaults: {error}") from None
+def _data_type(hint: Any) -> DataType | None:
+    origin = typing.get_origin(hint)
+    if origin not in (typing.Union, UnionType):
+        return _DATA_TYPES.get(origin or hint)
+    only, *others = (each for each in typing.get_args(hint) if each is not NoneType)
+    return None if others else _data_type(only)
 
 
 def _declare(
@@ -301,7 +308,7 @@ def _declare(
 ) -> None:
     if isinstance(type, str):
         raise PipelineError(f"{what} {name!r}: give a type such as int or str, with no quotes.")
-    data_type = _DATA_TYPES.get(typing.get_origin(type) or type)
+    data_type = _data_type(type)
     try:
         check_name(name, f"{what} name")
         if default is not _REQUIRED and default is not None:

@@ -64,16 +64,20 @@ class Handle(Generic[T_co]):
     def _refuse(self, *_: object) -> NoReturn:
         raise PipelineError(
             f"{self!r} has no value until the run. Pass it to a step, by itself or in a list, "
-            "a tuple or a dict; use dag.map to loop over it, and `when` to branch on it."
+            "a tuple or a dict; use dag.map to loop over it, and `when` to branch on it. "
+            "A comparison goes in text, as in when='${steps.ID} > 0'."
         )
 
-    # Each of these would quietly work on the handle, where the value was meant.
+    # Each of these would work on the handle, where the value was meant.
     __bool__ = __reduce__ = __format__ = _refuse
-    if not TYPE_CHECKING:  # a checker would take a handle for an iterable of anything
-        __iter__ = _refuse
+    if not TYPE_CHECKING:  # a checker would take these for things that a handle can do
+        __iter__ = __len__ = __lt__ = __le__ = __gt__ = __ge__ = __add__ = __radd__ = _refuse
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(f"a handle has no {name!r}. For a field, write handle[{name!r}].")
 
     def __eq__(self, other: object) -> bool:
-        return self._refuse() if isinstance(other, str | int | float) else self is other
+        return self is other or self._refuse()
 
     __hash__ = object.__hash__
 

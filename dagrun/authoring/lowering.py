@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dagrun.authoring.conditions import parse_condition
 from dagrun.authoring.handle import Handle, lower
@@ -13,11 +13,25 @@ from dagrun.authoring.references import parse_template
 from dagrun.authoring.settings import Settings
 from dagrun.authoring.steps import StepSpec, hook
 from dagrun.authoring.task import Definition, Task
-from dagrun.errors import PipelineError
+from dagrun.errors import PipelineError, did_you_mean
 from dagrun.model.expressions import Apply, Const, Expr, Ref, apply, const, walk
-from dagrun.model.pipeline import NOWHERE, Action, Call, Command, Condition, Shell, Step, Value
+from dagrun.model.pipeline import (
+    NOWHERE,
+    Action,
+    Call,
+    Command,
+    Condition,
+    Env,
+    Nested,
+    Shell,
+    Step,
+    Value,
+)
 from dagrun.planning.catalog import misfit
 from dagrun.values import classes
+
+if TYPE_CHECKING:
+    from dagrun.authoring.dag import Dag
 
 _SMALL_CONSTANT = 1024
 
@@ -44,7 +58,7 @@ class Lowering:
             self._plain[key] = Definition(function)
         return self._plain[key]
 
-    def adopt(self, definition: Definition) -> str:
+    def _adopt(self, definition: Definition) -> str:
         if (known := self.tasks.get(definition.key)) is None:
             self.tasks[definition.key] = definition
             classes.introduce(definition.records)
@@ -60,7 +74,7 @@ class Lowering:
     ) -> Call:
         if not callable(task):
             raise PipelineError(f"{task!r} is not a task or a Dag. For a constant, use dag.value.")
-        name = self.adopt(task._definition if isinstance(task, Task) else self._define(task))
+        name = self._adopt(task._definition if isinstance(task, Task) else self._define(task))
         if (shape := (name, len(args), *kwargs)) not in self._fitting_calls:
             signature = self.tasks[name].signature
             if fault := signature and misfit(signature, len(args), kwargs):
@@ -69,11 +83,30 @@ class Lowering:
         keywords = tuple([(key, self.expr(value)) for key, value in kwargs.items()])
         return Call(name, tuple(map(self.expr, args)), keywords)
 
+    def nested(self, inner: Dag, args: Sequence[object], kwargs: Mapping[str, object]) -> Nested:
+        if inner is self._owner:
+            raise PipelineError(f"{inner!r} cannot be a step of itself.")
+        if len(args) > 1:
+            raise PipelineError(f"{inner!r} takes one input. Pass its parameters by keyword.")
+        for name in kwargs.keys() - inner._params.keys():
+            hint = did_you_mean(name, inner._params)
+            raise PipelineError(f"{inner!r} has no parameter {name!r}.{hint}")
+        for name, param in inner._params.items():
+            if param.default is None and name not in kwargs:
+                raise PipelineError(f"{inner!r} needs its parameter {name!r}.")
+        program = inner._program()
+        for definition in program.tasks.values():
+            self._adopt(definition)
+        params = tuple((name, self.expr(value)) for name, value in kwargs.items())
+        return Nested(program.pipeline, params, self.expr(args[0]) if args else None)
+
     def action(self, spec: StepSpec, extra: Sequence[object] = ()) -> Action:
         target = spec._target
         if extra and spec._kind not in ("call", "command"):
             raise PipelineError(f"a {spec._kind} step takes no arguments. Pass data in `env`.")
         match spec._kind:
+            case "call" if hasattr(target, "_program"):
+                return self.nested(target, (*extra, *spec._args), spec._kwargs)
             case "call":
                 return self.call(target, (*extra, *spec._args), spec._kwargs)
             case "command" if isinstance(target, Handle):
@@ -85,7 +118,7 @@ class Lowering:
             case "check":
                 condition = self.condition(target)
                 message = spec._args[0]
-                default = const(f"{condition.text} is false")
+                default = const(f"check failed: {condition.text}")
                 text = default if message is None else self._text(message)
                 return Value(apply("check", condition.expr, text))
             case "log":
@@ -105,11 +138,14 @@ class Lowering:
             writes=tuple(map(self._text, _listed(wiring.get("writes")))),
             when=self.condition(wiring["when"]) if wiring.get("when") is not None else None,
             for_each=items,
-            env=tuple((name, self.expr(value)) for name, value in wiring.get("env", {}).items()),
+            env=self.env(wiring.get("env", {})),
             pre_steps=self.hooks(wiring.get("pre_steps", ())),
             post_steps=self.hooks(wiring.get("post_steps", ())),
             set_var=wiring.get("set_var"),
         )
+
+    def env(self, given: Mapping[str, object]) -> Env:
+        return tuple((name, self.expr(value)) for name, value in given.items())
 
     def hooks(self, given: Sequence[Any]) -> tuple[Step, ...]:
         specs = [spec if isinstance(spec, StepSpec) else hook(spec) for spec in _listed(given)]
@@ -118,6 +154,11 @@ class Lowering:
     def condition(self, given: object) -> Condition:
         if isinstance(given, str):
             return parse_condition(given, NOWHERE)
+        if not isinstance(given, Handle | bool):
+            raise PipelineError(
+                f"a condition is a handle, or text such as '${{steps.ID}} > 0', not {given!r}. "
+                "For other logic, add a step that returns a bool, and give its handle."
+            )
         return Condition(expr := self.expr(given), _spell(expr))
 
     def _text(self, given: object) -> Expr:

@@ -37,6 +37,7 @@ class Defaults(TypedDict, total=False):
     memoize: bool | Duration
     version: str
     batch: bool
+    env: Mapping[str, Any]
 
 
 class TaskOptions(Defaults, total=False):
@@ -44,7 +45,6 @@ class TaskOptions(Defaults, total=False):
     reads: _Paths
     writes: _Paths
     when: str | Handle[Any]
-    env: Mapping[str, Any]
     pre_steps: Sequence[object]
     post_steps: Sequence[object]
     set_var: str
@@ -54,7 +54,7 @@ class StepOptions(TaskOptions, total=False):
     id: str
 
 
-_WIRING = StepOptions.__optional_keys__ - Defaults.__optional_keys__
+_WIRING = StepOptions.__optional_keys__ - set(Options.__struct_fields__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,7 +76,7 @@ class Settings:
         try:
             if (id := wiring.pop("id", self.id)) is not None:
                 check_name(_text(id, "a step id"), "step id")
-            _check_env(wiring.get("env", {}))
+            check_env(wiring.get("env", {}))
             options = parse_options(plain, hook=plain.get("on_failure") == "warn")
         except ValueError as error:
             raise PipelineError(str(error)) from None
@@ -89,7 +89,7 @@ def _text(value: object, what: str) -> str:
     return value
 
 
-def _check_env(env: object) -> None:
+def check_env(env: object) -> None:
     if not isinstance(env, Mapping):
         raise ValueError("env is a mapping, such as {'NAME': value}.")
     for name in env:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 from dagrun.authoring.handle import Handle
 from dagrun.authoring.settings import NO_SETTINGS, Settings, StepOptions
 from dagrun.errors import PipelineError
+
+if TYPE_CHECKING:
+    from dagrun.authoring.dag import Dag
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,8 +47,8 @@ def shell(script: str, **options: Unpack[StepOptions]) -> StepSpec:
     return StepSpec("shell", script).options(**options)
 
 
-def hook(task: Callable[..., Any], /, *args: object, **kwargs: object) -> StepSpec:
-    """Call a task as a hook. Give it options with `task.options(...)`."""
+def hook(task: Callable[..., Any] | Dag, /, *args: object, **kwargs: object) -> StepSpec:
+    """Run a task or a Dag as a hook. Give it options with `task.options(...)`."""
     return StepSpec("call", task, getattr(task, "_settings", NO_SETTINGS), args, kwargs)
 
 

@@ -23,6 +23,7 @@ from dagrun.errors import PermanentError, did_you_mean
 from dagrun.execution import aggregation
 from dagrun.model.datatypes import coerce
 from dagrun.model.expressions import Apply, Const, Expr, Stored
+from dagrun.model.graph import CONSTANT_PREFIX, INPUT_KEY, ITEM_SUFFIX, PARAM_PREFIX
 from dagrun.values import classes, decode
 
 _INDEX = re.compile(r"-?[0-9]{1,18}")
@@ -73,11 +74,22 @@ class Evaluator:
                 return self._first_present(expr.args)
             case "successes":
                 return self._successes(expr.args)
+            case "get":
+                return self._part(*expr.args)
             case "check":
                 if not self.value(expr.args[0]):
                     raise CheckFailed(as_text(self.value(expr.args[1])))
                 return True
         return _function(expr.op)(*[self.value(arg) for arg in expr.args])
+
+    def _part(self, origin: Expr, *path: Expr) -> Any:
+        whole, keys = self.value(origin), [self.value(key) for key in path]
+        try:
+            return reduce(select, keys, whole)
+        except MissingValue as error:
+            if not isinstance(origin, Stored):
+                raise
+            raise MissingValue(f"in {_described(origin.key)}, {error}") from None
 
     def _first_present(self, choices: Sequence[Expr]) -> Any:
         for choice in choices[:-1]:
@@ -113,7 +125,16 @@ def select(whole: Any, key: Any) -> Any:
             hint = did_you_mean(str(key), names) or f" Its keys are {reprlib.repr(names)}."
             raise MissingValue(f"the value has no key {key!r}.{hint}") from None
         size = f" of length {len(whole)}" if isinstance(whole, list | tuple) else ""
-        raise MissingValue(f"a {type(whole).__name__}{size} has no part {key!r}.") from None
+        raise MissingValue(f"the {type(whole).__name__}{size} has no part {key!r}.") from None
+
+
+def _described(key: str) -> str:
+    if key.startswith(PARAM_PREFIX):
+        return f"parameter {key.removeprefix(PARAM_PREFIX)!r}"
+    if key.startswith(CONSTANT_PREFIX):
+        return "a constant"
+    given = {INPUT_KEY: "the input", ITEM_SUFFIX: "the item"}
+    return given.get(key) or f"the output of {key.removeprefix('/')!r}"
 
 
 def _has_key(whole: object, key: str) -> bool:
@@ -218,7 +239,6 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: items,
     "dict": lambda *parts: dict(zip(parts[::2], parts[1::2], strict=True)),
     "text": lambda *parts: "".join(map(as_text, parts)),
-    "get": lambda whole, *keys: reduce(select, keys, whole),
     "env": _environment,
     "cast": _cast,
     "log": _log,

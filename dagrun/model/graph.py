@@ -16,7 +16,7 @@ from typing import TypeAlias
 from msgspec import Struct
 
 from dagrun.model.expressions import Expr
-from dagrun.model.pipeline import Call, Command, Condition, Options, Pool, Shell, Value
+from dagrun.model.pipeline import Call, Command, Condition, Env, Options, Pool, Shell, Value
 
 # Values that a run has from its start.
 INPUT_KEY = "(input)"
@@ -71,7 +71,7 @@ class Work(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
 
     action: NodeAction
     when: Condition | None = None
-    env: tuple[tuple[str, Expr], ...] = ()
+    env: Env = ()
     cast: tuple[str, str] | None = None  # the type that the output must take, and what to call it
 
 

@@ -12,6 +12,7 @@ from dagrun.model.expressions import Const, Expr
 # `warn` lets the run succeed all the same. It is for hooks and scatter-gather targets.
 OnFailure: TypeAlias = Literal["abort", "finish_running", "skip_downstream", "warn"]
 DataType: TypeAlias = Literal["string", "int", "float", "bool", "date", "datetime", "list", "dict"]
+Env: TypeAlias = tuple[tuple[str, Expr], ...]
 
 
 class Place(Struct, frozen=True, gc=False):
@@ -120,7 +121,7 @@ class Step(Struct, frozen=True, gc=False):
     writes: tuple[Expr, ...] = ()
     when: Condition | None = None
     for_each: Expr | None = None
-    env: tuple[tuple[str, Expr], ...] = ()
+    env: Env = ()
     pre_steps: tuple[Step, ...] = ()
     post_steps: tuple[Step, ...] = ()
     set_var: str | None = None
@@ -162,6 +163,7 @@ class Pipeline(Struct, frozen=True):
     params: tuple[Declaration, ...] = ()
     variables: tuple[Declaration, ...] = ()
     defaults: Options = NO_OPTIONS
+    env: Env = ()  # the one default that can hold references
     pre_steps: tuple[Step, ...] = ()
     post_steps: tuple[Step, ...] = ()
     staged: bool = False

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from dagrun.model.expressions import Expr
 from dagrun.model.graph import Edge, NodeAction, owner_of
-from dagrun.model.pipeline import Condition, Declaration, Options, Step
+from dagrun.model.pipeline import Condition, Declaration, Env, Options, Step
 from dagrun.model.plan import REASON_SEPARATOR
 
 
@@ -33,7 +33,7 @@ class Draft:
     scope: Scope
     map: DraftMap | None
     when: Condition | None = None
-    env: tuple[tuple[str, Expr], ...] = ()
+    env: Env = ()
     cast: tuple[str, str] | None = None
     needs: tuple[str, ...] = ()
     # What the rest of its step will read: this node waits for that too, so that a step starts,

@@ -19,6 +19,11 @@ _LARGEST_INLINE_CONSTANT = 2048
 # A nested pipeline's parameters are replaced by the expressions given for them, which can multiply.
 _MOST_SUBSTITUTIONS = 100_000
 
+_NO_ITEM = (
+    "refers to ${item}, but is in no `for_each`. "
+    "A mapped step's own hooks run once; those of a step nested in it run for each item."
+)
+
 _NEEDS = Link("needs")
 _REQUIRED = Link("reference", reads=True, needs_output=True)
 _WITH_DEFAULT = Link("reference", reads=True)
@@ -109,7 +114,7 @@ class Linker:
     def _item(self, node: Draft, scope: Scope) -> Expr:
         map = next((outer.item for outer in scope.outwards() if outer.item), None)
         if map is None:
-            return self._report(node, "refers to ${item}, but is in no `for_each`.")
+            return self._report(node, _NO_ITEM)
         if map.depth not in node.items:
             node.items += (map.depth,)
         return Stored(ITEM_SUFFIX, map.depth)

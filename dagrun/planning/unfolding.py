@@ -23,6 +23,7 @@ from dagrun.model.pipeline import (
     Action,
     Call,
     Command,
+    Env,
     Nested,
     OnFailure,
     Options,
@@ -38,6 +39,7 @@ from dagrun.planning.drafts import Binding, Draft, DraftMap, Link, Scope, Unfold
 OUTPUT_ID = "(output)"
 _ITEM = Ref("item")
 _NOTHING = Value(NULL)
+_DECLARE_IT = " Declare it under `variables`, and set it with set_var: {NAME: VALUE}."
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +53,7 @@ class _Site:
     after: tuple[tuple[Draft, Link], ...] = ()  # what the step's first node waits for
     gates: tuple[Draft, ...] = ()  # the starts of the steps that it is part of
     depth: int = 0
+    env: Env = ()  # what the pipelines around it give to each task, command and script
 
 
 class FileUser(NamedTuple):
@@ -103,6 +106,7 @@ class Unfolding:
         site.scope.is_staged = pipeline.staged
         for declaration in pipeline.variables:
             site.scope.variables[declaration.name] = Variable(declaration, site.map)
+        site = _with_env(site, pipeline.env, site.scope)
 
         ends = self._hooks(pipeline.pre_steps, "pre", site)
         step_site = started = _following(site, ends, Link(HOOK))
@@ -141,7 +145,7 @@ class Unfolding:
         variable = site.scope.find_variable(name)
         if variable is None:
             known = (known for scope in site.scope.outwards() for known in scope.variables)
-            hint = did_you_mean(name, known) or " Declare it under `variables`."
+            hint = did_you_mean(name, known) or _DECLARE_IT
             self._report(writer, f"sets unknown variable {name!r}.{hint}")
         elif variable.map is not writer.map:
             self._report(
@@ -180,6 +184,8 @@ class Unfolding:
             return self._nested(id, step, step.action, options, site)
         node = self._node(id, step.action, step, options, site)
         node.when, node.needs, node.env = step.when, step.needs, step.env
+        if site.env and not isinstance(step.action, Value):
+            node.env = tuple(dict(site.env + step.env).items())
         return Unfolded(node, node)
 
     def _hooked(self, id: str, step: Step, options: Options, site: _Site) -> Unfolded:
@@ -245,7 +251,7 @@ class Unfolding:
             scope.input = Binding(nested.input, caller)
         defaults = pipeline.defaults.over(structs.replace(options, keep=site.defaults.keep))
         inner = replace(site, prefix=f"{id}/", scope=scope, defaults=defaults, depth=site.depth + 1)
-        ends = self._pipeline(pipeline, inner)
+        ends = self._pipeline(pipeline, _with_env(inner, step.env, caller))
 
         output = _output_of(pipeline)
         if site.scope.is_staged:  # a stage has run, even if the step that ends it was skipped
@@ -310,6 +316,14 @@ def _following(site: _Site, parents: Sequence[Draft], link: Link) -> _Site:
 def _behind(gate: Draft, site: _Site) -> _Site:
     after = ((gate, Link(STARTS, needs_output=True)),)
     return replace(site, after=after, gates=(*site.gates, gate))
+
+
+def _with_env(site: _Site, env: Env, written_in: Scope) -> _Site:
+    """Hand `env` down as unnameable parameters, so that its references keep their own scope."""
+    if not env:
+        return site
+    site.scope.params |= {f"${name}": Binding(expr, written_in) for name, expr in env}
+    return replace(site, env=site.env + tuple((name, Ref("param", f"${name}")) for name, _ in env))
 
 
 def _for_hooks(defaults: Options) -> Options:

@@ -210,3 +210,42 @@ def test_a_variable_passed_to_a_nested_pipeline_is_read_as_it_starts(run):
             steps: {both: {value: ["${param.given}", "${var.n}"]}}
     """
     assert run(text).output == [1, 2]
+
+
+def test_hooks_take_handles_and_may_be_dags(twins):
+    double = Dag("double")
+    double.add(t.add, double.input(), double.input())
+    dag = Dag()
+    size, twice = dag.param("size", int), dag.var("twice", int)
+    dag.hooks(pre_steps=[hook(double, size).options(set_var="twice")])
+    with dag.stage("only"):
+        made = dag.add(t.add, twice, -4)
+        dag.hooks(post_steps=[check(made, "nothing is left", on_failure="abort")])
+    text = """
+        params: {size: int}
+        variables: {twice: int}
+        pre_steps:
+          steps: {add: {task: add, with: ["${input}", "${input}"]}}
+          input: ${param.size}
+          set_var: twice
+        stages:
+          only:
+            steps: {add: {task: add, with: ["${var.twice}", -4]}}
+            post_steps:
+              - check: {condition: "${steps.add}", message: nothing is left}
+                on_failure: abort
+    """
+    assert twins(dag, text, params={"size": 3}).output == 2
+    assert twins(dag, text, params={"size": 2}).error.message == "nothing is left"
+
+
+def test_checks_and_logs_are_steps_too(twins):
+    dag = Dag()
+    dag.add(log("got ${input}", needs=dag.add(check("${input} > 1"))))
+    text = """
+        steps:
+          check: {check: "${input} > 1"}
+          log: {log: {message: "got ${input}"}, needs: check}
+    """
+    assert twins(dag, text, input=2).output == "got 2"
+    assert twins(dag, text, input=1).error.message == "check failed: ${input} > 1"

@@ -197,3 +197,28 @@ def test_a_reader_follows_the_writer_of_its_path(twins, tmp_path):
     result = twins(dag, text, params={"file": file})
     assert result.output == "hello"
     assert [edge.reasons for edge in result.plan.edges] == [(f"reads {tmp_path}",)]
+
+
+def test_env_cascades_and_its_references_keep_their_scope(twins):
+    script = 'echo "$A $B $C $D"'
+    inner = Dag("inner", defaults={"env": {"C": "inner"}})
+    inner.value("hidden", id="name")
+    inner.add(shell(script, env={"D": "step"}))
+    dag = Dag(defaults={"env": dict.fromkeys("ABCD", "top")})
+    name = dag.value("outer", id="name")
+    dag.output([dag.map(inner.options(env={"B": name, "C": name}), [1]), dag.add(shell(script))])
+    text = f"""
+        defaults: {{env: {{A: top, B: top, C: top, D: top}}}}
+        steps:
+          name: {{value: outer}}
+          inner:
+            for_each: [1]
+            env: {{B: "${{steps.name}}", C: "${{steps.name}}"}}
+            defaults: {{env: {{C: inner}}}}
+            steps:
+              name: {{value: hidden}}
+              shell: {{shell: '{script}', env: {{D: step}}}}
+          shell: {{shell: '{script}'}}
+        output: ["${{steps.inner}}", "${{steps.shell}}"]
+    """
+    assert twins(dag, text).output == [["top outer inner step"], "top top top top"]

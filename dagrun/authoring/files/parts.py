@@ -24,6 +24,7 @@ from dagrun.model.pipeline import (
     Command,
     DataType,
     Declaration,
+    Env,
     Options,
     Pool,
     Shell,
@@ -87,15 +88,21 @@ def _value(source: Source, fields: Fields) -> Action:
 
 
 def _check(source: Source, fields: Fields) -> Action:
-    message = source.optional(fields, "message", values.template)
-    condition = values.condition(source, fields["check"], "check")
+    node, message = fields["check"], source.optional(fields, "message", values.template)
+    if isinstance(node, Entries):
+        inner = source.fields(node, shapes.CHECK, "check")
+        node = inner["condition"]
+        message = source.optional(inner, "message", values.template) or message
+    condition = values.condition(source, node, "check")
     return Value(
         apply("check", condition.expr, message or const(f"check failed: {condition.text}"))
     )
 
 
 def _log(source: Source, fields: Fields) -> Action:
-    return Value(apply("log", values.template(source, fields["log"], "log")))
+    if isinstance(node := fields["log"], Entries):
+        node = source.fields(node, shapes.LOG, "log")["message"]
+    return Value(apply("log", values.template(source, node, "log")))
 
 
 # The reader of each kind of step that is not a nested pipeline. Their keys are in `shapes`.
@@ -128,7 +135,7 @@ def for_each(source: Source, node: Node, key: str) -> Expr:
     return reference
 
 
-def env(source: Source, node: Node, key: str) -> tuple[tuple[str, Expr], ...]:
+def env(source: Source, node: Node, key: str) -> Env:
     variables = []
     for name, value in source.entries(node, key):
         if not name.text or "=" in name.text or "\0" in name.text:
@@ -164,13 +171,14 @@ def options(source: Source, fields: Fields, *, hook: bool = False) -> Options:
     given = {
         key: source.attempt(option, source, node, key, hook)
         for key, node in fields.items()
-        if key in shapes.OPTIONS.keys
+        if key in shapes.OPTIONS
     }
     return Options(**given) if given else NO_OPTIONS
 
 
-def defaults(source: Source, node: Node, key: str) -> Options:
-    return options(source, source.fields(node, shapes.OPTIONS, key))
+def defaults(source: Source, node: Node, key: str) -> tuple[Options, Env]:
+    fields = source.fields(node, shapes.DEFAULTS, key)
+    return options(source, fields), source.optional(fields, "env", env) or ()
 
 
 def declarations(source: Source, node: Node, key: str) -> tuple[Declaration, ...]:

@@ -68,11 +68,13 @@ class PipelineReader:
         source = self._source
         variables = source.optional(fields, "variables", parts.declarations) or ()
         scope = _with(outer, variables)
+        defaults, env = source.optional(fields, "defaults", parts.defaults) or (NO_OPTIONS, ())
         return Pipeline(
             name,
             params=source.optional(fields, "params", parts.declarations) or (),
             variables=variables,
-            defaults=source.optional(fields, "defaults", parts.defaults) or NO_OPTIONS,
+            defaults=defaults,
+            env=env,
             pools=source.optional(fields, "pools", parts.pools) or (),
             include=source.optional(fields, "include", parts.includes) or (),
             output=source.optional(fields, "output", values.expression),
@@ -95,6 +97,8 @@ class PipelineReader:
                 place = source.place(name)
                 step = source.attempt(self._step, id, body, shape, what, place, scope)
                 steps.append(step or placeholder(id, place))
+        if not steps and isinstance(node, Items) and node.items:  # all faulty, but not empty
+            return (placeholder(noun, source.place(node)),)
         return tuple(steps)
 
     def _named(self, node: Node, key: str, noun: str) -> list[tuple[Node, Node]]:
@@ -191,7 +195,7 @@ class PipelineReader:
     def _hooks(self, fields: Fields, key: str, scope: _Variables) -> tuple[Step, ...]:
         source = self._source
         hooks: list[Step] = []
-        for node in source.optional(fields, key, Source.items) or ():
+        for node in source.optional(fields, key, _one_or_more) or ():
             found = source.attempt(self._hook, node, f"a hook in {key}", scope) or []
             source.tally.count_steps(len(found), source.place(node))
             hooks += found
@@ -215,6 +219,10 @@ class PipelineReader:
             value = Value(source.attempt(values.typed_expression, source, node, what, type) or NULL)
             hooks.append(Step("", value, options, source.place(key), when=when, set_var=key.text))
         return hooks
+
+
+def _one_or_more(source: Source, node: Node, key: str) -> list[Node]:
+    return [node] if _entry(node, "set_var") or _has_kind(node) else source.items(node, key)
 
 
 def _variable_name(source: Source, node: Node, key: str) -> str:

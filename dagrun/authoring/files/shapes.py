@@ -76,36 +76,35 @@ DURATION = any_of(
 )
 DATA_TYPE: Schema = {"enum": list(DATA_TYPES)}
 
-OPTIONS = Shape(
-    {
-        "retries": at_least(0),
-        "backoff": DURATION,
-        "timeout": DURATION,
-        "on_failure": {"enum": list(STEP_FAILURE_POLICIES)},
-        "always": FLAG,
-        "priority": {"type": "integer"},
-        "estimate": DURATION,
-        "meta": {"type": "object"},
-        "pool": TEXT,
-        "queue": TEXT,
-        "keep": FLAG,
-        "cache": FLAG,
-        "memoize": any_of(FLAG, DURATION),
-        "version": TEXT,
-        "batch": FLAG,
-    },
-    noun="option",
-)
+OPTIONS: dict[str, Schema] = {
+    "retries": at_least(0),
+    "backoff": DURATION,
+    "timeout": DURATION,
+    "on_failure": {"enum": list(STEP_FAILURE_POLICIES)},
+    "always": FLAG,
+    "priority": {"type": "integer"},
+    "estimate": DURATION,
+    "meta": {"type": "object"},
+    "pool": TEXT,
+    "queue": TEXT,
+    "keep": FLAG,
+    "cache": FLAG,
+    "memoize": any_of(FLAG, DURATION),
+    "version": TEXT,
+    "batch": FLAG,
+}
+ENV = mapping_of(any_of(TEXT, {"type": "null"}))
+DEFAULTS = Shape({**OPTIONS, "env": ENV}, noun="option")
 DECLARATION = Shape({"type": DATA_TYPE, "default": ANY})
 POOL = Shape({"size": at_least(1), "rate": {"type": "number", "exclusiveMinimum": 0}})
 
 _DECLARATIONS = mapping_of(any_of(DATA_TYPE, ref("declaration"), {"type": "null"}))
-_HOOKS = {"pre_steps": list_of(ref("hook")), "post_steps": list_of(ref("hook"))}
+_HOOKS = dict.fromkeys(("pre_steps", "post_steps"), any_of(list_of(ref("hook")), ref("hook")))
 _BODIES = {"steps": named("step", "id"), "stages": named("stage", "id", "name")}
 _SHARED = {
     "params": _DECLARATIONS,
     "variables": _DECLARATIONS,
-    "defaults": ref("options"),
+    "defaults": ref("defaults"),
     "output": ANY,
     "pools": mapping_of(any_of(at_least(1), ref("pool"))),
     "include": TEXTS,
@@ -119,7 +118,7 @@ PIPELINE = Shape(
         **_HOOKS,
         "policy": STRING,
         "max_concurrent": at_least(1),
-        "on_failure": OPTIONS.keys["on_failure"],
+        "on_failure": OPTIONS["on_failure"],
         "timeout": DURATION,
     },
     kinds=dict.fromkeys(_BODIES, ()),
@@ -132,9 +131,9 @@ _AROUND_ANY_STEP = {
     "writes": TEXTS,
     "when": TEXT,
     "for_each": any_of(REFERENCE, {"type": "array"}),
-    "env": mapping_of(any_of(TEXT, {"type": "null"})),
+    "env": ENV,
     **_HOOKS,
-    **OPTIONS.keys,
+    **OPTIONS,
 }
 _NESTING = {**_BODIES, "uses": STRING, "with": {"type": "object"}, "input": ANY, **_SHARED}
 NESTED_KINDS = {
@@ -149,18 +148,28 @@ STEP = Shape(
         "command": any_of(REFERENCE, list_of(any_of(TEXT, {"type": "null"})) | {"minItems": 1}),
         "shell": TEXT,
         "value": ANY,
+        "check": any_of(TEXT, ref("check")),
+        "message": TEXT,
+        "log": any_of(TEXT, ref("log")),
         **_NESTING,
         "with": {"type": ["object", "array"]},
         **_AROUND_ANY_STEP,
     },
-    kinds={"task": ("with",), "command": (), "shell": (), "value": (), **NESTED_KINDS},
+    kinds={
+        "task": ("with",),
+        "command": (),
+        "shell": (),
+        "value": (),
+        **NESTED_KINDS,
+        "check": ("message",),
+        "log": (),
+    },
 )
+CHECK = Shape({"condition": TEXT, "message": TEXT}, required=("condition",))
+LOG = Shape({"message": TEXT}, required=("message",))
 
 _HOOK_FAILURE = {"on_failure": {"enum": list(HOOK_FAILURE_POLICIES)}}
-HOOK = Shape(
-    {"check": TEXT, "message": TEXT, "log": TEXT, "set_var": TEXT, **STEP.keys, **_HOOK_FAILURE},
-    kinds={"check": ("message",), "log": (), **STEP.kinds},
-)
+HOOK = Shape({"set_var": TEXT, **STEP.keys, **_HOOK_FAILURE}, kinds=STEP.kinds)
 ASSIGNMENTS = Shape(
     {"set_var": {"type": "object"}, "when": TEXT, **_HOOK_FAILURE}, required=("set_var",)
 )

@@ -11,7 +11,7 @@ from typing import NoReturn, TypeVar
 
 from dagrun import limits
 from dagrun.authoring.files.nodes import Entries, Items, Node, Scalar, describe, is_null
-from dagrun.authoring.files.shapes import ANY, STAGE, STEP, Shape
+from dagrun.authoring.files.shapes import ANY, DEFAULTS, HOOK, PIPELINE, STAGE, STEP, Shape
 from dagrun.authoring.references import check_name
 from dagrun.errors import PipelineError, Problem, did_you_mean
 from dagrun.model.pipeline import Place
@@ -34,6 +34,7 @@ _SYNONYMS = {
     "script": "shell",
     "tasks": "steps",
     "vars": "variables",
+    "when": "condition",
 }
 _MOST_KEYS_LISTED = 12
 
@@ -198,6 +199,12 @@ class Source:
             hint = f" Did you mean {synonym!r}?"
         elif shape is STAGE and key.text in STEP.kinds:
             hint = " A stage holds steps: put it in one, under `steps`."
+        elif shape is DEFAULTS and key.text in STEP.keys:
+            hint = " It cannot be a default: give it to each step."
+        elif shape.kinds == PIPELINE.kinds and key.text in DEFAULTS.keys:
+            hint = " To give it to every step, put it under `defaults`."
+        elif "task" in shape.keys and key.text in HOOK.keys:
+            hint = " Only a hook has it: list one under the step's `post_steps`."
         elif key.text.partition(":")[0] in shape.keys:
             hint = " Put a space after the colon."
         else:

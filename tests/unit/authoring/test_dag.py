@@ -107,6 +107,9 @@ def open_stage(dag, **options):
 
 
 MISTAKES = {
+    "a condition is a handle": lambda dag, h: dag.add(add.options(when=lambda: False), 1),
+    "before the first": lambda dag, h: dag.hooks(pre_steps=[check(h)]),
+    "in the defaults: env is a mapping": lambda dag, h: Dag(defaults={"env": "A=b"}),
     "missing a required argument: 'a'": lambda dag, h: dag.add(add),
     "too many positional arguments. It takes a, b": lambda dag, h: dag.add(add, 1, 2, 3),
     "unexpected keyword argument 'bb'.* Did you mean 'b'": lambda dag, h: dag.add(add, 1, bb=2),
@@ -168,6 +171,11 @@ def test_a_mistake_is_refused_where_it_is_made(message):
         lambda dag, h: f"out/{h}.csv",
         lambda dag, h: h == "yes",
         lambda dag, h: h != 0,
+        lambda dag, h: h == dag.input(),
+        lambda dag, h: h == [],
+        lambda dag, h: h > 0,
+        lambda dag, h: "out/" + h,
+        lambda dag, h: len(h),
         lambda dag, h: dag.add(add, {h}),
         lambda dag, h: dag.add(add, Holder(h)),
         lambda dag, h: dag.add(add, {h: 1}),
@@ -178,3 +186,10 @@ def test_a_handle_is_never_taken_for_its_value(misuse):
     with pytest.raises(PipelineError, match="has no value until the run"):
         misuse(dag, dag.value(1))
     assert dag.plan().order == ("value",)
+
+
+def test_an_optional_parameter_has_its_type():
+    dag = Dag()
+    dag.value(dag.param("top", int | None, None))
+    outputs = [dag.run(inline=True, params=p).output for p in ({}, {"top": None}, {"top": "3"})]
+    assert outputs == [None, None, 3]

@@ -78,7 +78,7 @@ def test_conditions_that_hold(condition):
         ("1 in ${steps.n}", "cannot evaluate"),
         ("len(${steps.n}) > 0", "3 has no length"),
         ("${steps.row.tgs}", "no key 'tgs'. Did you mean 'tags'?"),
-        ("${steps.row.tags[1]}", "a list of length 1 has no part 1"),
+        ("${steps.row.tags[1]}", "in the output of 'row', the list of length 1 has no part 1"),
         ("${steps.gone}", "step 'gone' has no output"),
         ("${env.DAGRUN_NO_SUCH}", "DAGRUN_NO_SUCH is not set on the worker"),
     ],

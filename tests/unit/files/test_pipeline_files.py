@@ -223,3 +223,17 @@ def test_a_file_that_cannot_be_read(write):
         assert pipeline is None
         assert said in str(problem)
     assert "empty" in str(read_leniently(Path("nightly.yaml"))[1][0])
+
+
+@pytest.mark.parametrize(
+    ("text", "fix"),
+    [
+        ("env: {A: b}\nsteps: {a: {value: 1}}", "put it under `defaults`"),
+        ("defaults: {when: true}\nsteps: {a: {value: 1}}", "give it to each step"),
+        ("steps: {a: {value: 1, set_var: n}}", "under the step's `post_steps`"),
+        ("steps: {a: {check: {when: true}}}", "Did you mean 'condition'?"),
+    ],
+)
+def test_a_key_in_the_wrong_place_is_sent_to_the_right_one(problems, text, fix):
+    (problem,) = problems(text)
+    assert fix in problem

@@ -1,6 +1,5 @@
 """The schema and the readers accept the same files."""
 
-
 import pytest
 from jsonschema import Draft202012Validator
 
@@ -16,7 +15,7 @@ def test_the_schema_is_one():
 
 
 def test_the_tables_cover_the_model():
-    assert tuple(shapes.OPTIONS.keys) == Options.__struct_fields__
+    assert tuple(shapes.OPTIONS) == Options.__struct_fields__
     assert {*parts.ACTIONS, *shapes.NESTED_KINDS} == set(shapes.HOOK.kinds)
 
 
