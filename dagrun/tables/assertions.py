@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from dagrun.tables.errors import TableError
 from dagrun.tables.session import Rows, Session
@@ -19,7 +19,7 @@ def check_assertions(
     failures = []
     for index, assertion in enumerate(assertions):
         with session.doing(what := f"assert[{index}]"):
-            fault = _fault(session, rows, assertion, what)
+            fault = "; ".join(_faults(session, rows, assertion, what))
         if fault and assertion.severity == "warn":
             log.warning("%s: in %s, %s.", what, label, fault)
         elif fault:
@@ -28,22 +28,23 @@ def check_assertions(
         raise TableError("\n".join(failures))
 
 
-def _fault(session: Session, rows: Rows, assertion: Assertion, what: str) -> str | None:
-    if assertion.row_count:
-        return assertion.row_count.fault(session.count(rows))
+def _faults(session: Session, rows: Rows, assertion: Assertion, what: str) -> Iterator[str]:
+    if assertion.row_count and (fault := assertion.row_count.fault(session.count(rows))):
+        yield fault
     if assertion.unique:
         names = [rows.column(name, what) for name in assertion.unique]
-        repeat = session.repeated(rows, names)
-        return repeat and f"{', '.join(names)} is not unique: {repeat}"
+        if repeat := session.repeated(rows, names):
+            yield f"{', '.join(names)} is not unique: {repeat}"
     if assertion.not_null:
         names = [rows.column(name, what) for name in assertion.not_null]
         blanks = session.totals([f"count(*) - count({quote(name)})" for name in names], rows)
         found = zip(names, blanks, strict=True)
-        return "; ".join(f"{name!r} is null in {n:,} of the rows" for name, n in found if n) or None
-    assert assertion.expression is not None
-    session.check_is_condition(rows, assertion.expression, what)
-    # This serves an expression over each row, and an aggregate over all of them.
-    outcomes = f"(select {enclosed(assertion.expression)} as holds from {rows})"
-    failed, total = session.totals(["count(*) filter (holds is not true)", "count(*)"], outcomes)
-    where = f" for {failed:,} of {total:,} rows" if total > 1 else ""
-    return f"`{assertion.expression.strip()}` is not true{where}" if failed else None
+        yield from (f"{name!r} is null in {n:,} of the rows" for name, n in found if n)
+    if expression := assertion.expression:
+        session.check_is_condition(rows, expression, what)
+        # This serves an expression over each row, and an aggregate over all of them.
+        holds = f"(select {enclosed(expression)} as holds from {rows})"
+        failed, total = session.totals(["count(*) filter (holds is not true)", "count(*)"], holds)
+        if failed:
+            where = f" for {failed:,} of {total:,} rows" if total > 1 else ""
+            yield f"`{expression.strip()}` is not true{where}"

@@ -26,7 +26,7 @@ def table_exists(table: object) -> bool:
 
 
 def table_empty(table: object) -> bool:
-    return not table_exists(table) or not row_count(table)
+    return not row_count(table)
 
 
 def row_count(table: object) -> int:

@@ -11,7 +11,7 @@ from dagrun.execution.context import Context
 from dagrun.tables.casts import portable
 from dagrun.tables.errors import TableError
 from dagrun.tables.reading.named import bind_parameters, open_lookups, open_sources, read_lookup
-from dagrun.tables.reading.sources import exists, read_source
+from dagrun.tables.reading.sources import exists, is_several, read_source
 from dagrun.tables.session import Session, in_session
 from dagrun.tables.shaping.queries import transformed
 from dagrun.tables.spec.inputs import SharedLookup, Source
@@ -60,7 +60,9 @@ def table_exists(table: object) -> bool:
 
 
 def row_count(table: object) -> int:
-    if isinstance(table, list):
+    if not table_exists(table):
+        return 0
+    if isinstance(table, list) and not is_several(table):
         return len(table)
     source = Source.parse({"table": table})
     return in_session(lambda session: session.count(read_source(session, source, "row_count")))

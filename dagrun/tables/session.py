@@ -35,6 +35,7 @@ _BATCH_ROWS = 32_768  # deltalake queues several batches, outside the memory lim
 _POLL_SECONDS = 0.05
 _MOST_CONFLICTS = 20
 _COLUMNS_SHOWN = 8
+_UNKNOWN_TABLE = re.compile("Catalog Error: Table with name (.+) does not exist!")
 _SHARE_OF_MEMORY = 1 / 3  # of what DuckDB would take if it were alone: other slots run steps too
 _SETTINGS: dict[str, Any] = {
     "autoinstall_known_extensions": False,
@@ -86,6 +87,7 @@ class Session:
         self.careful = careful
         self.took_shortcut = False
         self._scratch = scratch
+        self._named: list[str] = []
         self._numbers = itertools.count(1)
         self._stopped = threading.Event()
         self._db = duckdb.connect(config={**_SETTINGS, "temp_directory": str(scratch / "spill")})
@@ -145,6 +147,8 @@ class Session:
             raise TableError(f"{what}: {sql!r} gives {type}. It must be true or false.")
 
     def view(self, sql: str, name: str | None = None) -> Rows:
+        if name:
+            self._named.append(name)
         name = name or self._fresh("rows")
         self.execute(f"create or replace view {quote(name)} as {sql}")
         return self._described(name)
@@ -229,6 +233,9 @@ class Session:
         kind, message = type(error), _essence(str(error))
         if self.took_shortcut and (MISFIT in message or "CSV" in message):
             return _StartAgain()
+        if unknown := _UNKNOWN_TABLE.match(message):  # DuckDB would suggest one of its own
+            hint = did_you_mean(unknown[1], self._named) or " Add it to the step's `sources`."
+            return TableError(f"{what}: there is no table {unknown[1]!r}.{hint}")
         if "Out of Memory" in str(error):
             return TableError(f"{what}: out of memory. Raise `memory_limit`. {message}")
         if kind.__name__ == "CommitFailedError" or "table already exists" in message.lower():

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import re
 import textwrap
 from collections.abc import Iterable
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
@@ -41,6 +42,23 @@ def quoted_parts(sql: str) -> list[str]:
 
 def statement_kinds(sql: str) -> list[str]:
     return [statement.type.name for statement in _parser().extract_statements(sql)]
+
+
+def tables_in(query: str) -> set[str]:
+    """The tables that a query names and does not define for itself, in lower case."""
+    named: set[str] = set()
+    defined: set[str] = set()
+
+    def note(node: dict[str, Any]) -> dict[str, Any]:
+        if node.get("type") == "BASE_TABLE":
+            named.add(node["table_name"].lower())
+        elif "cte_map" in node:
+            defined.update(entry["key"].lower() for entry in node["cte_map"]["map"])
+        return node
+
+    [(tree,)] = _parser().cursor().execute("select json_serialize_sql($1)", [query]).fetchall()
+    json.loads(tree, object_hook=note)
+    return named - defined
 
 
 @cache

@@ -180,9 +180,10 @@ class _Encoder:
         try:
             data: bytes = cloudpickle.dumps(value)
         except Exception as error:
+            cause = str(error).removesuffix(".")
             hint = " Return a list in its place." if hasattr(value, "__next__") else ""
             raise EncodingError(
-                f"cannot store a value of type {_type_name(value)}: {error}.{hint}"
+                f"cannot store a value of type {_type_name(value)}: {cause}.{hint}"
             ) from None
         return data
 

@@ -146,3 +146,25 @@ print(*read_leniently(Path({str(WAREHOUSE)!r}))[1], sep="\\n")
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stderr == ""
     assert done.stdout.count("pip install '.[tables]'") == 1
+
+
+def test_sql_that_names_a_lookup_uses_it(plan):
+    found = plan("""
+        lookups: {shops: {source: shops.csv, key: id}}
+        steps:
+          joins: {table: {sources: {raw: a.csv}, sql: from raw join SHOPS using (id)}}
+          counts: {sql: select count(*) from shops}
+          checks:
+            table:
+              sources: {raw: a.csv}
+              validate: {name: known, rule: id in (select id from shops), severity: warn}
+          column: {sql: select 1 as shops}
+          defines: {sql: with shops as (select 1) from shops}
+          hides: {table: {sources: {shops: a.csv}, sql: from shops}}
+    """)
+    assert edges(found) == {("lookup-shops", user) for user in ("joins", "counts", "checks")}
+
+
+def test_a_wrong_format_is_one_problem(plan):
+    with pytest.raises(PipelineError, match=r"^[^\n]*raw.format: give .* 'jsonl'\?$"):
+        plan("steps: {a: {table: {sources: {raw: {path: a, format: json}}}}}")

@@ -24,7 +24,7 @@ def test_conditions(step, write):
     tables = ("t", write("a.csv", "a,b\n"), [{"a": 1}], [], "nowhere", None)
     assert list(map(table_exists, tables)) == [True, True, True, True, False, False]
     assert list(map(table_empty, tables)) == [False, True, False, True, True, True]
-    assert row_count("t") == 3
+    assert list(map(row_count, tables)) == [3, 0, 1, 0, 0, 0]
 
 
 def test_a_query_gives_a_value_a_row_or_nothing():
@@ -55,3 +55,22 @@ def test_a_change_in_the_row_count(step):
         gate("t", change={"max_growth": "19%"})
     with pytest.raises(TableError, match="fell from 100 to 12"):
         gate("t", change={"max_drop": "50%", "since": 100})
+
+
+def test_an_unknown_table_is_named_with_the_step_s_own(step):
+    with pytest.raises(TableError, match=r"no table 'rwa'. Did you mean 'raw'\?"):
+        step([{"a": 1}], sql="from rwa")
+
+
+def test_the_outputs_of_a_mapped_data_step_are_one_table(step, rows, write):
+    appended = [step([{"a": a}], target={"path": "t", "mode": "append"}) for a in (1, 2)]
+    others = [step([{"b": "x", "a": 3}]), write("more.csv", "a\n4\n")]
+    found = step([*appended, *others])
+    assert rows(found, "a", "b") == [(1, None), (2, None), (3, "x"), (4, None)]
+    assert row_count([others[0]] * 70) == 70
+
+
+def test_one_assertion_may_hold_several_checks(step):
+    checks = [{"row_count": 1, "unique": "a", "not_null": "a"}, "a > 1"]
+    with pytest.raises(TableError, match=r"(?s)maximum of 1; a is not unique.*`a > 1` is not"):
+        step([{"a": 1}, {"a": 1}], assert_=checks)

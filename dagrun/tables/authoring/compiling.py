@@ -42,6 +42,7 @@ class Compiled:
     spec: dict[str, Any]
     reads: list[Path]
     writes: list[Path]
+    queries: list[str]
 
 
 def compile_step(kind: str, given: object) -> Compiled:
@@ -57,6 +58,7 @@ def compile_step(kind: str, given: object) -> Compiled:
         model.plain() | {"params": model.params | snippets.bound},
         list(filter(_has_known_start, _reads(model))),
         list(filter(_has_known_start, writes)),
+        snippets.queries,
     )
 
 

@@ -22,6 +22,7 @@ from dagrun.tables.authoring.lookups import Declared, SharedLookups, step_id_of
 from dagrun.tables.extension import require_extra, task_name
 from dagrun.tables.spec.base import Late, Location, Snippets, faults_in
 from dagrun.tables.spec.shaping import ColumnSet
+from dagrun.tables.sqltext import tables_in
 
 # A file can change while a step's arguments stay the same, so `defaults` never memoize these.
 _NOT_MEMOIZED = Options(memoize=0)
@@ -48,6 +49,8 @@ class TableDialect:
     def step(self, outline: Step, kind: str, node: Node, is_hook: bool) -> Step:
         what = f"a {kind} hook" if is_hook else f"step {outline.id!r}"
         given, used = self._data(node, what), []
+        if isinstance(given, str | Late) and kind == "sql":
+            given = {"query": given}
         if isinstance(given, dict):
             if isinstance(names := given.get("lookups"), str | list):
                 used = list(map(str, names if isinstance(names, list) else [names]))
@@ -56,6 +59,10 @@ class TableDialect:
             if isinstance(naming, dict) and isinstance(name := naming.get("column_set"), str):
                 at = _node_at(node, ("naming", "column_set"))
                 naming["column_set"] = self._shared(self._column_sets, name, "column_sets", at)
+            if unlisted := self._unlisted_lookups(kind, given):
+                used += unlisted
+                added = {name: self._use_of(name, node, is_hook) for name in unlisted}
+                given["lookups"] = given.get("lookups", {}) | added
         step = self._compiled(outline, kind, given, node, what)
         if is_hook and kind != "table":
             step = replace(step, reads=outline.reads)  # it may look at what later steps write
@@ -106,6 +113,18 @@ class TableDialect:
         except ValidationError as error:
             raise self._placed(faults_in(error), node, what) from None
         return given
+
+    def _unlisted_lookups(self, kind: str, given: dict[str, Any]) -> list[str]:
+        """The file's lookups that a step's SQL names, where it has no table of that name."""
+        if not self._lookup_specs or kind == "gate":
+            return []
+        try:
+            compiled = compile_step(kind, given)
+        except Faults:
+            return []  # which are reported when the step is compiled in full
+        own = {name.lower() for key in ("sources", "lookups") for name in given.get(key, ())}
+        named = {name for query in compiled.queries for name in tables_in(query)} - own
+        return [name for name in self._lookup_specs if name.lower() in named]
 
     def _use_of(self, name: str, node: Node, is_hook: bool) -> object:
         given = self._shared(self._lookup_specs, name, "lookups", _node_at(node, ("lookups",)))

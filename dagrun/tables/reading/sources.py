@@ -29,14 +29,24 @@ _FILE_OPTIONS = {
 
 def located(source: Source) -> Source:
     """If another step gave a path, or the summary of a write, return the source at that path."""
-    match source.table:
+    place = _place_of(source.table)
+    return Source.parse({**source.plain(), **place, "table": None}) if place else source
+
+
+def _place_of(table: object) -> dict[str, object] | None:
+    match table:
         case str() | os.PathLike():
-            place = {"path": source.table}
+            return {"path": table}
         case {"path": str(path), "format": str(format), "rows_written": int()}:
-            place = {"path": path, "format": format}
-        case _:
-            return source
-    return Source.parse({**source.plain(), **place, "table": None})
+            return {"path": path, "format": format}
+    return None
+
+
+def is_several(table: object) -> bool:
+    """Whether this is a list of tables, as a `for_each` gives, and not a list of rows."""
+    if not (isinstance(table, list) and table):
+        return False
+    return all(isinstance(part, pyarrow.Table) or _place_of(part) for part in table)
 
 
 def is_delta_source(source: Source) -> bool:
@@ -65,6 +75,8 @@ def read_source(session: Session, source: Source, name: str, as_text: str | None
     """`as_text` names a column of a text file that the caller parses for itself."""
     source = located(source)
     with session.doing(f"source {name!r}"):
+        if is_several(source.table):
+            return _stacked(session, source, name, as_text)
         if source.path is None:
             _refuse_unused_options(source, "a step's output", name)
             rows = session.arrow(_as_arrow(source, name))
@@ -82,6 +94,17 @@ def refined(session: Session, rows: Rows, source: Source, name: str) -> Rows:
             selection[column] = exact_cast(session, rows, column, sql_type(type), "Change `types`.")
     rows = session.select(rows, selection)
     return session.where(rows, source.filter) if source.filter else rows
+
+
+def _stacked(session: Session, source: Source, name: str, as_text: str | None) -> Rows:
+    parts = [located(source.model_copy(update={"table": part})) for part in source.table]
+    # Instances that append to one table each name it, and it is read once.
+    distinct = {part.path or index: part for index, part in enumerate(parts)}.values()
+    views = [f"from {read_source(session, part, name, as_text)}" for part in distinct]
+    while len(views) > 1:  # by halves, since DuckDB limits how deep a query nests
+        halves = (views[at : at + 2] for at in range(0, len(views), 2))
+        views = [f"({' union all by name '.join(pair)})" for pair in halves]
+    return session.view(views[0])
 
 
 def _read_path(session: Session, path: str, source: Source, name: str, as_text: str | None) -> Rows:

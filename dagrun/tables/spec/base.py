@@ -30,7 +30,7 @@ from dagrun.model.durations import parse_duration
 from dagrun.model.expressions import Apply, Const, Expr, Ref, walk
 from dagrun.tables.errors import TableError
 from dagrun.tables.formats import sql_type
-from dagrun.tables.sqltext import parameters_in, quoted_parts, syntax_fault
+from dagrun.tables.sqltext import enclosed, parameters_in, quoted_parts, syntax_fault
 
 T = TypeVar("T")
 M = TypeVar("M", bound="Model")
@@ -58,6 +58,7 @@ class Snippets:
     def __init__(self) -> None:
         self.used: dict[str, str] = {}  # each parameter, and the key of the SQL that has it
         self.bound: dict[str, Late] = {}
+        self.queries: list[str] = []
 
     def bind(self, sql: Late) -> str:
         """Return SQL with a `$parameter` in place of each reference."""
@@ -88,6 +89,7 @@ def _sql(is_query: bool) -> BeforeValidator:
                 snippets.used |= dict.fromkeys(parameters_in(value), info.field_name or "")
                 if fault := syntax_fault(value, is_query):
                     raise ValueError(fault)
+                snippets.queries.append(value if is_query else f"select {enclosed(value)}")
         return value
 
     return BeforeValidator(collect)

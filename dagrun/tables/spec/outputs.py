@@ -18,7 +18,6 @@ from dagrun.tables.spec.base import (
     Names,
     Path,
     TypeName,
-    exactly_one,
     with_short_form,
 )
 
@@ -157,7 +156,9 @@ class Bounds(Model):
 
 
 class Assertion(Model):
-    """Something that must be true of the whole target after the write."""
+    """What must be true of the whole target after the write."""
+
+    model_config = with_short_form("string")
 
     row_count: Bounds | None = None
     not_null: Names | None = None
@@ -165,7 +166,12 @@ class Assertion(Model):
     expression: Expression | None = None
     severity: Literal["warn", "error"] = "error"
 
+    @classmethod
+    def expand(cls, shorthand: object) -> object:
+        return {"expression": shorthand}
+
     @model_validator(mode="after")
-    def _asserts_one_thing(self) -> Self:
-        exactly_one(self, "row_count", "not_null", "unique", "expression")
+    def _asserts_something(self) -> Self:
+        if not (self.row_count or self.not_null or self.unique or self.expression):
+            raise ValueError("give `row_count`, `not_null`, `unique` or `expression`.")
         return self
