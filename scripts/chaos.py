@@ -39,7 +39,7 @@ from tests.support.processes import processes_with
 from tests.support.servers import RedisServer
 from tests.support.waiting import wait_until
 
-WORKERS, SLOTS, COORDINATORS, RUNS_AT_ONCE = 3, 2, 2, 6
+WORKERS, SLOTS, COORDINATORS, RUNS_AT_ONCE = 3, 2, 2, 8
 PAUSE_BETWEEN_FAULTS = (0.2, 1.6)
 FREEZE_SECONDS = (0.3, 4.0)  # on both sides of the leases, which are 2 s
 HANG_SECONDS = 240
@@ -236,7 +236,7 @@ class Load:
     def keep_one_going(self):
         while not self.is_over.is_set():
             number = next(self._numbers)
-            pipeline, check = self._large_value() if number % 10 == 9 else self._random(number)
+            pipeline, check = self._stencil() if number % 5 == 4 else self._random(number)
             try:
                 result = self._submit(pipeline, f"run-{number}").wait(HANG_SECONDS, check=False)
                 if not self._count(result):
@@ -246,16 +246,23 @@ class Load:
 
     def _random(self, number):
         rng = random.Random(f"{self._seed}/{number}")
-        document = random_pipelines.random_pipeline(rng, pause=rng.choice((0, 0, 0.05, 0.4)))
+        document = random_pipelines.random_pipeline(rng, pause=rng.choice((0, 0.05, 0.3, 0.8)))
         path = random_pipelines.write(document, self._deployment.folder, f"run-{number}")
         return path, reference.evaluate(document).check
 
-    def _large_value(self):
-        def check(result):
-            assert result.output == [LARGE_BYTES] * 2, f"{result.output}: {result.error}"
+    def _stencil(self):
+        """A large value, and then quick steps that follow each other within batches."""
 
-        dag = Dag("large")
-        dag.add(tasks.digest, dag.add(tasks.ones, LARGE_BYTES))
+        def check(result):
+            assert result.output == expected, f"{result.output}: {result.error}"
+
+        dag, call = Dag("stencil"), random_pipelines.call
+        row = [dag.add(tasks.digest, dag.add(tasks.ones, LARGE_BYTES)), 1, 2, 3]
+        expected = [[LARGE_BYTES] * 2, 1, 2, 3]
+        for _ in range(50):
+            row = [dag.add(call, "number", [row[n - 1], row[n]]) for n in range(4)]
+            expected = [call("number", [expected[n - 1], expected[n]]) for n in range(4)]
+        dag.output(row)
         return dag, check
 
     def _submit(self, pipeline, run_id):

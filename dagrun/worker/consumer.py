@@ -14,6 +14,12 @@ _PAUSES = {"interval_start": 0.1, "interval_step": 0.2, "interval_max": 1.0}
 
 
 class Consumer(consumer.Consumer):  # type: ignore[misc]
+    def connect(self) -> Any:
+        connection = super().connect()
+        # The coordinator resends what is unclaimed. Kombu would too, or else dump it to a file.
+        connection.default_channel.do_restore = False
+        return connection
+
     def ensure_connected(self, conn: Any) -> Any:
         complaints: set[str] = set()
 

@@ -89,6 +89,10 @@ class _SlotPool(TaskPool):  # type: ignore[misc]
         self.Pool = partial(_WatchedPool, self.supervisor.watch)
         super().on_start()
 
+    def did_start_ok(self) -> bool:
+        """A slot that dies early is replaced like any other. Celery would end the worker."""
+        return True
+
     def on_stop(self) -> None:
         self.supervisor.drain()
         super().on_stop()

@@ -66,6 +66,23 @@ def test_idle_slots_that_are_killed_are_replaced(check_slots):
     assert check_slots().isdisjoint(killed)
 
 
+def test_a_slot_that_dies_as_it_starts_does_not_end_its_worker(site, stage, tmp_path):
+    (module := tmp_path / "first_slot_dies.py").write_text(
+        "import os\n"
+        "from celery import signals\n"
+        "first = [True]\n"
+        "os.register_at_fork(\n"
+        "    after_in_child=lambda: first and os._exit(1), after_in_parent=first.clear\n"
+        ")\n"
+        "def await_its_death(**_):\n"
+        "    os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOWAIT)\n"
+        "signals.worker_ready.connect(await_its_death)\n"
+    )
+    site.await_workers(site.worker("-I", module, "-I", tasks.__name__, "-j", "1", "-Q", "new"))
+    stage.add("step", queue="new")
+    assert outcomes(site.submit(stage).wait(60), "step") == ["succeeded"]
+
+
 def test_sigterm_finishes_what_has_started_and_leaves_the_rest_to_others(site, stage):
     stage.add("running", "wait", queue="a", priority=1)
     stage.add("stuck", "wait+stick", "pass", queue="a", priority=1, retries=1, backoff=0)

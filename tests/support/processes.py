@@ -18,6 +18,7 @@ class Process:
             options = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output} | options
             self.popen = subprocess.Popen(list(map(str, argv)), start_new_session=True, **options)
         self.pid = self.popen.pid
+        self._frozen = []
 
     @property
     def output(self):
@@ -38,10 +39,13 @@ class Process:
         self.popen.send_signal(number)
 
     def freeze(self):
-        self._signal_family(signal.SIGSTOP)
+        self._frozen += self.family()
+        _signal_all(self._frozen, signal.SIGSTOP)
 
     def thaw(self):
-        self._signal_family(signal.SIGCONT)
+        """Those that were frozen wake too, even if they have been orphaned since."""
+        _signal_all([*self._frozen, *self.family()], signal.SIGCONT)
+        self._frozen = []
 
     def wait(self):
         return self.popen.wait(60)
@@ -51,15 +55,14 @@ class Process:
         family = self.family()
         self.popen.kill()
         self.popen.wait()
-        for process in family:
-            with suppress(psutil.Error):
-                process.resume()
+        _signal_all([*self._frozen, *family], signal.SIGCONT)
         wait_until(lambda: not any(map(is_alive, family)))
 
-    def _signal_family(self, number):
-        for process in self.family():
-            with suppress(psutil.Error):
-                process.send_signal(number)
+
+def _signal_all(processes, number):
+    for process in processes:
+        with suppress(psutil.Error):
+            process.send_signal(number)
 
 
 def is_alive(process):
