@@ -11,9 +11,6 @@ from dagrun import broker
 from dagrun.execution.secrets import mask
 from dagrun.worker.supervisor import Supervisor
 
-# Their replies quote the broker's URLs and options, of which Celery censors only some.
-_TELLTALES = ("conf", "dump_conf", "report", "stats")
-
 
 def replace_commands(supervisor: Supervisor, passwords: Sequence[str]) -> None:
     def revoke(state: Any, task_id: str | list[str], **options: Any) -> dict[str, str]:
@@ -24,8 +21,8 @@ def replace_commands(supervisor: Supervisor, passwords: Sequence[str]) -> None:
 
     control_command(variadic="task_id", signature="[id1 [id2 [... [idN]]]]")(revoke)
     Panel.data["terminate"] = revoke
-    for name in _TELLTALES:
-        Panel.data[name] = _discreet(Panel.data[name], passwords)
+    # Behind Sentinel, its reply quotes the broker's passwords.
+    Panel.data["stats"] = _discreet(Panel.data["stats"], passwords)
 
 
 def _discreet(command: Callable[..., Any], passwords: Sequence[str]) -> Callable[..., Any]:
