@@ -136,6 +136,9 @@ class Scope:
     input: Binding | None = None
     item: DraftMap | None = None
     is_staged: bool = False
+    # A nested pipeline's output, and the indexes of the nodes of its post_steps, which may read it.
+    output: Expr | None = None
+    post_steps: range = range(0)
     # The step whose hooks these are. They must not wait for themselves when they read it.
     hooked: Unfolded | None = None
     # Where the variables in a nested pipeline's arguments are read: before its own hooks run.
@@ -159,8 +162,11 @@ class Scope:
         for scope in self.outwards():
             if found := scope._descend(name):
                 return found
-        in_stages = [found for stage in self._stages() if (found := stage._descend(name))]
+        in_stages = self.in_stages(name)
         return in_stages[0] if len(in_stages) == 1 else None
+
+    def in_stages(self, name: str) -> list[Unfolded]:
+        return [found for stage in self._stages() if (found := stage._descend(name))]
 
     def find_variable(self, name: str) -> Variable | None:
         return next((s.variables[name] for s in self.outwards() if name in s.variables), None)

@@ -8,7 +8,7 @@ from functools import partial
 
 from dagrun.errors import PipelineError, Problem, did_you_mean
 from dagrun.model.expressions import NULL, Apply, Const, Expr, Ref, Stored
-from dagrun.model.graph import CONSTANT_PREFIX, ITEM_SUFFIX, Split, local_key
+from dagrun.model.graph import CONSTANT_PREFIX, ITEM_SUFFIX, Gather, Split, local_key
 from dagrun.model.pipeline import Call, Command, Condition, Value
 from dagrun.planning.catalog import Catalog, misfit
 from dagrun.planning.drafts import Draft, Link, Scope, Unfolded, Variable
@@ -91,6 +91,8 @@ class Linker:
         if ref.root == "steps":
             if not (step := self._find_step(ref.name, "refers to", node, scope)):
                 return NULL
+            if (inner := step.inner) and inner.output and node.index in inner.post_steps:
+                return self._own_output(inner, node, link)
             _follow_step(node, step, link)
             return Stored(local_key(step.output.id), step.output.depth)
         if ref.root in ("param", "input"):
@@ -98,6 +100,14 @@ class Linker:
         if not link.reads:
             return NULL  # an item or a variable is not ready until its step has begun
         return self._item(node, scope) if ref.root == "item" else self._variable(ref, node, scope)
+
+    def _own_output(self, pipeline: Scope, node: Draft, link: Link) -> Expr:
+        """A nested pipeline ends after its post_steps, so they work its output out themselves."""
+        output, pipeline.output = pipeline.output, None  # one that names itself is then a cycle
+        assert output is not None
+        resolved = self._resolve(output, node, pipeline, link)
+        pipeline.output = output
+        return resolved
 
     def _argument(self, ref: Ref, node: Draft, scope: Scope, link: Link) -> Expr:
         self._substitutions += 1
@@ -152,8 +162,7 @@ class Linker:
 
     def _find_step(self, name: str, verb: str, node: Draft, scope: Scope) -> Unfolded | None:
         if not (found := scope.find_step(name)):
-            hint = did_you_mean(name, scope.step_names())
-            self._report(node, f"{verb} unknown step {name!r}.{hint}")
+            self._report(node, f"{verb} {_why_not_found(name, scope)}")
         return found
 
     def _checked(self, call: Call, node: Draft, catalog: Catalog) -> Call:
@@ -173,6 +182,15 @@ class Linker:
     def _report(self, node: Draft, message: str) -> Expr:
         self._problems.append(node.step.place.problem(f"{node.label} {message}"))
         return NULL
+
+
+def _why_not_found(name: str, scope: Scope) -> str:
+    if several := [repr(step.output.id) for step in scope.in_stages(name)]:
+        return f"step {name!r}, which several stages have. Write {' or '.join(several[:3])}."
+    outer = name.rpartition("/")[0]
+    if outer and (found := scope.find_step(outer)) and isinstance(found.output.action, Gather):
+        return f"{name!r}, which is inside a for_each. Use {outer!r}, which lists its outputs."
+    return f"unknown step {name!r}.{did_you_mean(name, scope.step_names())}"
 
 
 def _follow_step(node: Draft, step: Unfolded, link: Link) -> None:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from itertools import groupby
+from collections.abc import Iterator, Sequence
+from itertools import groupby, islice, pairwise
 from typing import TYPE_CHECKING
 
 from dagrun.errors import Problem
@@ -62,4 +62,12 @@ def _cycle(path: list[Draft]) -> Problem:
     if len(names) > _MOST_CYCLE_STEPS_SHOWN:
         names[_MOST_CYCLE_STEPS_SHOWN - 1 : -1] = ["..."]
     route = " -> ".join([*names, names[0]])
-    return path[0].step.place.problem(f"steps form a cycle: {route}. Remove one of these edges.")
+    message = f"steps form a cycle: {route}. Remove one of these edges."
+    return path[0].step.place.problem(" ".join([message, *islice(_path_edges(path), 3)]))
+
+
+def _path_edges(cycle: list[Draft]) -> Iterator[str]:
+    """Nothing in a pipeline's text shows the edges that come from paths."""
+    for parent, node in pairwise([*cycle, cycle[0]]):
+        if (why := node.edges[parent.index].why).startswith("reads "):
+            yield f"{node.label.replace('step', 'Step', 1)} {why}, which {parent.label} writes."

@@ -116,7 +116,9 @@ class Unfolding:
             if pipeline.staged:
                 step_site = _following(started, [nodes.output], Link(STAGE_ORDER))
         if pipeline.post_steps:
+            first = len(self.drafts)
             ends += self._hooks(pipeline.post_steps, "post", _following(site, ends, Link(HOOK)))
+            site.scope.post_steps = range(first, len(self.drafts))
         return ends
 
     def _hooks(self, hooks: Sequence[Step], kind: str, site: _Site) -> list[Draft]:
@@ -256,6 +258,7 @@ class Unfolding:
         output = _output_of(pipeline)
         if site.scope.is_staged:  # a stage has run, even if the step that ends it was skipped
             output = apply("default", output, NULL)
+        scope.output = output
         end = self._helper(id, Value(output), step, options, _following(inner, ends, Link(ENDS)))
         return Unfolded(self.drafts[first], end, inner=scope)
 
@@ -345,6 +348,8 @@ def _awaited(step: Step) -> tuple[Expr, ...]:
     exprs = [*_expressions_in(step.action), *(value for _, value in step.env)]
     if step.for_each is not None:
         exprs.append(step.for_each)
+        if step.when and _filters_items(step):
+            exprs.append(step.when.expr)
     return tuple(exprs)
 
 

@@ -249,3 +249,24 @@ def test_checks_and_logs_are_steps_too(twins):
     """
     assert twins(dag, text, input=2).output == "got 2"
     assert twins(dag, text, input=1).error.message == "check failed: ${input} > 1"
+
+
+@pytest.mark.parametrize("key", ["steps", "stages"])
+def test_a_post_hook_reads_the_output_of_its_own_pipeline(run, key):
+    text = f"""
+        {key}:
+          outer:
+            steps: {{inner: {{value: {{n: "${{input}}"}}}}}}
+            post_steps: {{check: "${{steps.outer.n}} > 1", on_failure: abort}}
+    """
+    assert run(text, input=2).output == {"n": 2}
+    assert run(text, input=1).error.step == "outer/post-1"
+
+
+def test_a_map_whose_filter_reads_a_skipped_step_is_skipped(run):
+    result = run("""
+        steps:
+          least: {value: 1, when: false}
+          large: {for_each: [1, 2], value: "${item}", when: "${item} > ${steps.least}"}
+    """)
+    assert states(result) == {"least": "skipped", "large": "skipped"}

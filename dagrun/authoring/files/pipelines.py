@@ -9,7 +9,7 @@ from typing import TypeAlias
 from msgspec.structs import replace
 
 from dagrun.authoring.files import parts, shapes, values
-from dagrun.authoring.files.dialects import Dialects
+from dagrun.authoring.files.dialects import Dialects, extended
 from dagrun.authoring.files.nodes import Entries, Items, Node, Scalar, is_null
 from dagrun.authoring.files.shapes import Shape
 from dagrun.authoring.files.source import Fields, Source
@@ -222,7 +222,9 @@ class PipelineReader:
 
 
 def _one_or_more(source: Source, node: Node, key: str) -> list[Node]:
-    return [node] if _entry(node, "set_var") or _has_kind(node) else source.items(node, key)
+    keys = node.entries.keys() if isinstance(node, Entries) else set()
+    is_one = keys and not keys.isdisjoint({"set_var", *extended(shapes.HOOK).kinds})
+    return [node] if is_one else source.items(node, key)
 
 
 def _variable_name(source: Source, node: Node, key: str) -> str:

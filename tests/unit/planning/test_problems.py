@@ -140,3 +140,27 @@ def test_nesting_has_a_limit():
     assert len(inner.plan().order) == limits.PIPELINE_DEPTH + 1
     with pytest.raises(PipelineError, match="nested more than 50 deep"):
         dag.plan()
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (
+            "stages: {a: {steps: {x: {value: 1}}}, b: {steps: {x: {value: 1}}}}\n"
+            "output: ${steps.x}",
+            "'x', which several stages have. Write 'a/x' or 'b/x'.",
+        ),
+        (
+            "steps: {m: {for_each: [1], steps: {x: {value: 1}}}, z: {value: 1, needs: m/x}}",
+            "needs 'm/x', which is inside a for_each. Use 'm'",
+        ),
+        (
+            "steps: {r: {value: 1, reads: out}, w: {value: 1, writes: out, needs: r}}",
+            "Step 'r' reads out, which step 'w' writes.",
+        ),
+        ("steps: {n: {steps: {x: {value: 1}}, output: '${steps.n}'}}", "cycle: n -> n."),
+    ],
+)
+def test_a_problem_that_the_text_does_not_show_is_explained(problems, text, expected):
+    (problem,) = problems(text)
+    assert expected in problem
