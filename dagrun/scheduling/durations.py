@@ -13,13 +13,17 @@ class Durations:
 
     def __init__(self, by_task: dict[str, float] | None = None) -> None:
         self.by_task = by_task or {}
+        # By how much a task's steps have lately outrun what was expected of each.
+        self._overruns: dict[str, float] = {}
 
     def observe(self, shape: Shape, seconds: float) -> None:
-        old = shape.seconds
+        old, expected = shape.seconds, _expected_of(shape)
         is_repeated = shape.depth and old is not None
         shape.seconds = _blend(old, seconds) if is_repeated else seconds
         if task := shape.task:
             self.by_task[task] = _blend(self.by_task.get(task), seconds)
+            if expected is not None:
+                self._overruns[task] = _blend(self._overruns.get(task), seconds - expected)
 
     def likely(self, shape: Shape) -> float | None:
         """The best guess: the estimate, else the step's own past, else its task's."""
@@ -30,11 +34,15 @@ class Durations:
 
     def at_worst(self, shape: Shape) -> float | None:
         """A careful guess, since a slow step in a batch costs more than a quick one alone."""
-        worst = self.by_task.get(shape.task) if shape.lane.skill else _BOOKKEEPING_SECONDS
-        for guess in (shape.options.estimate, shape.seconds):
-            if guess is not None and (worst is None or guess > worst):
-                worst = guess
-        return worst
+        if (expected := _expected_of(shape)) is not None:
+            return expected + max(0.0, self._overruns.get(shape.task, 0.0))
+        return self.by_task.get(shape.task) if shape.lane.skill else _BOOKKEEPING_SECONDS
+
+
+def _expected_of(shape: Shape) -> float | None:
+    """What is known of this very step. One task can make both very short and very long ones."""
+    estimate, seconds = shape.options.estimate, shape.seconds
+    return estimate if seconds is None else max(seconds, estimate or 0.0)
 
 
 def _blend(old: float | None, latest: float) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import shutil
 import statistics
 import subprocess
@@ -10,6 +11,7 @@ import time
 from functools import partial
 from pathlib import Path
 
+import dagrun
 from scripts.benchmark import graphs, systems
 from scripts.benchmark.measuring import Bench, cpu_seconds, medians, table, timed, verdict
 
@@ -68,6 +70,8 @@ def idle(bench: Bench) -> None:
 
 def cold_start(bench: Bench) -> None:
     files = {"four.yaml": _FOUR_STEPS, "tasks.py": _TASKS, "with_dask.py": _DASK_SCRIPT}
+    # As pip has done for Dask. An editable install leaves it to an import that may not write.
+    compileall.compile_dir(Path(dagrun.__file__).parent, quiet=1)
     for name, text in files.items():
         (bench.folder / name).write_text(text)
 

@@ -183,3 +183,9 @@ def test_a_failed_steps_inputs_stay_only_if_the_run_may_be_resumed(on_failure, h
     run = sim.submit(dag)
     sim.settle()
     assert run.values.keys() - run.initial == held
+
+
+def test_work_that_costs_less_than_a_message_is_not_shared():
+    sim = Simulation(worker(slots=2), known={job.name: 1e-5})
+    sim.submit(wide(20))
+    assert sizes(sim.dispatch()) == [20]
