@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import io
+import marshal
 import pickle
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
+from types import CodeType
 from typing import Any
 
 from msgspec import Struct, msgpack
@@ -31,17 +34,29 @@ def ship(definition: Definition) -> Shipment:
     file = None if module == "__main__" else getattr(sys.modules.get(module), "__file__", None)
     pickled = None
     if not (definition.is_importable and file):
-        import cloudpickle
-
         try:
             # The classes go too: a postponed annotation does not keep hold of its own.
-            pickled = cloudpickle.dumps((definition.function, definition.hints, definition.records))
+            pickled = _dumps((definition.function, definition.hints, definition.records))
         except Exception as error:
             raise PipelineError(
                 f"task {definition.name} cannot be sent to a worker: {error}. It uses a variable "
                 "from outside that cannot be pickled; make that object inside the task."
             ) from None
     return Shipment(module, file, definition.qualname, pickled, bool(definition.records))
+
+
+def _dumps(value: object) -> bytes:
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, part: object) -> Any:
+            # cloudpickle drops the name of the code's file, and with it a traceback's source lines.
+            if isinstance(part, CodeType):
+                return marshal.loads, (marshal.dumps(part),)
+            return super().reducer_override(part)
+
+    Pickler(file := io.BytesIO()).dump(value)
+    return file.getvalue()
 
 
 def pack(shipments: Mapping[str, Shipment]) -> bytes:
