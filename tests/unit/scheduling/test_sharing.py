@@ -74,8 +74,8 @@ def test_a_huge_run_does_not_starve_a_small_one():
 
 def test_quick_steps_share_the_free_slots_in_batches():
     sim = Simulation(worker(slots=2), known={job.name: QUICK})
-    sim.submit(wide(100))
-    assert sizes(sim.dispatch()) == [50, 50]
+    sim.submit(wide(400))
+    assert sizes(sim.dispatch()) == [200, 200]
 
 
 @pytest.mark.parametrize(
