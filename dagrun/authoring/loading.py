@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
+from types import MappingProxyType, ModuleType
 from typing import TypeAlias
 
 from dagrun import extensions
@@ -15,19 +15,22 @@ from dagrun.authoring.dag import Dag
 from dagrun.authoring.program import Program
 from dagrun.authoring.task import registered
 from dagrun.errors import PipelineError, Problem, did_you_mean
-from dagrun.model.pipeline import Call, Nested, Pipeline, Step
+from dagrun.model.pipeline import Call, Nested, Options, Pipeline, Step
 from dagrun.planning import Catalog
 from dagrun.values import classes
 
 Source: TypeAlias = Dag | Program | str | os.PathLike[str]
+# The tasks of a cluster's workers, each with the options on its decorator.
+Served: TypeAlias = Mapping[str, Options]
+NONE_SERVED: Served = MappingProxyType({})
 
 
 def load(
-    source: Source, include: Sequence[str] = (), served: frozenset[str] | None = frozenset()
+    source: Source, include: Sequence[str] = (), served: Served | None = NONE_SERVED
 ) -> Program:
     """Load a pipeline and its code.
 
-    `served` names the tasks of a cluster's workers, or is None if they cannot be known yet.
+    `served` is None for a cluster whose workers are not up to say.
     """
     if isinstance(source, Program):
         return source
@@ -67,7 +70,7 @@ def _find_dag(module: ModuleType, file: str, name: str) -> Dag:
     raise PipelineError(Problem(message, file))
 
 
-def _from_file(file: str, include: tuple[str, ...], served: frozenset[str] | None) -> Program:
+def _from_file(file: str, include: tuple[str, ...], served: Served | None) -> Program:
     from dagrun.authoring.files import read_leniently
 
     pipeline, problems = read_leniently(Path(file))
@@ -82,7 +85,7 @@ def _from_file(file: str, include: tuple[str, ...], served: frozenset[str] | Non
         except PipelineError as error:
             failures += error.problems
     # A submitter to a cluster need not be able to import what the workers can.
-    if failures and served == frozenset():
+    if failures and served == NONE_SERVED:
         raise PipelineError(*problems, *failures)
 
     tasks = registered(preferring=included)
@@ -91,7 +94,7 @@ def _from_file(file: str, include: tuple[str, ...], served: frozenset[str] | Non
     others = set(served or ())
     if not called <= Catalog(signatures).names():
         others.update(name for extension in extensions.installed() for name in extension.tasks)
-    options = {name: definition.options for name, definition in tasks.items()}
+    options = {**(served or {}), **{name: task.options for name, task in tasks.items()}}
     catalog = Catalog(dict.fromkeys(others) | signatures, options)
     for definition in tasks.values():
         classes.introduce(definition.records)

@@ -58,7 +58,7 @@ def submit(
     """Run a pipeline file, or a Dag in a Python file, and print its output."""
     from contextlib import ExitStack
 
-    from dagrun.authoring.loading import load
+    from dagrun.authoring.loading import NONE_SERVED, load
     from dagrun.cli import following
     from dagrun.client.request import prepare
     from dagrun.pacing import paused_gc
@@ -72,7 +72,7 @@ def submit(
         # A cluster is asked for its tasks first. Workers of our own start after the checks.
         client = stack.enter_context(place.client()) if place.url and not inline else None
         with common.prints_to_stderr(), paused_gc():
-            program = load(file, include, client._served() if client else frozenset())
+            program = load(file, include, client._served() if client else NONE_SERVED)
             request = prepare(
                 program,
                 {

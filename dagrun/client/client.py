@@ -13,7 +13,7 @@ from typing import Self, Unpack
 from msgspec import msgpack, structs
 
 from dagrun.authoring.dag import Dag
-from dagrun.authoring.loading import Source, load
+from dagrun.authoring.loading import NONE_SERVED, Served, Source, load
 from dagrun.authoring.shipping import Shipment, pack, ship
 from dagrun.client.options import RunOptions
 from dagrun.client.request import LAST, RUN_ID, Request, prepare
@@ -54,7 +54,7 @@ class Client:
         **options: Unpack[RunOptions],
     ) -> Run:
         """Start a Dag, a pipeline file or `FILE.py[:DAG]`. `include` is as `-I`."""
-        served = frozenset[str]() if isinstance(pipeline, Dag) else self._served()
+        served = NONE_SERVED if isinstance(pipeline, Dag) else self._served()
         return self._submit(prepare(load(pipeline, include, served), options))
 
     def get(self, run: str) -> Run:
@@ -100,12 +100,13 @@ class Client:
         hint = did_you_mean(run, ids) or " `dagrun runs` lists them; old ones expire."
         raise UsageError(f"there is no run {run!r}.{hint}")
 
-    def _served(self) -> frozenset[str] | None:
+    def _served(self) -> Served | None:
         """The tasks that the workers have by themselves, or None if no worker is up to say."""
         if self._is_embedded:
-            return frozenset()
+            return NONE_SERVED
         workers = retrying(self._store.members.live_workers, PATIENCE_SECONDS)
-        return frozenset[str]().union(*(worker.tasks for worker in workers)) if workers else None
+        served = {name: options for w in workers for name, options in w.task_options.items()}
+        return served if workers else None
 
     def _submit(self, request: Request) -> Run:
         is_new = self._write(request, {})

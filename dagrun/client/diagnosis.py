@@ -114,16 +114,14 @@ def _blobs(store: Store) -> Finding:
 
 
 def _worker(worker: WorkerInfo) -> Finding:
-    bare = {name.rpartition(".")[2] for name in worker.tasks if "." in name}
-    tasks = sorted(worker.tasks - bare)
+    tasks = sorted(worker.task_options)
     queues = sorted(worker.queues or ["any"])
     allows = ["commands"] * worker.allow_commands + ["pickle"] * worker.allow_pickle
-    own = [name for name in tasks if not name.startswith("dagrun.")]
-    more = f" and {len(own) - _TASKS_SHOWN} more" if len(own) > _TASKS_SHOWN else ""
+    more = f" and {len(tasks) - _TASKS_SHOWN} more" if len(tasks) > _TASKS_SHOWN else ""
     text = (
         f"{worker.name}: dagrun {worker.version}, {worker.slots} slots; "
         f"queues {', '.join(queues)}; allows {' and '.join(allows) or 'only its tasks'}; "
-        f"tasks {', '.join(own[:_TASKS_SHOWN]) or 'none'}{more}"
+        f"tasks {', '.join(tasks[:_TASKS_SHOWN]) or 'none'}{more}"
     )
     details = {"name": worker.name, "version": worker.version, "slots": worker.slots}
     details |= {"queues": queues, "allows": allows, "tasks": tasks}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from msgspec import structs
 
 from dagrun.authoring import modules
-from dagrun.authoring.loading import Source, load
+from dagrun.authoring.loading import Served, Source, load
 from dagrun.authoring.shipping import Shipment, ship, unpack
 from dagrun.authoring.task import registered
 from dagrun.client.request import Request, new_stamp, prepare
@@ -41,7 +41,7 @@ def prepare_resume(
     source: Source | None,
     start: str | None,
     *,
-    served: frozenset[str] | None,
+    served: Served | None,
     allow_pickle: bool,
 ) -> Resumption:
     run_id, spec = head.run_id, head.spec

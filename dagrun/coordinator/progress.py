@@ -33,6 +33,8 @@ class Gauge:
         if ended != self._ended_at_guess and self._guesses.is_due():
             started = time.time()
             left, self._ended_at_guess = self._seconds_left(), ended
+            if left is not None and self._ends_at and self._ends_at > started:
+                left = (left + 2 * (self._ends_at - started)) / 3  # the latest steps sway a guess
             self._ends_at = None if left is None else started + left
             self._guesses.seconds = max(
                 _GUESS_SECONDS, (time.time() - started) / _MOST_SHARE_OF_TIME

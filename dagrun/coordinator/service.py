@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import threading
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -20,7 +21,7 @@ from dagrun.store.term import Term
 log = logging.getLogger("dagrun.coordinator")
 
 _STANDBY_SECONDS = 0.5
-_RECOVERY_SECONDS = 0.1
+_RECOVERY_SECONDS = 0.05
 _RENEWALS_PER_LEASE = 5
 _SWEEP_SECONDS = 5.0
 
@@ -46,7 +47,7 @@ class Coordinator:
         threading.Thread(target=self._sweep, name="sweeper", daemon=True).start()
         pause = 0.0
         while not self._stopping.wait(pause):
-            pause = _STANDBY_SECONDS
+            last_pause, pause, tried_at = pause, _STANDBY_SECONDS, time.monotonic()
             try:
                 if term := Term.campaign(self._store, self.name):
                     self._lead(term)
@@ -56,7 +57,8 @@ class Coordinator:
                         observer.surveyed(None)
             except (Unreachable, Deposed) as error:
                 self._say(str(error), logging.WARNING)
-                pause = _RECOVERY_SECONDS
+                is_again = time.monotonic() - tried_at < _STANDBY_SECONDS
+                pause = min(max(2 * last_pause * is_again, _RECOVERY_SECONDS), _STANDBY_SECONDS)
             except Exception:
                 log.exception("the coordinator has met a fault, and starts over")
         self._publisher.close()

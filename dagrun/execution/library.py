@@ -10,7 +10,7 @@ from dagrun.authoring import modules
 from dagrun.authoring.task import Definition, registered
 from dagrun.errors import did_you_mean
 from dagrun.execution.performer import Refused
-from dagrun.model.pipeline import task_name
+from dagrun.model.pipeline import Options, task_name
 from dagrun.planning import Catalog
 from dagrun.values import classes
 
@@ -29,6 +29,9 @@ class Library:
 
     def names(self, *, with_extensions: bool) -> set[str]:
         return self._catalog.names() | set(extensions.tasks() if with_extensions else ())
+
+    def options(self) -> dict[str, Options]:
+        return {name: definition.options for name, definition in self._tasks.items()}
 
     def find(self, name: str, *, is_shipped: bool = False) -> Definition:
         if name in self._tasks:

@@ -202,6 +202,8 @@ class Performer:
     def _split(self, order: Order, items: object, host: Host) -> _Made:
         if isinstance(items, set | frozenset):
             items = sorted(items, key=repr)
+        elif hasattr(items, "to_pylist"):  # an Arrow table, as a data step gives
+            items = items.to_pylist()
         if not isinstance(items, list | tuple | range):
             raise EvaluationError(f"for_each takes a list, and was given a {type(items).__name__}.")
         if len(items) > limits.MAP_ITEMS:

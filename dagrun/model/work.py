@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from dagrun.model.graph import Work
+from dagrun.model.pipeline import Options
 from dagrun.model.records import Attempt, Failure, RunStatus, StepRecord, StepStatus
 
 DEFAULT_QUEUE = "default"
@@ -94,6 +95,7 @@ class WorkerInfo(Struct, frozen=True):
     version: str = ""
     format: int = 1
     pid: int = 0
+    task_options: dict[str, Options] = field(default_factory=dict)  # by full name
 
 
 class Progress(Struct, frozen=True, omit_defaults=True):

@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
+from hiredis import pack_command
+
 from dagrun.errors import DagrunError, Unreachable, UsageError
 from dagrun.settings import masked
 from dagrun.store.address import Address, parse_address
@@ -50,7 +52,8 @@ class Link:
         connection = None
         try:
             connection = self.borrow()
-            connection.send_packed_command(connection.pack_commands(commands))
+            # redis-py's own packer goes over each argument in Python first.
+            connection.send_packed_command([b"".join([pack_command(tuple(c)) for c in commands])])
             return [connection.read_response() for _ in commands]
         except BaseException as error:
             if connection:

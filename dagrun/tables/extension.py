@@ -16,7 +16,7 @@ def task_name(kind: str) -> str:
 def require_extra(error: type[Exception] = TableError) -> None:
     if missing := [name for name in ("duckdb", "pyarrow", "deltalake") if not find_spec(name)]:
         raise error(
-            f"data steps need the tables extra, dagrun[tables], and {missing[0]} is not installed. "
+            f"data steps need the `tables` extra, and {missing[0]} is not installed. "
             "In dagrun's source folder, run: pip install '.[tables]'"
         )
 

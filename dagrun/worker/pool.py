@@ -38,17 +38,19 @@ class Adoption(bootsteps.Step):  # type: ignore[misc]
         config, queues = self.config, worker.app.amqp.queues
         is_embedded = config.owner_pid is not None
         logs.configure(config.settings.passwords)
+        library = Library.including(config.include)
         info = WorkerInfo(
             config.name,
             worker.concurrency,
             None if is_embedded else frozenset(queues.consume_from),
-            frozenset(Library.including(config.include).names(with_extensions=not is_embedded)),
+            frozenset(library.names(with_extensions=not is_embedded)),
             config.allow_commands,
             config.allow_pickle,
             config.settings.lease,
             dagrun.__version__,
             FORMAT_VERSION,
             os.getpid(),
+            library.options(),
         )
         telemetry.tracing()  # a missing extra is one error now, and not one in each slot
         if not (is_embedded or broker.allows_broadcasts(config.settings)):

@@ -49,9 +49,9 @@ def test_a_failure_shows_the_users_frames_its_log_and_how_to_resume(site):
 
 
 def test_the_submitter_needs_none_of_the_workers_code(site, tmp_path):
-    (tmp_path / "ok.yaml").write_text("steps: {s: {task: echo, with: [1]}}")
+    (tmp_path / "ok.yaml").write_text("steps: {s: {task: lucky}}")  # its decorator has a retry
     (tmp_path / "typo.yaml").write_text("steps: {s: {task: ecko}}")
-    assert site.cli("submit", tmp_path / "ok.yaml").stdout == "1\n"
+    assert site.cli("submit", tmp_path / "ok.yaml").stdout == "1.0\n"
     assert "Did you mean 'echo'?" in site.cli("submit", tmp_path / "typo.yaml", status=2).stderr
 
 

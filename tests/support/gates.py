@@ -33,6 +33,10 @@ def count(name):
         file.write("x")
     return name
 
+@task(retries=1, backoff=0)
+def lucky():
+    return 1 / (context().attempt - 1)
+
 @task
 def flaky(name):
     print("printed on attempt", context().attempt)
