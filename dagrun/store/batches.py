@@ -97,7 +97,7 @@ class Batches:
             *(next_step, time.time(), int(halts), int(is_lost), int(is_quiet)),
             *(records, values, parcel.large, [part for pair in named_logs for part in pair]),
         )
-        verdict, cursor = self._link.call(*command)
+        [(verdict, cursor)] = self._link.call_many([command], is_urgent=is_quiet)
         if verdict != b"moved":
             return verdict.decode(), cursor
         if cursor < first:  # Redis has lost a commit, so all that follows must run again

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -20,6 +21,7 @@ REPLY_SECONDS = 5.0
 _CONNECT_SECONDS = 3.0
 _SENTINEL_SECONDS = 0.5
 _BLOCK_SECONDS = 2
+_AWAKE_SECONDS = 0.0005
 # A server that is up, and cannot take the command now.
 _REFUSALS = ("READONLY", "LOADING", "BUSY", "MISCONF", "MASTERDOWN", "NOREPLICAS", "UNBLOCKED")
 
@@ -45,7 +47,7 @@ class Link:
     def call(self, *command: Any) -> Any:
         return self.call_many([command])[0]
 
-    def call_many(self, commands: Sequence[Command]) -> list[Any]:
+    def call_many(self, commands: Sequence[Command], *, is_urgent: bool = False) -> list[Any]:
         """Send commands in one round trip. They are not a transaction."""
         if not commands:
             return []
@@ -54,6 +56,8 @@ class Link:
             connection = self.borrow()
             # redis-py's own packer goes over each argument in Python first.
             connection.send_packed_command([b"".join([pack_command(tuple(c)) for c in commands])])
+            if is_urgent:
+                _stay_awake_for(connection)
             return [connection.read_response() for _ in commands]
         except BaseException as error:
             if connection:
@@ -178,6 +182,13 @@ def retrying(action: Callable[[], T], seconds: float = math.inf) -> T:
                 raise
         time.sleep(pause)
         pause = min(pause * 2, 0.5)
+
+
+def _stay_awake_for(connection: Any) -> None:
+    """Waking an idle core can take longer than a near Redis does to answer, above all in a VM."""
+    give_up_at = time.perf_counter() + _AWAKE_SECONDS
+    while not connection.can_read(timeout=0) and time.perf_counter() < give_up_at:
+        os.sched_yield()
 
 
 def pairs(flat: Sequence[T]) -> Iterator[tuple[T, T]]:
