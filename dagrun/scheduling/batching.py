@@ -17,11 +17,11 @@ from dagrun.scheduling.durations import Durations
 from dagrun.scheduling.layout import Phase, Step
 from dagrun.scheduling.policies import Entry, IsOpen, ReadySteps
 
-# Long enough to make one message's cost small, and well inside the batch's window.
-_BUDGET = BATCH_WINDOW / 4
-_OVERHEAD_PER_STEP = 15e-6
-# About what a message costs. Less work than this is not worth sharing with another slot.
-_MESSAGE_SECONDS = 0.002
+# What a batch is filled to, in seconds: as much as will surely start within its window.
+_BUDGET = BATCH_WINDOW * 0.8
+_SLOW_STEP = 0.05
+# Rough costs, in seconds. Work that costs less than a message is not shared with another slot.
+_PER_STEP, _PER_COMMIT, _PER_MESSAGE = 20e-6, 300e-6, 0.002
 _HALTING = (None, "abort", "finish_running")
 _AFTER_ALL_TURNS = 2**62
 
@@ -52,7 +52,7 @@ def fill(
         if shape.lane.pool != pool or not offer.can_run(shape.lane):
             return _BUDGET
         seconds = durations.at_worst(shape)
-        return _BUDGET if seconds is None else seconds + _OVERHEAD_PER_STEP
+        return _BUDGET if seconds is None or seconds >= _SLOW_STEP else seconds + _PER_STEP
 
     ready.take(first)
     first.phase = Phase.SENT
@@ -60,18 +60,22 @@ def fill(
     spent = cost(first) if ready.allows_batches else _BUDGET
     followers: list[Entry] = []
     parents_here: dict[Step, int] = {}
-    turns = count(_AFTER_ALL_TURNS)
+    last_parent_at: dict[Step, int] = {}
+    turns, committed = count(_AFTER_ALL_TURNS), 0
     step: Step | None = first
     while step and spent < _BUDGET:
         for place in step.shape.children if ready.sees_ahead else ():
             child = step.frame.steps[place]
             here = parents_here[child] = parents_here.get(child, 0) + 1
             if here == child.waits_for and may_follow(child):
+                last_parent_at[child] = len(steps) - 1
                 heappush(followers, (child.shape.rank, next(turns), child))
 
-        step = ready.best(offer.is_open) if share > 0 or spent < _MESSAGE_SECONDS else None
+        step = ready.best(offer.is_open) if share > 0 or spent < _PER_MESSAGE else None
         if followers and (step is None or followers[0][0] < step.shape.rank):
             step = heappop(followers)[2]
+            if last_parent_at[step] >= committed:
+                committed, spent = len(steps), spent + _PER_COMMIT
         if step is None or (spent := spent + cost(step)) >= _BUDGET:
             break
         if step.phase is Phase.READY:
