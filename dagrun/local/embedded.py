@@ -37,6 +37,7 @@ class EmbeddedClient(Client):
         try:
             self._prepare()
             self._store = Store(self._settings)
+            self._server.await_answer()
             self._end_abandoned_runs()
             self._store.removal.sweep()
         except BaseException:
@@ -47,7 +48,7 @@ class EmbeddedClient(Client):
         self._release()
 
     def _prepare(self) -> None:
-        """What should start while Redis's client library is being imported."""
+        """What should start while the server does, and Redis's client library is being imported."""
 
     def _release(self) -> None:
         if hasattr(self, "_store"):

@@ -48,7 +48,6 @@ class EmbeddedServer:
                 self._use.acquire(shared=True)
                 is_running = is_held(self._keeper_lock)
                 self._socket = (home / "socket").read_text() if is_running else self._start()
-                self._await_answer()
         except BaseException as error:
             self._use.release()
             if not isinstance(error, OSError):
@@ -100,7 +99,7 @@ class EmbeddedServer:
         kept.hand_over()
         return socket
 
-    def _await_answer(self) -> None:
+    def await_answer(self) -> None:
         while keeper.ask(self._socket, b"PING") != b"+PONG\r\n":
             if not is_held(self._keeper_lock):
                 log = self.home / "store.log"

@@ -17,8 +17,10 @@ from dagrun.worker.config import ENVIRONMENT_VARIABLE, WorkerConfig
 
 _LOG_BYTES = 10_000_000
 _REAPING_SECONDS = 2.0
+# Imports make no garbage, so collecting during them is time lost.
 _BOOT = (
-    "import sys; sys.path.append(sys.argv[1]); from dagrun.worker.app import serve_embedded; "
+    "import gc, sys; gc.disable(); sys.path.append(sys.argv[1]); "
+    "from dagrun.worker.app import serve_embedded; gc.freeze(); gc.enable(); "
     "sys.exit(serve_embedded(int(sys.argv[2])))"
 )
 

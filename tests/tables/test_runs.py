@@ -157,3 +157,9 @@ def test_only_a_missing_table_is_retried(run, write):
     text = f"{{defaults: {{retries: 1, backoff: 0, on_failure: continue}}, steps: {steps}}}"
     result = run(write("p.yaml", text), check=False)
     assert [result.steps[id].attempts for id in ("bad", "gone")] == [1, 2]
+
+
+def test_a_map_runs_over_the_rows_of_a_table(run):
+    dag = Dag()
+    dag.map(dict, dag.add(table(sql="select range as n from range(2)")))
+    assert run(dag).output == [{"n": 0}, {"n": 1}]
