@@ -88,9 +88,15 @@ def _from_file(file: str, include: tuple[str, ...], served: Served | None) -> Pr
     if failures and served == NONE_SERVED:
         raise PipelineError(*problems, *failures)
 
-    tasks = registered(preferring=included)
-    signatures = {name: definition.signature for name, definition in tasks.items()}
     called = {s.action.task for p in pipelines for s in _steps_of(p) if isinstance(s.action, Call)}
+    # A bare name means the workers' task, and not a namesake that only this process has.
+    theirs = {_bare(name) for name in served or ()}
+    tasks = {
+        name: definition
+        for name, definition in registered(preferring=included).items()
+        if _bare(name) not in theirs or name in called or name in (served or ())
+    }
+    signatures = {name: definition.signature for name, definition in tasks.items()}
     others = set(served or ())
     if not called <= Catalog(signatures).names():
         others.update(name for extension in extensions.installed() for name in extension.tasks)
@@ -102,6 +108,10 @@ def _from_file(file: str, include: tuple[str, ...], served: Served | None) -> Pr
     return Program(
         pipeline, tasks, catalog if is_checkable else None, problems, os.path.abspath(file), include
     )
+
+
+def _bare(name: str) -> str:
+    return name.rpartition(".")[2]
 
 
 def _pipelines_in(pipeline: Pipeline) -> Iterator[Pipeline]:

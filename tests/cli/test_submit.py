@@ -148,3 +148,9 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "click" in imported
     assert not imported & {"celery", "kombu", "networkx", "redis", "rich", "pydantic"}
+
+
+def test_a_bare_name_means_the_workers_task_and_not_a_namesake_here(site, tmp_path):
+    (tmp_path / "mine.py").write_text("from dagrun import task\n@task\ndef echo(): ...")
+    (tmp_path / "p.yaml").write_text("include: [mine.py]\nsteps: {s: {task: echo, with: [7]}}")
+    assert site.cli("submit", tmp_path / "p.yaml").stdout == "7\n"

@@ -22,7 +22,7 @@ def test_tasks_have_the_users_names_and_are_found_by_run_and_step(stack, pipelin
 
     greeting = flower_task(stack.flower, run.id, "SUCCESS")
     refusal = flower_task(stack.flower, run.id, "FAILURE")
-    assert (greeting["name"], refusal["name"]) == ("workers.chores.greet", "refuse")
+    assert (greeting["name"], refusal["name"]) == ("workers.chores.greet", "workers.chores.refuse")
     assert flower_task(stack.flower, f"{run.id} first_one", "SUCCESS") == greeting
     assert flower_task(stack.flower, "second_one", "FAILURE") == refusal
     assert "step 'second_one' failed: ValueError: <b>no</b>" in refusal["exception"]
