@@ -55,7 +55,10 @@ def test_attempts_are_counted_and_timed(stack, pipeline, tmp_path):
     site, greet = stack.metrics, "workers.chores.greet"
     watched = {
         "greeted": ("dagrun_attempts_total", {"task": greet, "outcome": "succeeded"}),
-        "refused": ("dagrun_attempts_total", {"task": "refuse", "outcome": "failed"}),
+        "refused": (
+            "dagrun_attempts_total",
+            {"task": "workers.chores.refuse", "outcome": "failed"},
+        ),
         "timed": ("dagrun_step_duration_seconds_count", {"task": greet}),
         "waited": ("dagrun_step_wait_seconds_count", {"queue": "default"}),
         "ended": ("dagrun_runs_total", {"pipeline": "counted", "status": "failed"}),
