@@ -14,11 +14,11 @@ from dagrun.planning import plan_run
 def price_orders(orders, currency="EUR"): ...
 
 
-@task(name="north.namesake")
+@task(name="north.alike")
 def north(): ...
 
 
-@task(name="south.namesake")
+@task(name="south.alike")
 def south(): ...
 
 
@@ -32,7 +32,7 @@ def test_every_problem_is_reported_at_once_with_its_line(problems):
           a: {value: "${steps.order}"}
           b: {task: price_order, with: [1]}
           c: {task: price_orders, with: {orders: 1, curency: USD}}
-          d: {task: namesake, needs: [ordres]}
+          d: {task: alike, needs: [ordres]}
           e: {value: "${item}", pool: databse}
           f: {value: "${var.cont}"}
           g: {value: "${steps.h}"}
@@ -47,7 +47,7 @@ def test_every_problem_is_reported_at_once_with_its_line(problems):
         "p.yaml:8: step 'c' cannot call shop.price_orders: got an unexpected keyword argument",
         "Did you mean 'currency'?",
         "p.yaml:9: step 'd' needs unknown step 'ordres'. Did you mean 'orders'?",
-        "p.yaml:9: step 'd' calls ambiguous task 'namesake'. Write 'north.namesake' or 'south.namesake'.",
+        "p.yaml:9: step 'd' calls ambiguous task 'alike'. Write 'north.alike' or 'south.alike'.",
         "p.yaml:10: step 'e' refers to ${item}, but is in no `for_each`.",
         "p.yaml:10: step 'e' uses unknown pool 'databse'. Did you mean 'database'?",
         "p.yaml:11: step 'f' refers to unknown variable 'cont'. Did you mean 'count'?",
