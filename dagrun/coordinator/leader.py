@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import time
+from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -20,7 +21,7 @@ from dagrun.pacing import Every, paused_gc
 from dagrun.scheduling.durations import Durations
 from dagrun.scheduling.lookup import Policies
 from dagrun.scheduling.machine import RunMachine
-from dagrun.scheduling.messages import CancelRun, Command, Event, Finish, RunSetup
+from dagrun.scheduling.messages import CancelRun, Command, Event, Finish, Release, RunSetup
 from dagrun.scheduling.scheduler import Scheduler
 from dagrun.store import Store
 from dagrun.store.runs import StoredRun
@@ -29,6 +30,7 @@ from dagrun.store.term import Term
 log = logging.getLogger("dagrun.coordinator")
 
 _PROGRESS_SECONDS = 0.2
+_KEYS_PER_TURN = 10_000
 # Below this, a step's own past says no more than its task's does.
 _WORTH_REMEMBERING_SECONDS = 0.005
 
@@ -53,6 +55,8 @@ class Leader:
         self._scheduler = Scheduler(lambda: os.urandom(8).hex(), Durations(term.task_durations()))
         self._roster = Roster(store.members, term, self._scheduler, publisher)
         self._runs: dict[str, _Led] = {}
+        # A huge map releases its outputs at once. They go a few at a time, and its end after them.
+        self._backlogs: dict[str, deque[Release | Finish]] = {}
         self._patrols = Every(PATROL_SECONDS)
         self._progress = Every(_PROGRESS_SECONDS)
         self._is_broker_down = False
@@ -67,7 +71,8 @@ class Leader:
         """Wait for something to happen, and act on it."""
         now = time.time()
         chores = self._progress if self._runs else self._patrols
-        news = self._term.listen(min(self._scheduler.wake_at(now) - now, chores.seconds_left()))
+        patience = min(self._scheduler.wake_at(now) - now, chores.seconds_left())
+        news = self._term.listen(0 if self._backlogs else patience)
         for run_id, event in news.events:
             self._handle(run_id, event)
         for run_id in news.submitted:
@@ -78,6 +83,7 @@ class Leader:
     def _act(self, *, is_patrol_needed: bool) -> None:
         scheduler, term = self._scheduler, self._term
         self._carry_out(scheduler.tick(time.time()))
+        self._work_off_backlogs()
         if self._patrols.is_due() or is_patrol_needed:
             self._roster.patrol()
             term.trim_events()
@@ -155,13 +161,28 @@ class Leader:
 
     def _carry_out(self, commands: Iterable[Command]) -> None:
         for command in commands:
-            if isinstance(command, Finish):
-                self._finish(command)
-            else:
+            run_id = command.run_id
+            if isinstance(command, Release) and len(keys := command.keys) > _KEYS_PER_TURN:
+                starts = range(0, len(keys), _KEYS_PER_TURN)
+                slices = (Release(run_id, keys[at : at + _KEYS_PER_TURN]) for at in starts)
+                self._backlogs.setdefault(run_id, deque()).extend(slices)
+            elif not isinstance(command, Finish):
                 self._term.carry_out(command)
+            elif run_id in self._backlogs:
+                self._backlogs[run_id].append(command)
+            else:
+                self._finish(command)
+
+    def _work_off_backlogs(self) -> None:
+        for run_id, backlog in list(self._backlogs.items()):
+            command = backlog.popleft()
+            if not backlog:
+                del self._backlogs[run_id]
+            self._carry_out([command])
 
     def _finish(self, finish: Finish) -> None:
         log.info("the run has ended: %s", finish.status, extra={"run_id": finish.run_id})
+        self._backlogs.pop(finish.run_id, None)
         if (run := self._runs.pop(finish.run_id, None)) is None:
             self._term.carry_out(finish)
             return
@@ -171,6 +192,7 @@ class Leader:
         self._term.carry_out(finish, machine.progress())
         for observer in self._observers:
             observer.finished(run.head, machine, finish)
+        machine.dismantle()
 
     def _fail(self, run_id: str, error: Exception) -> None:
         """A fault that one run brings about ends that run alone."""

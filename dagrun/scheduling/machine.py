@@ -152,6 +152,10 @@ class RunMachine:
         ready = sum(self.ready_by_lane.values())
         return Progress(**self._traversal.counts, ready=ready, seconds_left=seconds_left)
 
+    def dismantle(self) -> None:
+        """Break its cycles, so that a large run's memory is free before the next needs it."""
+        self._traversal.dismantle()
+
     # Events
 
     def _reported(self, report: Report) -> None:

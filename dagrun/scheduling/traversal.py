@@ -35,6 +35,10 @@ class Traversal:
     def start(self) -> None:
         self._open(self._top)
 
+    def dismantle(self) -> None:
+        self._top.steps = []  # steps and frames point at each other
+        self._on_created = lambda steps: None
+
     @property
     def is_over(self) -> bool:
         return not self._top.unfinished

@@ -21,10 +21,13 @@ def bytes_read_from_redis(cluster, action):
     return sent() - before
 
 
-def test_a_map_of_100_000_items(submit):
+def test_a_map_of_100_000_items(submit, cluster):
     dag = Dag()
-    dag.map(t.add, dag.add(t.upto, 100_000))
-    assert submit(dag).wait().output == list(range(1, 100_001))
+    mapped = dag.map(t.add, dag.add(t.upto, 100_000))
+    assert (run := submit(dag)).wait().output == list(range(1, 100_001))
+    assert [key for key in cluster._store.values.all_entries(run.id) if key[0] != "("] == [
+        mapped.id
+    ]
 
 
 def test_an_instance_fetches_only_its_own_item(submit, cluster):
