@@ -48,8 +48,12 @@ class Cache:
             while self._size > self._capacity:
                 self._drop(next(iter(self._entries)))
             if not self._is_watched:
-                self._is_watched = True
-                threading.Thread(target=self._drop_released, daemon=True).start()
+                try:
+                    threading.Thread(target=self._drop_released, daemon=True).start()
+                except RuntimeError:  # out of threads: nothing would ever drop the entry
+                    self._drop((owner, key))
+                else:
+                    self._is_watched = True
 
     def _drop(self, entry: tuple[Owner, str]) -> None:
         if (data := self._entries.pop(entry, None)) is not None:

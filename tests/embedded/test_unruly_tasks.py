@@ -216,3 +216,17 @@ def test_a_module_that_fails_to_import_on_the_worker_fails_its_step(one_slot, tm
     error = one_slot.submit(tmp_path / "moody.yaml").wait(check=False).error
     assert (error.step, error.type, error.message) == ("work", "AssertionError", "not here")
     assert 'moody.py", line 3' in error.traceback
+
+
+def test_a_cache_that_cannot_work_fails_no_step():
+    def use_up_threads():
+        def refuse(thread):
+            raise RuntimeError("can't start new thread")
+
+        threading.Thread.start = refuse
+        return bytes(100_000)
+
+    dag = Dag()
+    lookup = dag.add(use_up_threads)
+    dag.output([dag.add(len, lookup), dag.add(len, lookup)])
+    assert dag.run(slots=1).output == [100_000, 100_000]
