@@ -72,7 +72,7 @@ def allows_broadcasts(settings: Settings) -> bool:
 def queue_for(settings: Settings, worker: str) -> Any:
     from kombu import Exchange, Queue
 
-    name = f"{settings.namespace}.worker.{worker}"
+    name = _queue_name(settings, worker)
     return Queue(name, Exchange(settings.namespace), name, expires=_UNUSED_QUEUE_SECONDS)
 
 
@@ -102,7 +102,7 @@ class Publisher:
             for batch in batches:
                 producer.publish(
                     json.dumps([[FORMAT_VERSION, batch.run_id, batch.token], {}, {}]),
-                    routing_key=f"{self._settings.namespace}.worker.{batch.worker}",
+                    routing_key=_queue_name(self._settings, batch.worker),
                     headers=_headers(batch),
                     content_type="application/json",
                     content_encoding="utf-8",
@@ -140,6 +140,10 @@ class Publisher:
             where = masked(self._settings.broker_url or self._settings.redis_url)
             cause = masked(str(error) or type(error).__name__).rstrip(".")
             raise Unreachable(f"the broker at {where} does not answer: {cause}.") from None
+
+
+def _queue_name(settings: Settings, worker: str) -> str:
+    return f"{settings.namespace}.worker.{worker}"
 
 
 def _headers(batch: Batch) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from dagrun.client.inspection import Inspection
+from dagrun.display.text import first_few
 from dagrun.errors import UsageError, did_you_mean
 from dagrun.model.durations import format_duration
 from dagrun.model.graph import is_helper, is_within, owner_of, template_of
@@ -88,7 +89,7 @@ class Explanation:
                 return _fate(StepResult(step.key, record.status, record.attempts, record.reason))
             case Phase.PENDING:
                 parents = list(dict.fromkeys(_unfinished_parents(step)))
-                return f"waiting for {_some(parents) or 'its instances'}"
+                return f"waiting for {first_few(parents, _NAMES_SHOWN) or 'its instances'}"
             case Phase.BACKOFF:
                 left = format_duration(round(max(0.0, step.ready_at - time.time()), 1))
                 return f"in backoff after attempt {len(record.attempts)}, with a retry in {left}"
@@ -143,14 +144,9 @@ def _grouped(states: dict[str, str]) -> list[str]:
     steps_by_state: dict[str, list[str]] = {}
     for id, state in states.items():
         steps_by_state.setdefault(state, []).append(id)
-    lines = [f"{_some(ids)}: {state}" for state, ids in steps_by_state.items()]
+    lines = [f"{first_few(ids, _NAMES_SHOWN)}: {state}" for state, ids in steps_by_state.items()]
     more = len(lines) - _LINES_SHOWN
     return [*lines[:_LINES_SHOWN], f"and {more:,} more lines"] if more > 0 else lines
-
-
-def _some(ids: list[str]) -> str:
-    more = len(ids) - _NAMES_SHOWN
-    return ", ".join(ids[:_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def _unknown(run_id: str, step_id: str, known: list[str]) -> UsageError:

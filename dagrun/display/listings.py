@@ -8,7 +8,7 @@ from datetime import datetime
 
 from rich.cells import cell_len
 
-from dagrun.display.text import counted, duration, one_line
+from dagrun.display.text import counted, duration, first_few, one_line
 from dagrun.model.plan import Plan, PlannedStep
 from dagrun.model.result import RunResult, StepResult
 from dagrun.model.runs import RunHead
@@ -25,7 +25,7 @@ def of_plan(plan: Plan) -> str:
     for edge in plan.edges:
         parents.setdefault(edge.target, []).append(f"{edge.source} ({', '.join(edge.reasons)})")
     rows = [
-        (str(number), id, _describe(plan.steps[id]), _some(parents.get(id, [])))
+        (str(number), id, _describe(plan.steps[id]), first_few(parents.get(id, []), _PARENTS_SHOWN))
         for number, wave in enumerate(plan.waves, 1)
         for id in wave
     ]
@@ -86,11 +86,6 @@ def _describe(step: PlannedStep) -> str:
     return ", ".join(
         [step.task or step.kind, *marks, *([f"when {step.when}"] if step.when else [])]
     )
-
-
-def _some(parents: Sequence[str]) -> str:
-    more = len(parents) - _PARENTS_SHOWN
-    return ", ".join(parents[:_PARENTS_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def _took(step: StepResult) -> str:
