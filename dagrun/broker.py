@@ -14,14 +14,14 @@ from typing import Any
 from urllib.parse import quote
 
 from dagrun.errors import Unreachable, UsageError
+from dagrun.model.actions import Call, task_name
+from dagrun.model.batches import Batch
 from dagrun.model.graph import is_helper, owner_of
-from dagrun.model.pipeline import Call, task_name
 from dagrun.model.records import FORMAT_VERSION
-from dagrun.model.work import Batch
 from dagrun.settings import Settings, masked
 from dagrun.store.address import Address, is_redis, parse_address
 from dagrun.store.keys import Keys
-from dagrun.store.link import Denied, Link
+from dagrun.store.link import Denied, RedisLink
 
 TASK = "dagrun.run_batch"
 CONNECT_SECONDS = 3.0
@@ -61,7 +61,7 @@ def endpoint(settings: Settings) -> Endpoint:
 def allows_broadcasts(settings: Settings) -> bool:
     """Whether the broker's user may subscribe to patterns. By default, a Redis ACL user may not."""
     if is_redis(url := settings.broker_url or settings.redis_url):
-        with closing(Link(url)) as link:
+        with closing(RedisLink(url)) as link:
             try:
                 link.call("PSUBSCRIBE", f"{settings.namespace}:probe:*")
             except Unreachable as error:
@@ -148,7 +148,7 @@ def _queue_name(settings: Settings, worker: str) -> str:
 
 def _headers(batch: Batch) -> dict[str, Any]:
     """Flower shows `shadow` as the task's name, and searches the two reprs."""
-    shown = [order for order in batch.orders if not is_helper(order.key)] or batch.orders
+    shown = [request for request in batch.requests if not is_helper(request.key)] or batch.requests
     action = shown[0].work.action
     name = task_name(action.task) if isinstance(action, Call) else f"dagrun.{type(action).__name__}"
     return {
@@ -156,7 +156,7 @@ def _headers(batch: Batch) -> dict[str, Any]:
         "task": TASK,
         "id": task_id(batch.run_id, batch.token),
         "shadow": name if isinstance(action, Call) else name.lower(),
-        "argsrepr": repr([owner_of(order.key) for order in shown]),
+        "argsrepr": repr([owner_of(request.key) for request in shown]),
         "kwargsrepr": repr({"run_id": batch.run_id}),
         "ignore_result": True,
     }

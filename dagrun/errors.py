@@ -77,6 +77,10 @@ class EncodingError(PermanentError):
     """A value cannot be stored, or a stored one cannot be read here."""
 
 
+class Refused(PermanentError):
+    """The worker was not started to run this."""
+
+
 class FormatError(DagrunError):
     """Data was written by a newer dagrun."""
 

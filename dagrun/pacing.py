@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 
-class Every:
+class Interval:
     """Due at first, and then once in each interval."""
 
     def __init__(self, seconds: float) -> None:

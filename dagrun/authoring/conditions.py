@@ -7,10 +7,10 @@ import re
 from collections.abc import Callable
 
 from dagrun import extensions
-from dagrun.authoring.references import Parser
+from dagrun.authoring.references import ReferenceParser
 from dagrun.errors import did_you_mean
 from dagrun.model.expressions import Apply, Expr, apply
-from dagrun.model.pipeline import Condition, Place
+from dagrun.model.pipeline import Condition, Location
 
 # Each function that a condition may call, and how many arguments it takes.
 _FUNCTIONS: dict[str, int] = {"len": 1, "exists": 1}
@@ -20,8 +20,8 @@ _CALL = re.compile(r"([^\W\d]\w*)\s*\(")
 _SPELLED_HERE = {"&&": "and", "||": "or", "!": "not", "=": "==", "AND": "and", "OR": "or"}
 
 
-def parse_condition(text: str, place: Place) -> Condition:
-    return Condition(_ConditionParser(text, place).whole(), text.strip())
+def parse_condition(text: str, location: Location) -> Condition:
+    return Condition(_ConditionParser(text, location).whole(), text.strip())
 
 
 def _added_functions() -> dict[str, int]:
@@ -32,7 +32,7 @@ def _added_functions() -> dict[str, int]:
     }
 
 
-class _ConditionParser(Parser):
+class _ConditionParser(ReferenceParser):
     """From the loosest binding to the tightest: or, and, not, a comparison, a value."""
 
     subject = "condition"

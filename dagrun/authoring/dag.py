@@ -14,35 +14,23 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack, overload
 from msgspec import structs
 
 from dagrun.authoring.handle import Handle
+from dagrun.authoring.loaded import LoadedPipeline
 from dagrun.authoring.lowering import Lowering
-from dagrun.authoring.options import parse_option, parse_options, parse_pools, whole_number
 from dagrun.authoring.overloads import TypedAdding
-from dagrun.authoring.program import Program
 from dagrun.authoring.references import check_name
-from dagrun.authoring.settings import (
-    NO_SETTINGS,
-    Defaults,
-    Duration,
-    Settings,
-    StepOptions,
-    check_env,
-)
+from dagrun.authoring.settings import NO_SETTINGS, Defaults, StepOptions, StepSettings, check_env
 from dagrun.authoring.steps import StepSpec
 from dagrun.errors import PipelineError, did_you_mean
-from dagrun.model.datatypes import coerce
+from dagrun.model.actions import Call
+from dagrun.model.datatypes import DataType, coerce
 from dagrun.model.expressions import Expr, Ref, apply, const, walk
-from dagrun.model.pipeline import (
-    Action,
-    Call,
-    DataType,
-    Declaration,
-    Nested,
-    Pipeline,
-    Step,
-)
+from dagrun.model.option_types import whole_number
+from dagrun.model.options import Duration, parse_option, parse_options
+from dagrun.model.pipeline import Action, Declaration, Nested, Pipeline, Step
+from dagrun.model.pools import parse_pools
 
 if TYPE_CHECKING:
-    from dagrun.client.options import RunOptions
+    from dagrun.authoring.run_options import RunOptions
     from dagrun.model.plan import Plan
     from dagrun.model.result import RunResult
 
@@ -222,14 +210,14 @@ class Dag(TypedAdding):
         except ValueError as error:
             raise PipelineError(f"in the defaults: {error}") from None
 
-    def _program(self) -> Program:
+    def _program(self) -> LoadedPipeline:
         pipeline = structs.replace(
             self._top.pipeline(),
             output=self._output,
             params=tuple(self._params.values()),
             staged=self._is_staged,
         )
-        return Program(pipeline, dict(self._lowering.tasks))
+        return LoadedPipeline(pipeline, dict(self._lowering.tasks))
 
     def _map(
         self, task: Any, items: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -255,7 +243,7 @@ class Dag(TypedAdding):
             raise PipelineError(
                 "this Dag has stages, so add the step inside `with dag.stage(...)`."
             )
-        settings: Settings = getattr(task, "_settings", NO_SETTINGS)
+        settings: StepSettings = getattr(task, "_settings", NO_SETTINGS)
         action, stem = self._action(task, args, kwargs)
         step = self._lowering.step(level.new_id(settings.id, stem), action, settings, items)
         if step.when:

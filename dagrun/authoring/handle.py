@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 
 from dagrun.errors import EncodingError, PipelineError, UsageError
+from dagrun.execution.evaluation import select
 from dagrun.model.expressions import Apply, Const, Expr, Ref, apply, const, dict_of
 
 T_co = TypeVar("T_co", covariant=True)
@@ -41,8 +42,6 @@ class Handle(Generic[T_co]):
         return Handle(self._owner, expr, self._step)
 
     def _select(self, output_of: Callable[[str], Any]) -> T_co:
-        from dagrun.execution.evaluation import select
-
         def value_of(expr: Expr) -> Any:
             match expr:
                 case Ref("steps", name):

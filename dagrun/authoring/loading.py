@@ -1,4 +1,4 @@
-"""Load a `Program` from whatever a user names: a Dag, a pipeline file or a Python file."""
+"""Load a `LoadedPipeline` from whatever a user names: a Dag, a pipeline file or a Python file."""
 
 from __future__ import annotations
 
@@ -10,29 +10,33 @@ from types import MappingProxyType, ModuleType
 from typing import TypeAlias
 
 from dagrun import extensions
-from dagrun.authoring import modules
 from dagrun.authoring.dag import Dag
-from dagrun.authoring.program import Program
-from dagrun.authoring.task import registered
+from dagrun.authoring.loaded import LoadedPipeline
 from dagrun.errors import PipelineError, Problem, did_you_mean
-from dagrun.model.pipeline import Call, Nested, Options, Pipeline, Step
-from dagrun.planning import Catalog
+from dagrun.model.actions import Call
+from dagrun.model.options import Options
+from dagrun.model.pipeline import Nested, Pipeline, Step
+from dagrun.tasks import modules
+from dagrun.tasks.catalog import Catalog
+from dagrun.tasks.definition import registered
 from dagrun.values import classes
 
-Source: TypeAlias = Dag | Program | str | os.PathLike[str]
+PipelineSource: TypeAlias = Dag | LoadedPipeline | str | os.PathLike[str]
 # The tasks of a cluster's workers, each with the options on its decorator.
-Served: TypeAlias = Mapping[str, Options]
-NONE_SERVED: Served = MappingProxyType({})
+WorkerTasks: TypeAlias = Mapping[str, Options]
+NO_WORKER_TASKS: WorkerTasks = MappingProxyType({})
 
 
 def load(
-    source: Source, include: Sequence[str] = (), served: Served | None = NONE_SERVED
-) -> Program:
+    source: PipelineSource,
+    include: Sequence[str] = (),
+    served: WorkerTasks | None = NO_WORKER_TASKS,
+) -> LoadedPipeline:
     """Load a pipeline and its code.
 
     `served` is None for a cluster whose workers are not up to say.
     """
-    if isinstance(source, Program):
+    if isinstance(source, LoadedPipeline):
         return source
     include = tuple(modules.absolute(os.fspath(spec)) for spec in include)
     if isinstance(source, Dag):
@@ -70,7 +74,7 @@ def _find_dag(module: ModuleType, file: str, name: str) -> Dag:
     raise PipelineError(Problem(message, file))
 
 
-def _from_file(file: str, include: tuple[str, ...], served: Served | None) -> Program:
+def _from_file(file: str, include: tuple[str, ...], served: WorkerTasks | None) -> LoadedPipeline:
     from dagrun.authoring.files import read_leniently
 
     pipeline, problems = read_leniently(Path(file))
@@ -85,7 +89,7 @@ def _from_file(file: str, include: tuple[str, ...], served: Served | None) -> Pr
         except PipelineError as error:
             failures += error.problems
     # A submitter to a cluster need not be able to import what the workers can.
-    if failures and served == NONE_SERVED:
+    if failures and served == NO_WORKER_TASKS:
         raise PipelineError(*problems, *failures)
 
     called = {s.action.task for p in pipelines for s in _steps_of(p) if isinstance(s.action, Call)}
@@ -105,7 +109,7 @@ def _from_file(file: str, include: tuple[str, ...], served: Served | None) -> Pr
     for definition in tasks.values():
         classes.introduce(definition.records)
     is_checkable = served is not None or (bool(included) and not failures)
-    return Program(
+    return LoadedPipeline(
         pipeline, tasks, catalog if is_checkable else None, problems, os.path.abspath(file), include
     )
 

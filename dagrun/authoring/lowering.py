@@ -10,24 +10,15 @@ from typing import TYPE_CHECKING, Any
 from dagrun.authoring.conditions import parse_condition
 from dagrun.authoring.handle import Handle, lower
 from dagrun.authoring.references import parse_template
-from dagrun.authoring.settings import Settings
+from dagrun.authoring.settings import StepSettings
 from dagrun.authoring.steps import StepSpec, hook
-from dagrun.authoring.task import Definition, Task
+from dagrun.authoring.task import Task
 from dagrun.errors import PipelineError, did_you_mean
+from dagrun.model.actions import Call, Command, Shell, Value
 from dagrun.model.expressions import Apply, Const, Expr, Ref, apply, const, walk
-from dagrun.model.pipeline import (
-    NOWHERE,
-    Action,
-    Call,
-    Command,
-    Condition,
-    Env,
-    Nested,
-    Shell,
-    Step,
-    Value,
-)
-from dagrun.planning.catalog import misfit
+from dagrun.model.pipeline import NOWHERE, Action, Condition, Env, Nested, Step
+from dagrun.tasks.catalog import misfit
+from dagrun.tasks.definition import TaskDefinition
 from dagrun.values import classes
 
 if TYPE_CHECKING:
@@ -40,9 +31,9 @@ class Lowering:
     """Lowers for one Dag, and collects the tasks that the Dag uses."""
 
     def __init__(self, owner: object) -> None:
-        self.tasks: dict[str, Definition] = {}
+        self.tasks: dict[str, TaskDefinition] = {}
         self._owner = owner
-        self._plain: dict[object, Definition] = {}  # functions that were never marked as tasks
+        self._plain: dict[object, TaskDefinition] = {}  # functions that were never marked as tasks
         self._constants: dict[Expr, Expr] = {}
         self._fitting_calls: set[tuple[object, ...]] = set()
 
@@ -52,13 +43,13 @@ class Lowering:
             return self._constants.setdefault(expr, expr)  # one copy, however many steps take it
         return expr
 
-    def _define(self, function: Callable[..., Any]) -> Definition:
+    def _define(self, function: Callable[..., Any]) -> TaskDefinition:
         key = function if inspect.ismethod(function) else id(function)  # `a.f` is new each time
         if key not in self._plain:
-            self._plain[key] = Definition(function)
+            self._plain[key] = TaskDefinition(function)
         return self._plain[key]
 
-    def _adopt(self, definition: Definition) -> str:
+    def _adopt(self, definition: TaskDefinition) -> str:
         if (known := self.tasks.get(definition.key)) is None:
             self.tasks[definition.key] = definition
             classes.introduce(definition.records)
@@ -126,7 +117,9 @@ class Lowering:
             case "value":
                 return Value(self.expr(target))
 
-    def step(self, id: str, action: Action, settings: Settings, items: Expr | None = None) -> Step:
+    def step(
+        self, id: str, action: Action, settings: StepSettings, items: Expr | None = None
+    ) -> Step:
         if not (wiring := settings.wiring):
             return Step(id, action, settings.options, for_each=items)
         return Step(

@@ -11,7 +11,7 @@ from typing import Any, NoReturn, TypeVar, cast
 from dagrun import limits
 from dagrun.errors import PipelineError, did_you_mean
 from dagrun.model.expressions import Apply, Const, Expr, Ref, Root, apply, const, dict_of
-from dagrun.model.pipeline import Place
+from dagrun.model.pipeline import Location
 
 T = TypeVar("T")
 
@@ -43,11 +43,11 @@ def check_name(name: str, what: str) -> None:
         )
 
 
-def parse_template(text: str, place: Place) -> Expr:
+def parse_template(text: str, location: Location) -> Expr:
     """Parse text. A reference that is the whole of it keeps its type; any other becomes text."""
     if "${" not in text:
         return const(text)
-    parts = Parser(text, place).template()
+    parts = ReferenceParser(text, location).template()
     return parts[0] if len(parts) == 1 else Apply("text", tuple(parts))
 
 
@@ -67,14 +67,14 @@ def dict_expression(entries: dict[Any, Expr]) -> Expr:
     return const({key: item.value for key, item in constants.items()})
 
 
-class Parser:
+class ReferenceParser:
     """A cursor over text, with the grammar of references and literals."""
 
     subject = "reference"
 
-    def __init__(self, text: str, place: Place, depth: int = 0) -> None:
+    def __init__(self, text: str, location: Location, depth: int = 0) -> None:
         self.text = text
-        self.place = place
+        self.location = location
         self.depth = depth
         self.position = 0
 
@@ -165,7 +165,7 @@ class Parser:
 
     def fail(self, cause: str) -> NoReturn:
         shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
-        raise PipelineError(self.place.problem(f"bad {self.subject} {shown!r}: {cause}"))
+        raise PipelineError(self.location.problem(f"bad {self.subject} {shown!r}: {cause}"))
 
     def _reference(self) -> Expr:
         """Read what follows a `${`."""
@@ -229,7 +229,7 @@ class Parser:
         return None
 
     def _text(self, text: str) -> Expr:
-        parts = Parser(text, self.place, self.depth).template()
+        parts = ReferenceParser(text, self.location, self.depth).template()
         if len(parts) == 1 and isinstance(parts[0], Const):
             return parts[0]
         return Apply("text", tuple(parts)) if parts else const("")

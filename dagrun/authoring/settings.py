@@ -5,38 +5,20 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import timedelta
 from os import PathLike
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import Any, TypeAlias
 
 from dagrun.authoring.handle import Handle
-from dagrun.authoring.options import parse_options
 from dagrun.authoring.references import check_name
 from dagrun.errors import PipelineError, did_you_mean
-from dagrun.model.pipeline import NO_OPTIONS, Options
+from dagrun.model.options import NO_OPTIONS, OPTIONS, OptionKeywords, Options, parse_options
 
-Duration: TypeAlias = str | float | timedelta
 _Paths: TypeAlias = str | PathLike[str] | Handle[Any] | Sequence[str | PathLike[str] | Handle[Any]]
 
 
-class Defaults(TypedDict, total=False):
+class Defaults(OptionKeywords, total=False):
     """The options that cascade from a Dag to its stages and steps."""
 
-    retries: int
-    backoff: Duration
-    timeout: Duration
-    on_failure: Literal["abort", "finish_running", "skip_downstream", "continue", "warn"]
-    always: bool
-    priority: int
-    estimate: Duration
-    meta: Mapping[str, Any]
-    pool: str
-    queue: str
-    keep: bool
-    cache: bool
-    memoize: bool | Duration
-    version: str
-    batch: bool
     env: Mapping[str, Any]
 
 
@@ -54,18 +36,18 @@ class StepOptions(TaskOptions, total=False):
     id: str
 
 
-_WIRING = StepOptions.__optional_keys__ - set(Options.__struct_fields__)
+_WIRING = StepOptions.__optional_keys__ - OPTIONS.keys()
 
 
 @dataclass(frozen=True, slots=True)
-class Settings:
+class StepSettings:
     """Options that are checked already, and the wiring that only a Dag can check."""
 
     options: Options = NO_OPTIONS
     id: str | None = None
     wiring: Mapping[str, Any] = field(default_factory=dict)
 
-    def updated(self, given: Mapping[str, Any]) -> Settings:
+    def updated(self, given: Mapping[str, Any]) -> StepSettings:
         for key in given.keys() - StepOptions.__optional_keys__:
             hint = did_you_mean(key, StepOptions.__optional_keys__)
             if key == "for_each":
@@ -80,7 +62,7 @@ class Settings:
             options = parse_options(plain, hook=plain.get("on_failure") == "warn")
         except ValueError as error:
             raise PipelineError(str(error)) from None
-        return Settings(options.over(self.options), id, {**self.wiring, **wiring})
+        return StepSettings(options.over(self.options), id, {**self.wiring, **wiring})
 
 
 def _text(value: object, what: str) -> str:
@@ -97,4 +79,4 @@ def check_env(env: object) -> None:
             raise ValueError(f"{name!r} cannot name an environment variable.")
 
 
-NO_SETTINGS = Settings()
+NO_SETTINGS = StepSettings()

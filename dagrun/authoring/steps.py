@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 from dagrun.authoring.handle import Handle
-from dagrun.authoring.settings import NO_SETTINGS, Settings, StepOptions
+from dagrun.authoring.settings import NO_SETTINGS, StepOptions, StepSettings
 from dagrun.errors import PipelineError
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ class StepSpec:
 
     _kind: Literal["call", "command", "shell", "value", "check", "log"]
     _target: Any
-    _settings: Settings = NO_SETTINGS
+    _settings: StepSettings = NO_SETTINGS
     _args: tuple[Any, ...] = ()
     _kwargs: Mapping[str, Any] = field(default_factory=dict)
 

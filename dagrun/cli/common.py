@@ -16,10 +16,10 @@ from dagrun.display.text import printable
 from dagrun.errors import DagrunError, UsageError, did_you_mean
 
 if TYPE_CHECKING:
-    from dagrun.authoring.program import Program
+    from dagrun.authoring.loaded import LoadedPipeline
     from dagrun.client.client import Client
     from dagrun.client.run import Run
-    from dagrun.local.places import Place
+    from dagrun.local.destinations import Destination
 
 RUN_FAILED, USAGE, OUT_OF_REACH, INTERRUPTED = 1, 2, 3, 130
 
@@ -138,7 +138,9 @@ def prints_to_stderr() -> Iterator[None]:
         os.close(saved)
 
 
-def given_params(program: Program, file: Path | None, assignments: Sequence[str]) -> dict[str, Any]:
+def given_params(
+    program: LoadedPipeline, file: Path | None, assignments: Sequence[str]
+) -> dict[str, Any]:
     params: dict[str, Any] = {}
     if file:
         from dagrun.authoring.files import read_params
@@ -153,20 +155,20 @@ def given_params(program: Program, file: Path | None, assignments: Sequence[str]
     return params
 
 
-def find_place(url: str | None, allow_pickle: bool = False) -> Place:
-    from dagrun.local.places import Place
+def find_destination(url: str | None, allow_pickle: bool = False) -> Destination:
+    from dagrun.local.destinations import Destination
 
-    return Place.find(url, allow_pickle=allow_pickle)
+    return Destination.find(url, allow_pickle=allow_pickle)
 
 
 def open_store(url: str | None, allow_pickle: bool = False) -> Client:
-    place = find_place(url, allow_pickle)
-    if place.is_unused:
+    destination = find_destination(url, allow_pickle)
+    if destination.is_unused:
         raise UsageError(
-            f"there are no runs in {place.home}. Start one with `dagrun submit`, or name a "
+            f"there are no runs in {destination.home}. Start one with `dagrun submit`, or name a "
             "cluster with --redis."
         )
-    return place.client()
+    return destination.client()
 
 
 @contextmanager

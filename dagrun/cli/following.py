@@ -12,19 +12,19 @@ from typing import NoReturn
 
 from dagrun.cli import common
 from dagrun.client.explanation import Explanation
-from dagrun.client.request import Request
 from dagrun.client.run import Run
 from dagrun.display import documents, summaries
 from dagrun.display.progress import ProgressView, progress_view
 from dagrun.errors import DagrunError, Unreachable
+from dagrun.model.actions import Value
 from dagrun.model.expressions import Apply
 from dagrun.model.graph import Graph
-from dagrun.model.pipeline import Value
 from dagrun.model.result import RunResult
-from dagrun.model.runs import RunHead
-from dagrun.pacing import Every
+from dagrun.model.runs import RunSummary
+from dagrun.pacing import Interval
 from dagrun.settings import masked
 from dagrun.store.link import retrying
+from dagrun.submitting.submission import Submission
 
 _QUIET_SECONDS = 3.0
 _MOST_SHARE_OF_TIME = 0.05
@@ -57,27 +57,27 @@ def follow(
     deadline, is_interrupted = time.monotonic() + (math.inf if timeout is None else timeout), False
     with progress_view(sys.stderr) as view:
         try:
-            head = run._await_end(deadline, _Watcher(run, view))
+            summary = run._await_end(deadline, _Watcher(run, view))
         except KeyboardInterrupt:
             if not is_ours:
                 raise
-            head, is_interrupted = _cancel(run, view), True
-    result = retrying(lambda: run._result(head))
+            summary, is_interrupted = _cancel(run, view), True
+    result = retrying(lambda: run._result(summary))
     _show_hooks_messages(run, result)
-    if head.progress.failed or result.status != "succeeded":
+    if summary.progress.failed or result.status != "succeeded":
         logs = run.logs(result.error.step) if result.error and result.error.step else {}
         _explain(result, list(logs.values())[-1:])
     if result.status != "succeeded":
         flag = f" --redis {shlex.quote(masked(url))}" if url else ""
         common.say(f"To go on from here: dagrun resume {run.id}{flag}")
-    common.say(summaries.of_head(head), summaries.COLOURS[head.status])
+    common.say(summaries.of_summary(summary), summaries.COLOURS[summary.status])
     _conclude(result, as_json=as_json, is_interrupted=is_interrupted)
 
 
-def follow_inline(request: Request, *, as_json: bool) -> NoReturn:
+def follow_inline(submission: Submission, *, as_json: bool) -> NoReturn:
     from dagrun.local.inline import InlineRun
 
-    inline = InlineRun(request)
+    inline = InlineRun(submission)
     with common.prints_to_stderr():
         result = inline.to_end()
     _explain(result, [])
@@ -91,10 +91,10 @@ class _Watcher:
     def __init__(self, run: Run, view: ProgressView) -> None:
         self._store, self._view = run._store, view
         self._ended, self._moved_at = 0, time.monotonic()
-        self._explanations = Every(_QUIET_SECONDS)
+        self._explanations = Interval(_QUIET_SECONDS)
         self._said: list[str] = []
 
-    def __call__(self, news: RunHead | Unreachable) -> None:
+    def __call__(self, news: RunSummary | Unreachable) -> None:
         if isinstance(news, Unreachable):
             self._say([f"{news} Still waiting."])
             return
@@ -116,7 +116,7 @@ class _Watcher:
                 self._view.note(line)
 
 
-def _cancel(run: Run, view: ProgressView) -> RunHead:
+def _cancel(run: Run, view: ProgressView) -> RunSummary:
     try:
         run.cancel()
         view.note("Cancelling. Press Ctrl-C again to leave at once.")

@@ -41,17 +41,21 @@ def runs(
     from dagrun.display import documents, listings
 
     seconds, heads = common.duration("--since", since), []
-    if not common.find_place(redis).is_unused:
+    if not common.find_destination(redis).is_unused:
         with common.open_store(redis) as client:
             wanted = (
-                head
-                for head in client._store.runs.heads(seconds)
-                if head.status in (statuses or _STATUSES)
-                and (name is None or name == head.spec.name or fnmatchcase(head.spec.name, name))
+                summary
+                for summary in client._store.runs.summaries(seconds)
+                if summary.status in (statuses or _STATUSES)
+                and (
+                    name is None
+                    or name == summary.spec.name
+                    or fnmatchcase(summary.spec.name, name)
+                )
             )
             heads = list(islice(wanted, limit or None))
     if as_json:
-        common.show_json([documents.of_head(head) for head in heads])
+        common.show_json([documents.of_summary(summary) for summary in heads])
     elif heads:
         common.show(listings.of_runs(heads))
     else:
@@ -69,13 +73,13 @@ def status(run: str, is_whole: bool, as_json: bool, redis: str | None, allow_pic
     from dagrun.display import documents, listings, summaries
 
     with common.open_run(redis, run, allow_pickle) as found:
-        result = found._result(head := found._head())
+        result = found._result(summary := found._summary())
         if as_json:
             common.show_json(documents.of_run(result))
         else:
             common.show(summaries.of_result(result), summaries.COLOURS[result.status])
             common.show(listings.of_steps(result, is_whole=is_whole))
-    sys.exit(0 if head.is_live or head.status == "succeeded" else common.RUN_FAILED)
+    sys.exit(0 if summary.is_live or summary.status == "succeeded" else common.RUN_FAILED)
 
 
 @click.command()
@@ -91,7 +95,7 @@ def output(
     from dagrun.display.documents import jsonable
 
     with common.open_run(redis, run, allow_pickle) as found:
-        result = found._result(found._head())
+        result = found._result(found._summary())
         if step is None and result._contents.output_key not in result._contents.outputs:
             common.say(f"run {found.id} has no output: its status is {result.status}.", "red")
             sys.exit(0 if result.status == "succeeded" else common.RUN_FAILED)
@@ -116,7 +120,7 @@ def logs(run: str, step: str | None, follow: bool, as_json: bool, redis: str | N
     with common.open_run(redis, run) as found:
         order = found._plan().sort_key()
         while True:
-            is_last_look = not (follow and found._head().is_live)
+            is_last_look = not (follow and found._summary().is_live)
             texts = sorted(found.logs(step).items(), key=lambda log: (order(log[0][0]), log[0][1]))
             news = [(*key, listings.unseen(text, shown.get(key, ""))) for key, text in texts]
             entries = [{"step": id, "attempt": n, "text": text} for id, n, text in news if text]
@@ -173,7 +177,7 @@ def report(run: str, out: Path, view: str, redis: str | None, allow_pickle: bool
 
     kind = common.kind_of_file(out, (".html", ".svg", ".json"))
     with common.open_run(redis, run, allow_pickle) as found:
-        result = found._result(found._head())
+        result = found._result(found._summary())
         if kind == ".html":
             text = pictures.report_html(result, _logs_by_step(found), _previews(found))
         elif kind == ".json":

@@ -13,7 +13,7 @@ from dagrun.cli import common
 from dagrun.errors import UsageError
 
 if TYPE_CHECKING:
-    from dagrun.local.places import Place
+    from dagrun.local.destinations import Destination
 
 _detach_option = click.option("--detach", is_flag=True, help="Print the run's id, and do not wait.")
 
@@ -58,22 +58,24 @@ def submit(
     """Run a pipeline file, or a Dag in a Python file, and print its output."""
     from contextlib import ExitStack
 
-    from dagrun.authoring.loading import NONE_SERVED, load
+    from dagrun.authoring.loading import NO_WORKER_TASKS, load
     from dagrun.cli import following
-    from dagrun.client.request import prepare
     from dagrun.pacing import paused_gc
+    from dagrun.submitting.submission import prepare
 
-    place = common.find_place(redis, allow_pickle)
+    destination = common.find_destination(redis, allow_pickle)
     if inline and detach:
         raise UsageError("--inline runs in this process, so it cannot --detach. Drop one of them.")
-    _check_place(place, detach=detach, slots=None if inline else slots)
-    following.handle_signals(is_owner=inline or not place.has_lasting_cluster)
+    _check_destination(destination, detach=detach, slots=None if inline else slots)
+    following.handle_signals(is_owner=inline or not destination.has_persistent_cluster)
     with ExitStack() as stack:
         # A cluster is asked for its tasks first. Workers of our own start after the checks.
-        client = stack.enter_context(place.client()) if place.url and not inline else None
+        client = (
+            stack.enter_context(destination.client()) if destination.url and not inline else None
+        )
         with common.prints_to_stderr(), paused_gc():
-            program = load(file, include, client._served() if client else NONE_SERVED)
-            request = prepare(
+            program = load(file, include, client._served() if client else NO_WORKER_TASKS)
+            submission = prepare(
                 program,
                 {
                     "params": common.given_params(program, params_file, assignments),
@@ -85,11 +87,11 @@ def submit(
                     "memo": not no_memo,
                 },
             )
-            if not place.has_lasting_cluster:
-                request.local_policy()
+            if not destination.has_persistent_cluster:
+                submission.local_policy()
         if inline:
-            following.follow_inline(request, as_json=as_json)
-        run = (client or stack.enter_context(place.runner(slots)))._submit(request)
+            following.follow_inline(submission, as_json=as_json)
+        run = (client or stack.enter_context(destination.runner(slots)))._submit(submission)
         if not run._is_new:
             common.say(f"run {run.id} exists already, so nothing new was started.", "yellow")
         following.follow(run, as_json=as_json, detach=detach, is_ours=True, url=redis)
@@ -149,10 +151,10 @@ def resume(
     """Run the unfinished steps of a run, with the current code."""
     from dagrun.cli import following
 
-    place = common.find_place(redis, allow_pickle)
-    _check_place(place, detach=detach, slots=slots)
-    following.handle_signals(is_owner=not place.has_lasting_cluster)
-    with common.open_run(redis, run, allow_pickle) as stored, place.runner(slots) as client:
+    destination = common.find_destination(redis, allow_pickle)
+    _check_destination(destination, detach=detach, slots=slots)
+    following.handle_signals(is_owner=not destination.has_persistent_cluster)
+    with common.open_run(redis, run, allow_pickle) as stored, destination.runner(slots) as client:
         found = client.get(stored.id)
         with common.prints_to_stderr():
             found.resume(from_step=start, include=include)
@@ -169,13 +171,13 @@ def delete(run: str, redis: str | None) -> None:
         common.say(f"run {found.id} is deleted.")
 
 
-def _check_place(place: Place, *, detach: bool, slots: int | None) -> None:
-    if detach and not place.has_lasting_cluster:
+def _check_destination(destination: Destination, *, detach: bool, slots: int | None) -> None:
+    if detach and not destination.has_persistent_cluster:
         raise UsageError(
             "--detach needs a cluster that outlasts this command. Run `dagrun up` in this "
             "folder first, or pass --redis URL."
         )
-    if slots and place.has_lasting_cluster:
+    if slots and destination.has_persistent_cluster:
         common.say("-j is ignored: the cluster has its own slots. See --max-concurrent.", "yellow")
 
 

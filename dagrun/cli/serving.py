@@ -17,8 +17,8 @@ from dagrun.cli import common
 from dagrun.errors import Unreachable, UsageError
 
 if TYPE_CHECKING:
-    from dagrun.coordinator.observer import Observer
     from dagrun.settings import Settings
+    from dagrun.telemetry.observer import Observer
 
 _START_UP_PATIENCE_SECONDS = 3.0
 _LOOPBACK = "127.0.0.1"
@@ -31,12 +31,12 @@ _HOST_HELP = "The address to listen on. The default is loopback."
 @common.slots_option
 def up(include: Sequence[str], slots: int | None) -> None:
     """Run a local cluster, which later commands in this folder use."""
-    from dagrun.local.cluster import LastingCluster
+    from dagrun.local.cluster import PersistentCluster
     from dagrun.telemetry import logs
 
     logs.configure(())
     stopping = _stop_request()
-    with LastingCluster(slots, include=include) as cluster:
+    with PersistentCluster(slots, include=include) as cluster:
         common.say(f"dagrun is up with {cluster.slots} slots, at {cluster._server.url}")
         common.say("Commands in this folder use it until you press Ctrl-C.")
         stopping.wait()
@@ -53,14 +53,14 @@ def coordinator(
 ) -> None:
     """Schedule a cluster's runs. Start several, and the others stand by."""
     from dagrun import telemetry
-    from dagrun.authoring import modules
     from dagrun.coordinator import Coordinator
-    from dagrun.scheduling.lookup import Policies
+    from dagrun.scheduling.lookup import PolicyRegistry
     from dagrun.store import Store
+    from dagrun.tasks import modules
     from dagrun.telemetry import logs
 
     settings = cluster_settings(redis)
-    policies = Policies(map(modules.include, include))
+    policies = PolicyRegistry(map(modules.include, include))
     logs.configure(settings.passwords)
     observers: list[Observer] = [tracing] if (tracing := telemetry.tracing()) else []
     if metrics_port is not None:
@@ -92,8 +92,8 @@ def worker(
     redis: str | None,
 ) -> None:
     """Run a cluster's steps. SIGTERM lets the running ones finish."""
-    from dagrun.authoring import modules
     from dagrun.settings import default_slots
+    from dagrun.tasks import modules
     from dagrun.worker.app import serve
     from dagrun.worker.config import WorkerConfig
 
@@ -129,8 +129,11 @@ def flower(port: int, host: str | None, redis: str | None) -> None:
         from dagrun.cli.dashboard import Dashboard
 
     with ExitStack() as held:
-        if not (place := common.find_place(redis)).url and place.has_lasting_cluster:
-            settings = held.enter_context(place.client())._store.settings
+        if (
+            not (destination := common.find_destination(redis)).url
+            and destination.has_persistent_cluster
+        ):
+            settings = held.enter_context(destination.client())._store.settings
         else:
             settings = cluster_settings(redis)
         logs.configure(settings.passwords)
@@ -154,14 +157,18 @@ def probe(live: bool, redis: str | None) -> None:
     host = os.uname().nodename.partition(".")[0]
     try:
         with closing(Store(cluster_settings(redis))) as store:
-            heard = store.members.heard()
-            own = store.members.describe([name for name in heard if name.rsplit("-", 2)[0] == host])
+            heartbeats = store.members.heartbeats()
+            own = store.members.describe(
+                [name for name in heartbeats if name.rsplit("-", 2)[0] == host]
+            )
     except Unreachable as error:
         if not live:
             raise
         common.show(f"{error} A restart of the worker would not help.")
         return
-    states = {w.name: heard[w.name].beat.state for w in own if heard[w.name].age < w.lease}
+    states = {
+        w.name: heartbeats[w.name].beat.state for w in own if heartbeats[w.name].age < w.lease
+    }
     for name, state in states.items():
         common.show(f"{name} is {state}")
     if not states:
@@ -176,7 +183,7 @@ def doctor(as_json: bool, redis: str | None) -> None:
     """Check the store, the broker, the coordinator and the workers."""
     from dagrun.client.diagnosis import diagnose
 
-    with common.find_place(redis).client() as client:
+    with common.find_destination(redis).client() as client:
         findings = list(diagnose(client._store, is_embedded=client._is_embedded))
     if as_json:
         common.show_json([finding._asdict() for finding in findings])
@@ -191,7 +198,7 @@ def doctor(as_json: bool, redis: str | None) -> None:
 def cluster_settings(url: str | None) -> Settings:
     from dagrun.settings import Settings
 
-    if (url := common.find_place(url).url) is None:
+    if (url := common.find_destination(url).url) is None:
         raise UsageError(
             "this command needs a cluster: pass --redis URL, or set DAGRUN_REDIS_URL. "
             "For one on this machine alone, run `dagrun up`."

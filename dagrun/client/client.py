@@ -13,21 +13,20 @@ from typing import Self, Unpack
 from msgspec import msgpack, structs
 
 from dagrun.authoring.dag import Dag
-from dagrun.authoring.loading import NONE_SERVED, Served, Source, load
-from dagrun.authoring.shipping import Shipment, pack, ship
-from dagrun.client.options import RunOptions
-from dagrun.client.request import LAST, RUN_ID, Request, prepare
-from dagrun.client.resuming import prepare_resume
+from dagrun.authoring.loading import NO_WORKER_TASKS, PipelineSource, WorkerTasks, load
+from dagrun.authoring.run_options import RunOptions
 from dagrun.client.run import PATIENCE_SECONDS, Run
 from dagrun.errors import PipelineError, UsageError, did_you_mean
+from dagrun.model.actions import Call
 from dagrun.model.graph import CODE_KEY, PLAN_KEY
-from dagrun.model.pipeline import Call
-from dagrun.model.runs import RunHead
+from dagrun.model.runs import ResumeChanges, RunSummary
 from dagrun.scheduling.policies import BUILT_IN
 from dagrun.settings import Settings
 from dagrun.store import Store
 from dagrun.store.link import retrying
-from dagrun.store.runs import Rewind
+from dagrun.submitting.resuming import prepare_resume
+from dagrun.submitting.submission import LAST, RUN_ID, Submission, prepare
+from dagrun.tasks.shipping import ShippedTask, pack, ship
 
 
 class Client:
@@ -54,7 +53,7 @@ class Client:
         **options: Unpack[RunOptions],
     ) -> Run:
         """Start a Dag, a pipeline file or `FILE.py[:DAG]`. `include` is as `-I`."""
-        served = NONE_SERVED if isinstance(pipeline, Dag) else self._served()
+        served = NO_WORKER_TASKS if isinstance(pipeline, Dag) else self._served()
         return self._submit(prepare(load(pipeline, include, served), options))
 
     def get(self, run: str) -> Run:
@@ -85,7 +84,7 @@ class Client:
     def _find(self, run: str) -> str:
         runs = self._store.runs
         runs.check_format()
-        if run != LAST and RUN_ID.fullmatch(run) and runs.head(run):
+        if run != LAST and RUN_ID.fullmatch(run) and runs.summary(run):
             return run
         ids = runs.ids()
         matches = ids[:1] if run == LAST else [id for id in ids if run and id.startswith(run)]
@@ -100,65 +99,77 @@ class Client:
         hint = did_you_mean(run, ids) or " `dagrun runs` lists them; old ones expire."
         raise UsageError(f"there is no run {run!r}.{hint}")
 
-    def _served(self) -> Served | None:
+    def _served(self) -> WorkerTasks | None:
         """The tasks that the workers have by themselves, or None if no worker is up to say."""
         if self._is_embedded:
-            return NONE_SERVED
+            return NO_WORKER_TASKS
         workers = retrying(self._store.members.live_workers, PATIENCE_SECONDS)
         served = {name: options for w in workers for name, options in w.task_options.items()}
         return served if workers else None
 
-    def _submit(self, request: Request) -> Run:
-        is_new = self._write(request, {})
-        return Run(self, request.run_id, request.graph if is_new else None, is_new=is_new)
+    def _submit(self, submission: Submission) -> Run:
+        is_new = self._write(submission, {})
+        return Run(self, submission.run_id, submission.graph if is_new else None, is_new=is_new)
 
-    def _resume(self, head: RunHead, source: Source | None, start: str | None) -> None:
+    def _resume(
+        self, summary: RunSummary, source: PipelineSource | None, start: str | None
+    ) -> None:
         resumption = prepare_resume(
-            self._store, head, source, start, served=self._served(), allow_pickle=self._allow_pickle
+            self._store,
+            summary,
+            source,
+            start,
+            served=self._served(),
+            allow_pickle=self._allow_pickle,
         )
-        if not self._write(resumption.request, resumption.shipments, resumption.rewind):
-            raise UsageError(f"run {head.run_id} has just been resumed or deleted by someone else.")
+        if not self._write(resumption.submission, resumption.shipped_tasks, resumption.changes):
+            raise UsageError(
+                f"run {summary.run_id} has just been resumed or deleted by someone else."
+            )
 
     def _write(
-        self, request: Request, shipments: Mapping[str, Shipment], rewind: Rewind | None = None
+        self,
+        submission: Submission,
+        shipped_tasks: Mapping[str, ShippedTask],
+        changes: ResumeChanges | None = None,
     ) -> bool:
-        shipments = {**shipments, **self._shipments(request)}
-        facts = structs.replace(request.spec.facts, shipped=frozenset(shipments))
-        request = replace(request, spec=structs.replace(request.spec, facts=facts))
-        if request.spec.policy not in BUILT_IN:
-            request = self._with_policy_in_place(request, is_resume=rewind is not None)
-        values = request.inputs | {PLAN_KEY: msgpack.encode(request.graph)}
-        if shipments:
-            values[CODE_KEY] = pack(shipments)
+        shipped_tasks = {**shipped_tasks, **self._shipped_tasks(submission)}
+        execution = structs.replace(submission.spec.execution, shipped=frozenset(shipped_tasks))
+        submission = replace(submission, spec=structs.replace(submission.spec, execution=execution))
+        if submission.spec.policy not in BUILT_IN:
+            submission = self._with_policy_in_place(submission, is_resume=changes is not None)
+        values = submission.inputs | {PLAN_KEY: msgpack.encode(submission.graph)}
+        if shipped_tasks:
+            values[CODE_KEY] = pack(shipped_tasks)
         submit = self._store.runs.submit
         return retrying(
-            lambda: submit(request.run_id, request.spec, values, rewind), PATIENCE_SECONDS
+            lambda: submit(submission.run_id, submission.spec, values, changes), PATIENCE_SECONDS
         )
 
-    def _shipments(self, request: Request) -> dict[str, Shipment]:
+    def _shipped_tasks(self, submission: Submission) -> dict[str, ShippedTask]:
         """Embedded workers get all the code. A cluster gets only what it could never import."""
-        if (program := request.program) is None:
+        if (program := submission.program) is None:
             return {}
         tasks = dict(program.tasks)
         if program.catalog:  # it has every task in sight, called or not
-            actions = (node.work.action for node in request.graph.nodes)
+            actions = (node.work.action for node in submission.graph.nodes)
             called = {action.task for action in actions if isinstance(action, Call)}
             tasks = {name: task for name, task in tasks.items() if name in called}
         if self._is_embedded:
             return {name: ship(task) for name, task in tasks.items()}
         unimportable = {name: task for name, task in tasks.items() if not task.is_importable}
-        shipments, served = {}, (self._served() if unimportable else None) or ()
+        shipped_tasks, served = {}, (self._served() if unimportable else None) or ()
         for name, task in unimportable.items():
             if task.is_closure:
-                shipments[name] = ship(task)
+                shipped_tasks[name] = ship(task)
             elif name not in served:
                 with suppress(PipelineError):  # a worker that starts later may have it by name
-                    shipments[name] = ship(task)
-        return shipments
+                    shipped_tasks[name] = ship(task)
+        return shipped_tasks
 
-    def _with_policy_in_place(self, request: Request, *, is_resume: bool) -> Request:
+    def _with_policy_in_place(self, submission: Submission, *, is_resume: bool) -> Submission:
         """Check that the coordinator will be able to make the run's policy from its name."""
-        name, given = request.spec.policy, request.given_policy
+        name, given = submission.spec.policy, submission.given_policy
         if given and inspect.signature(type(given)).parameters and vars(given) != _defaults(given):
             raise UsageError(
                 f"the coordinator makes its own {type(given).__name__}, with no arguments, so this "
@@ -170,7 +181,7 @@ class Client:
             if hint or known is not None:
                 fix = " Start the coordinator with -I and the module that holds its class."
                 raise PipelineError(f"unknown policy {name!r}.{hint or fix}")
-        return request
+        return submission
 
 
 def _defaults(policy: object) -> dict[str, object] | None:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import dagrun
 from dagrun.broker import Publisher
 from dagrun.errors import DagrunError, Unreachable
-from dagrun.model.work import WorkerInfo
+from dagrun.model.batches import WorkerInfo
 from dagrun.settings import masked
 from dagrun.store import Store
 from dagrun.store.link import pairs

@@ -6,15 +6,15 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 
-from dagrun.client.inspection import Inspection
+from dagrun.client.inspection import LiveRunState
 from dagrun.display.text import first_few
 from dagrun.errors import UsageError, did_you_mean
+from dagrun.model.batches import DEFAULT_QUEUE
 from dagrun.model.durations import format_duration
 from dagrun.model.graph import is_helper, is_within, owner_of, template_of
 from dagrun.model.result import RunResult, StepResult
-from dagrun.model.runs import RunHead
-from dagrun.model.work import DEFAULT_QUEUE
-from dagrun.scheduling.layout import Phase, Step
+from dagrun.model.runs import RunSummary
+from dagrun.scheduling.steps import Phase, StepState
 from dagrun.store import Store
 
 _NAMES_SHOWN = 3
@@ -32,9 +32,9 @@ def explain_ended(result: RunResult, step_id: str | None) -> list[str]:
     return [f"{summary} ({result.error})" if is_own_error else summary, *_grouped(fates)]
 
 
-def obstacles(store: Store, head: RunHead) -> list[str]:
+def obstacles(store: Store, summary: RunSummary) -> list[str]:
     """What keeps the whole cluster from working. This is cheap enough to ask often."""
-    members, found = store.members.in_scope(head.scope), []
+    members, found = store.members.in_scope(summary.scope), []
     if members.leader() is None:
         found.append(
             "no coordinator is running. Start one with `dagrun coordinator` or `dagrun up`."
@@ -49,12 +49,12 @@ def obstacles(store: Store, head: RunHead) -> list[str]:
 class Explanation:
     """Of a live run."""
 
-    def __init__(self, store: Store, head: RunHead) -> None:
-        self._obstacles = obstacles(store, head)
-        self._run = Inspection(store, head.run_id)
-        workers = store.members.in_scope(head.scope).live_workers()
+    def __init__(self, store: Store, summary: RunSummary) -> None:
+        self._obstacles = obstacles(store, summary)
+        self._run = LiveRunState(store, summary.run_id)
+        workers = store.members.in_scope(summary.scope).live_workers()
         self._run.scheduler.set_workers(workers)
-        live = store.runs.live_ids(head.scope)
+        live = store.runs.live_ids(summary.scope)
         self._busy = Counter(a.worker for id in live for a in store.batches.activities(id))
         self._pools = {pool.name: pool for pool in self._run.graph.pools}
 
@@ -74,7 +74,7 @@ class Explanation:
                 ended = StepResult(step_id, record.status, record.attempts, record.reason)
                 return _grouped({step_id: _fate(ended)})
             if all(template_of(step_id) != node.id for node in self._run.graph.nodes):
-                raise _unknown(self._run.head.run_id, step_id, list(records))
+                raise _unknown(self._run.summary.run_id, step_id, list(records))
             return _grouped({step_id: "waiting for its map to come to it"})
         step = steps[step_id]
         active = (Phase.READY, Phase.BACKOFF, Phase.SENT)
@@ -82,7 +82,7 @@ class Explanation:
         lines = _grouped({owner_of(s.key): self._state(s) for s in inner or [step]})
         return lines if step.phase is Phase.ENDED else [*self._obstacles, *lines]
 
-    def _state(self, step: Step) -> str:
+    def _state(self, step: StepState) -> str:
         record = self._run.record(step)
         match step.phase:
             case Phase.ENDED:
@@ -93,38 +93,38 @@ class Explanation:
             case Phase.BACKOFF:
                 left = format_duration(round(max(0.0, step.ready_at - time.time()), 1))
                 return f"in backoff after attempt {len(record.attempts)}, with a retry in {left}"
-            case Phase.SENT if held := self._run.running.get(step.key):
-                return f"running on {held.batch.worker}"
+            case Phase.SENT if stored_batch := self._run.running.get(step.key):
+                return f"running on {stored_batch.batch.worker}"
             case Phase.SENT:
                 return f"queued for {self._run.queued[step.key].batch.worker}"
         return self._hold_up(step)
 
-    def _hold_up(self, step: Step) -> str:
-        lane, spec = step.shape.lane, self._run.head.spec
-        if not (workers := self._run.scheduler.able_workers(lane)):
-            queue = lane.queue or DEFAULT_QUEUE
+    def _hold_up(self, step: StepState) -> str:
+        requirements, spec = step.template.requirements, self._run.summary.spec
+        if not (workers := self._run.scheduler.able_workers(requirements)):
+            queue = requirements.queue or DEFAULT_QUEUE
             fix = "" if queue == DEFAULT_QUEUE else f". Start one with `dagrun worker -Q {queue}`."
             return f"ready, but no worker serves the queue {queue!r}{fix}"
-        flights = self._run.machine.flights.values()
-        if spec.max_concurrent and len(flights) >= spec.max_concurrent:
+        in_flight = self._run.machine.in_flight.values()
+        if spec.max_concurrent and len(in_flight) >= spec.max_concurrent:
             return f"ready, but the run is at its max_concurrent of {spec.max_concurrent}"
         has_free_slot = any(self._busy[worker.name] < worker.slots for worker in workers)
-        if pool := self._pools.get(lane.pool or ""):
+        if pool := self._pools.get(requirements.pool or ""):
             limits = [f"size {pool.size}"] if pool.size else []
             limits += [f"{pool.rate:g} a second"] if pool.rate else []
-            if has_free_slot or sum(f.pool == pool.name for f in flights) == pool.size:
+            if has_free_slot or sum(f.pool == pool.name for f in in_flight) == pool.size:
                 return f"ready, and waiting for the pool {pool.name!r} ({', '.join(limits)})"
         if has_free_slot and not self._obstacles:
             return f"ready, and waiting for its turn under the policy {spec.policy!r}"
         return "ready, and waiting for a free slot"
 
 
-def _unfinished_parents(step: Step) -> Iterator[str]:
+def _unfinished_parents(step: StepState) -> Iterator[str]:
     """Helpers are looked through: users know only the steps behind them."""
     pending, seen = [step], {step}
     for current in pending:
-        for shape, _ in current.shape.parents:
-            if (parent := current.parent(shape)).phase is Phase.ENDED or parent in seen:
+        for template, _ in current.template.parents:
+            if (parent := current.parent(template)).phase is Phase.ENDED or parent in seen:
                 continue
             seen.add(parent)
             if is_helper(parent.key) and parent.phase is Phase.PENDING:

@@ -7,11 +7,12 @@ import time
 from msgspec import structs
 
 from dagrun.errors import UsageError
+from dagrun.model.batches import StoredBatch
 from dagrun.model.records import Attempt, StepRecord, StepStatus
 from dagrun.pacing import paused_gc
-from dagrun.scheduling.layout import Phase, Step
-from dagrun.scheduling.messages import OpenBatch, RunSetup
+from dagrun.scheduling.config import MachineConfig
 from dagrun.scheduling.scheduler import Scheduler
+from dagrun.scheduling.steps import Phase, StepState
 from dagrun.store import Store
 
 _WAITING: dict[Phase, StepStatus] = {
@@ -22,35 +23,39 @@ _WAITING: dict[Phase, StepStatus] = {
 }
 
 
-class Inspection:
+class LiveRunState:
     def __init__(self, store: Store, run_id: str) -> None:
         with paused_gc():
             if (stored := store.runs.load(run_id)) is None:
                 raise UsageError(f"run {run_id} was deleted while it was being read.")
-            self.head, self.graph = stored.head, stored.graph
+            self.summary, self.graph = stored.summary, stored.graph
             self._stored = dict(stored.snapshot.records)
-            self.running: dict[str, OpenBatch] = {}
-            self.queued: dict[str, OpenBatch] = {}
-            for held in stored.snapshot.batches:
-                first, *rest = held.batch.orders[held.done : held.end]
-                (self.running if held.claimed_at else self.queued)[first.key] = held
-                self.queued.update((order.key, held) for order in rest)
+            self.running: dict[str, StoredBatch] = {}
+            self.queued: dict[str, StoredBatch] = {}
+            for stored_batch in stored.snapshot.batches:
+                first, *rest = stored_batch.batch.requests[stored_batch.cursor : stored_batch.end]
+                (self.running if stored_batch.claimed_at else self.queued)[first.key] = stored_batch
+                self.queued.update((request.key, stored_batch) for request in rest)
             # The order of ready steps does not matter here, so neither does the run's policy.
-            setup = RunSetup(run_id, "fifo", facts=stored.head.spec.facts)
+            config = MachineConfig(
+                run_id=run_id, policy="fifo", execution=stored.summary.spec.execution
+            )
             self.scheduler = Scheduler(str)
-            self.scheduler.add_run(stored.graph, setup, stored.snapshot, time.time())
+            self.scheduler.add_run(stored.graph, config, stored.snapshot, time.time())
             self.machine = self.scheduler.runs[run_id]
 
     def records(self) -> dict[str, StepRecord]:
         """A record for every step but the instances of a large map that are not yet open."""
         return self._stored | {step.key: self.record(step) for step in self.machine.live_steps()}
 
-    def record(self, step: Step) -> StepRecord:
+    def record(self, step: StepState) -> StepRecord:
         record = step.record or StepRecord("pending")
         if step.phase is Phase.ENDED:
             return record
-        if (held := self.running.get(step.key)) and (since := held.claimed_at):
-            ready_at = held.batch.orders[held.done].ready_at or since
-            attempt = Attempt(None, ready_at, since, None, held.batch.worker, held.slot)
+        if (stored_batch := self.running.get(step.key)) and (since := stored_batch.claimed_at):
+            ready_at = stored_batch.batch.requests[stored_batch.cursor].ready_at or since
+            attempt = Attempt(
+                None, ready_at, since, None, stored_batch.batch.worker, stored_batch.slot
+            )
             return structs.replace(record, status="running", attempts=(*record.attempts, attempt))
         return structs.replace(record, status=_WAITING[step.phase])

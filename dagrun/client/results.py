@@ -7,26 +7,26 @@ from datetime import UTC, datetime
 from functools import cache, partial
 from typing import Any
 
-from dagrun.client.inspection import Inspection
+from dagrun.client.inspection import LiveRunState
 from dagrun.errors import UsageError
 from dagrun.model.graph import PLAN_KEY, Graph, is_helper
 from dagrun.model.records import StepRecord
 from dagrun.model.result import RunContents, RunResult, moment
-from dagrun.model.runs import RunHead
+from dagrun.model.runs import RunSummary
 from dagrun.store import Store
 from dagrun.store.runs import decode_graph, decode_records
-from dagrun.store.values import Data, ValueGone
-from dagrun.values import decode
+from dagrun.store.values import ValueGone
+from dagrun.values import Encoded, decode
 
 
 def read_result(
-    store: Store, head: RunHead, graph: Graph | None, *, allow_pickle: bool, is_detached: bool
+    store: Store, summary: RunSummary, graph: Graph | None, *, allow_pickle: bool, is_detached: bool
 ) -> RunResult:
     """A detached result needs the store no more. Any other fetches a large output when asked."""
-    run_id, output_key = head.run_id, head.spec.output_key
+    run_id, output_key = summary.run_id, summary.spec.output_key
     records: Callable[[], Mapping[str, StepRecord]]
-    if head.is_live:
-        inspection = Inspection(store, run_id)
+    if summary.is_live:
+        inspection = LiveRunState(store, run_id)
         graph, records = inspection.graph, cache(inspection.records)
     else:
         records = cache(partial(decode_records, store.runs.raw_records(run_id)))
@@ -34,7 +34,7 @@ def read_result(
     if PLAN_KEY not in entries:
         raise UsageError(f"run {run_id} was deleted while it was being read.")
 
-    def fetch(key: str) -> Data:
+    def fetch(key: str) -> Encoded:
         try:
             return store.values.resolve(run_id, key, entries[key])
         except ValueGone:
@@ -49,14 +49,14 @@ def read_result(
 
     outputs = {key: partial(load, key) for key in keys}
     contents = RunContents(cache(lambda: graph or decode_graph(plan)), records, outputs, output_key)
-    submitted_at = datetime.fromtimestamp(head.submitted_at, UTC)
+    submitted_at = datetime.fromtimestamp(summary.submitted_at, UTC)
     return RunResult(
         run_id,
-        head.spec.name,
-        head.status,
-        head.error,
+        summary.spec.name,
+        summary.status,
+        summary.error,
         submitted_at,
-        moment(head.ended_at),
+        moment(summary.ended_at),
         contents,
     )
 

@@ -14,13 +14,13 @@ from msgspec import structs
 from dagrun.authoring.dag import Dag
 from dagrun.client.explanation import Explanation, explain_ended
 from dagrun.client.results import read_result
-from dagrun.client.resuming import check_step
 from dagrun.errors import RunFailed, Unreachable, UsageError, WaitTimeout
 from dagrun.model.graph import PLAN_KEY, Graph, is_within, owner_of
 from dagrun.model.result import RunResult
-from dagrun.model.runs import RunHead
+from dagrun.model.runs import RunSummary
 from dagrun.store.link import retrying
 from dagrun.store.runs import decode_graph
+from dagrun.submitting.resuming import check_step
 
 if TYPE_CHECKING:
     from dagrun.client.client import Client
@@ -50,23 +50,23 @@ class Run:
         that did not succeed raises `RunFailed`.
         """
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-        head = self._await_end(deadline)
+        summary = self._await_end(deadline)
         patience = max(PATIENCE_SECONDS, deadline - time.monotonic())
-        result = retrying(lambda: self._result(head, is_detached=True), patience)
+        result = retrying(lambda: self._result(summary, is_detached=True), patience)
         if check and result.status != "succeeded":
             raise RunFailed(result)
         return result
 
     def result(self) -> RunResult:
         """How the run stands now."""
-        return retrying(lambda: self._result(self._head(), is_detached=True), PATIENCE_SECONDS)
+        return retrying(lambda: self._result(self._summary(), is_detached=True), PATIENCE_SECONDS)
 
     def cancel(self, step: str | None = None) -> bool:
         """Cancel the run or one step, without waiting. Return False if the run had ended."""
-        head = self._head()
+        summary = self._summary()
         if step is not None:
             check_step(self._plan(), self.id, step)
-        return retrying(lambda: self._store.runs.cancel(head, step), PATIENCE_SECONDS)
+        return retrying(lambda: self._store.runs.cancel(summary, step), PATIENCE_SECONDS)
 
     def resume(
         self,
@@ -80,10 +80,12 @@ class Run:
         A run from a file reads that file again. One from a Dag keeps its graph, unless a Dag is
         given here. `include` replaces what the run was submitted with.
         """
-        head = self._head()
+        summary = self._summary()
         if include:
-            head = structs.replace(head, spec=structs.replace(head.spec, include=tuple(include)))
-        self._client._resume(head, pipeline, from_step)
+            summary = structs.replace(
+                summary, spec=structs.replace(summary.spec, include=tuple(include))
+            )
+        self._client._resume(summary, pipeline, from_step)
         self._graph = None
         return self
 
@@ -101,15 +103,15 @@ class Run:
 
     def why(self, step: str | None = None) -> list[str]:
         """What the run or the step waits for, or why it ended as it did, a line for each cause."""
-        if not (head := self._head()).is_live:
-            return explain_ended(self._result(head), step)
-        explanation = Explanation(self._store, head)
+        if not (summary := self._summary()).is_live:
+            return explain_ended(self._result(summary), step)
+        explanation = Explanation(self._store, summary)
         return explanation.of_run() if step is None else explanation.of_step(step)
 
     def delete(self) -> None:
         """Remove all that is stored of an ended run."""
         removal = self._store.removal
-        if self._head().has_blobs and not self._store.values.blobs:
+        if self._summary().has_blobs and not self._store.values.blobs:
             raise UsageError(f"run {self.id} has blobs. Set DAGRUN_BLOB_URL, so that they go too.")
         if not retrying(lambda: removal.delete(self.id), PATIENCE_SECONDS):
             raise UsageError(f"run {self.id} has not ended. Cancel it first.")
@@ -118,25 +120,25 @@ class Run:
     def __repr__(self) -> str:
         return f"<Run {self.id}>"
 
-    def _head(self) -> RunHead:
-        head = retrying(lambda: self._store.runs.head(self.id), PATIENCE_SECONDS)
-        if head is None:
+    def _summary(self) -> RunSummary:
+        summary = retrying(lambda: self._store.runs.summary(self.id), PATIENCE_SECONDS)
+        if summary is None:
             raise UsageError(f"run {self.id} is gone: it was deleted, or Redis has lost it.")
-        return head
+        return summary
 
     def _plan(self) -> Graph:
         if self._graph is None:
-            self._head()
+            self._summary()
             plan = retrying(lambda: self._store.values.read(self.id, PLAN_KEY), PATIENCE_SECONDS)
             self._graph = decode_graph(plan or b"")
         return self._graph
 
-    def _result(self, head: RunHead, *, is_detached: bool = False) -> RunResult:
+    def _result(self, summary: RunSummary, *, is_detached: bool = False) -> RunResult:
         client = self._client
         return read_result(
             self._store,
-            head,
-            self._graph if head.began_at == head.submitted_at else None,
+            summary,
+            self._graph if summary.began_at == summary.submitted_at else None,
             allow_pickle=client._allow_pickle,
             is_detached=is_detached and client._is_embedded,
         )
@@ -144,18 +146,18 @@ class Run:
     def _await_end(
         self,
         deadline: float = math.inf,
-        watch: Callable[[RunHead | Unreachable], None] | None = None,
-    ) -> RunHead:
+        watch: Callable[[RunSummary | Unreachable], None] | None = None,
+    ) -> RunSummary:
         """`watch` is shown the live run, or the outage, several times a second."""
         interval = _WATCH_SECONDS if watch else _LOOK_SECONDS
-        with closing(self._store.runs.ending(self.id)) as ending:
+        with closing(self._store.runs.commit(self.id)) as commit:
             while True:
                 try:
-                    ending.read(min(interval, deadline - time.monotonic()))
-                    if not (head := self._head()).is_live:
-                        return head
+                    commit.read(min(interval, deadline - time.monotonic()))
+                    if not (summary := self._summary()).is_live:
+                        return summary
                     if watch:
-                        watch(head)
+                        watch(summary)
                 except Unreachable as outage:
                     if watch:
                         watch(outage)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import time
 
-from dagrun.model.work import Progress
-from dagrun.pacing import Every
+from dagrun.model.batches import Progress
+from dagrun.pacing import Interval
 from dagrun.scheduling.machine import RunMachine
 from dagrun.scheduling.policies import remaining_paths
 from dagrun.scheduling.scheduler import Scheduler
@@ -16,12 +16,12 @@ _GUESS_SECONDS = 1.0
 _MOST_SHARE_OF_TIME = 0.01
 
 
-class Gauge:
+class ProgressEstimator:
     """A guess takes a pass over the whole graph, so a large run gets one less often."""
 
     def __init__(self, machine: RunMachine, scheduler: Scheduler) -> None:
         self._machine, self._scheduler = machine, scheduler
-        self._guesses = Every(_GUESS_SECONDS)
+        self._guesses = Interval(_GUESS_SECONDS)
         self._guesses.is_due()  # a short run needs none
         self._ends_at: float | None = None
         self._ended_at_guess = -1
@@ -48,17 +48,21 @@ class Gauge:
 
     def _seconds_left(self) -> float | None:
         """The longer of the work per slot and the longest path. None if no step's time is known."""
-        shapes, durations = self._machine.shapes, self._scheduler.durations
-        guesses = [durations.likely(shape) for shape in shapes]
-        known = [g for g, shape in zip(guesses, shapes, strict=True) if g and shape.lane.skill]
+        templates, durations = self._machine.templates, self._scheduler.durations
+        guesses = [durations.likely(template) for template in templates]
+        known = [
+            g
+            for g, template in zip(guesses, templates, strict=True)
+            if g and template.requirements.required_task
+        ]
         slots = sum(worker.slots for worker in self._scheduler.workers.values())
         if not (known and slots):
             return None
         average = sum(known) / len(known)
         work = sum(
-            shape.outstanding * ((average if guess is None else guess) + _OVERHEAD_PER_STEP)
-            for shape, guess in zip(shapes, guesses, strict=True)
+            template.outstanding * ((average if guess is None else guess) + _OVERHEAD_PER_STEP)
+            for template, guess in zip(templates, guesses, strict=True)
         )
-        paths = zip(shapes, remaining_paths(shapes, durations), strict=True)
-        longest = max((length for shape, length in paths if shape.outstanding), default=0.0)
-        return max(work / min(slots, self._machine.setup.max_concurrent or slots), longest)
+        paths = zip(templates, remaining_paths(templates, durations), strict=True)
+        longest = max((length for template, length in paths if template.outstanding), default=0.0)
+        return max(work / min(slots, self._machine.config.max_concurrent or slots), longest)

@@ -10,13 +10,13 @@ from contextlib import suppress
 
 from dagrun.broker import Publisher
 from dagrun.coordinator.leader import Leader
-from dagrun.coordinator.observer import Observer
 from dagrun.errors import DagrunError, Unreachable
-from dagrun.scheduling.lookup import Policies
+from dagrun.scheduling.lookup import PolicyRegistry
 from dagrun.settings import process_name
 from dagrun.store import Store
-from dagrun.store.link import Deposed
+from dagrun.store.link import LeadershipLost
 from dagrun.store.term import Term
+from dagrun.telemetry.observer import Observer
 
 log = logging.getLogger("dagrun.coordinator")
 
@@ -28,7 +28,7 @@ _SWEEP_SECONDS = 5.0
 
 class Coordinator:
     def __init__(
-        self, store: Store, policies: Policies, observers: Sequence[Observer] = ()
+        self, store: Store, policies: PolicyRegistry, observers: Sequence[Observer] = ()
     ) -> None:
         self.name = process_name()
         self._store = store
@@ -55,7 +55,7 @@ class Coordinator:
                     self._say("standing by: another coordinator leads", logging.INFO)
                     for observer in self._observers:
                         observer.surveyed(None)
-            except (Unreachable, Deposed) as error:
+            except (Unreachable, LeadershipLost) as error:
                 self._say(str(error), logging.WARNING)
                 is_again = time.monotonic() - tried_at < _STANDBY_SECONDS
                 pause = min(max(2 * last_pause * is_again, _RECOVERY_SECONDS), _STANDBY_SECONDS)
@@ -88,7 +88,7 @@ class Coordinator:
         while not is_over.wait(self._store.settings.leader_lease / _RENEWALS_PER_LEASE):
             try:
                 term.renew()
-            except (Unreachable, Deposed):
+            except (Unreachable, LeadershipLost):
                 # Redis may come back with less than it had, so nothing in memory is trusted.
                 is_over.set()
 

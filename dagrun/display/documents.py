@@ -16,7 +16,7 @@ from dagrun.errors import DagrunError
 from dagrun.model.plan import Plan
 from dagrun.model.records import Failure
 from dagrun.model.result import RunResult, StepResult, moment
-from dagrun.model.runs import RunHead
+from dagrun.model.runs import RunSummary
 from dagrun.values import classes
 
 _PREVIEW_CHARACTERS = 600
@@ -54,16 +54,16 @@ def of_run(result: RunResult) -> dict[str, Any]:
         return document | {"output_error": str(error)}
 
 
-def of_head(head: RunHead) -> dict[str, Any]:
+def of_summary(summary: RunSummary) -> dict[str, Any]:
     counted = ("total", "succeeded", "failed", "skipped", "cancelled")
     return {
-        "run_id": head.run_id,
-        "name": head.spec.name,
-        "status": head.status,
-        "error": _of_failure(head.error),
-        "submitted_at": _timestamp(moment(head.submitted_at)),
-        "ended_at": _timestamp(moment(head.ended_at)),
-        "counts": {name: getattr(head.progress, name) for name in counted},
+        "run_id": summary.run_id,
+        "name": summary.spec.name,
+        "status": summary.status,
+        "error": _of_failure(summary.error),
+        "submitted_at": _timestamp(moment(summary.submitted_at)),
+        "ended_at": _timestamp(moment(summary.ended_at)),
+        "counts": {name: getattr(summary.progress, name) for name in counted},
     }
 
 

@@ -11,7 +11,7 @@ from rich.cells import cell_len
 from dagrun.display.text import counted, duration, first_few, one_line
 from dagrun.model.plan import Plan, PlannedStep
 from dagrun.model.result import RunResult, StepResult
-from dagrun.model.runs import RunHead
+from dagrun.model.runs import RunSummary
 
 _STEPS_SHOWN = 50
 _PARENTS_SHOWN = 6
@@ -35,17 +35,19 @@ def of_plan(plan: Plan) -> str:
     )
 
 
-def of_runs(heads: Iterable[RunHead]) -> str:
+def of_runs(heads: Iterable[RunSummary]) -> str:
     rows = [
         (
-            head.run_id,
-            head.spec.name,
-            head.status,
-            f"{head.progress.succeeded:,}/{head.progress.total:,}" if head.progress.total else "",
-            f"{datetime.fromtimestamp(head.submitted_at):%Y-%m-%d %H:%M:%S}",
-            duration(max(0.0, (head.ended_at or time.time()) - head.began_at)),
+            summary.run_id,
+            summary.spec.name,
+            summary.status,
+            f"{summary.progress.succeeded:,}/{summary.progress.total:,}"
+            if summary.progress.total
+            else "",
+            f"{datetime.fromtimestamp(summary.submitted_at):%Y-%m-%d %H:%M:%S}",
+            duration(max(0.0, (summary.ended_at or time.time()) - summary.began_at)),
         )
-        for head in heads
+        for summary in heads
     ]
     return _columns(("RUN", "NAME", "STATUS", "STEPS", "SUBMITTED", "TOOK"), rows)
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Protocol, TextIO
 
 from dagrun.display.text import duration, one_line, printable
 from dagrun.model.graph import owner_of
-from dagrun.model.runs import Activity, RunHead
+from dagrun.model.runs import BatchActivity, RunSummary
 
 if TYPE_CHECKING:
     from rich.live import Live
@@ -23,7 +23,7 @@ _SHORTEST_GAP, _LONGEST_GAP, _GAP_PER_SECOND = 1.0, 30.0, 0.1
 
 
 class ProgressView(Protocol):
-    def update(self, head: RunHead, running: Sequence[Activity]) -> None: ...
+    def update(self, summary: RunSummary, running: Sequence[BatchActivity]) -> None: ...
     def note(self, text: str) -> None: ...
 
 
@@ -47,16 +47,16 @@ class _Plain:
         self._next_at = 0.0
         self._shown: object = None
 
-    def update(self, head: RunHead, running: Sequence[Activity]) -> None:
+    def update(self, summary: RunSummary, running: Sequence[BatchActivity]) -> None:
         steps, now = sorted(owner_of(activity.step) for activity in running), time.monotonic()
-        if now < self._next_at or (head.progress.ended, steps) == self._shown:
+        if now < self._next_at or (summary.progress.ended, steps) == self._shown:
             return
-        self._shown = (head.progress.ended, steps)
+        self._shown = (summary.progress.ended, steps)
         gap = (now - self._started_at) * _GAP_PER_SECOND
         self._next_at = now + min(max(gap, _SHORTEST_GAP), _LONGEST_GAP)
         more = f" and {len(steps) - _PLAIN_STEPS_SHOWN} more" if steps[_PLAIN_STEPS_SHOWN:] else ""
         at = f"; running {', '.join(steps[:_PLAIN_STEPS_SHOWN])}{more}" if steps else ""
-        self.note(one_line(f"run {head.run_id}: {_counts(head)}{at}", 300))
+        self.note(one_line(f"run {summary.run_id}: {_counts(summary)}{at}", 300))
 
     def note(self, text: str) -> None:
         print(printable(text), file=self._stream, flush=True)
@@ -66,19 +66,19 @@ class _Redrawn:
     def __init__(self, live: Live) -> None:
         self._live = live
 
-    def update(self, head: RunHead, running: Sequence[Activity]) -> None:
+    def update(self, summary: RunSummary, running: Sequence[BatchActivity]) -> None:
         from rich.text import Text
 
-        progress, now = head.progress, time.time()
+        progress, now = summary.progress, time.time()
         filled = _BAR_WIDTH * progress.ended // max(progress.total, 1)
         text = Text(no_wrap=True, overflow="ellipsis")
-        text.append(one_line(head.spec.name, 40), "bold")
+        text.append(one_line(summary.spec.name, 40), "bold")
         text.append(
-            f"  run {head.run_id}  {duration(max(0, round(now - head.began_at, 1)))}\n", "dim"
+            f"  run {summary.run_id}  {duration(max(0, round(now - summary.began_at, 1)))}\n", "dim"
         )
         text.append("━" * filled, "red" if progress.failed else "green")
         text.append("─" * (_BAR_WIDTH - filled), "dim")
-        text.append(f"  {_counts(head)}")
+        text.append(f"  {_counts(summary)}")
         longest_first = sorted(running, key=lambda activity: activity.since or 0)
         for activity in longest_first[:_STEPS_SHOWN]:
             text.append(f"\n{max(0, now - (activity.since or now)):7.1f} s  ", "dim")
@@ -91,10 +91,10 @@ class _Redrawn:
         self._live.console.print(printable(text), style="yellow")
 
 
-def _counts(head: RunHead) -> str:
-    progress = head.progress
+def _counts(summary: RunSummary) -> str:
+    progress = summary.progress
     if not progress.total:
-        return head.status
+        return summary.status
     parts = [f"{progress.ended:,}/{progress.total:,} steps"]
     states = ("failed", "skipped", "cancelled", "ready")
     parts += [f"{count:,} {state}" for state in states if (count := getattr(progress, state))]

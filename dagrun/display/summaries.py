@@ -10,7 +10,7 @@ from textwrap import indent
 from dagrun.display.text import counted, duration, one_line
 from dagrun.model.records import RunStatus
 from dagrun.model.result import RunResult
-from dagrun.model.runs import RunHead
+from dagrun.model.runs import RunSummary
 
 COLOURS: dict[RunStatus, str | None] = {
     "pending": None,
@@ -24,11 +24,11 @@ _LOG_LINES = 10
 _OTHER_FAILURES = 5
 
 
-def of_head(head: RunHead) -> str:
+def of_summary(summary: RunSummary) -> str:
     ends = ("succeeded", "failed", "skipped", "cancelled")
-    counts = {status: getattr(head.progress, status) for status in ends}
-    seconds = (head.ended_at or time.time()) - head.began_at
-    return _line(head.run_id, head.spec.name, head.status, seconds, counts)
+    counts = {status: getattr(summary.progress, status) for status in ends}
+    seconds = (summary.ended_at or time.time()) - summary.began_at
+    return _line(summary.run_id, summary.spec.name, summary.status, seconds, counts)
 
 
 def of_result(result: RunResult) -> str:

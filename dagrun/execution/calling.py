@@ -13,14 +13,16 @@ from types import AsyncGeneratorType, CodeType, CoroutineType, GeneratorType
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from dagrun.authoring.task import Definition
 from dagrun.errors import EncodingError, PermanentError
+from dagrun.tasks.definition import TaskDefinition
 from dagrun.values import classes, encode
 
-_converters: WeakKeyDictionary[Definition, dict[str, Callable[[Any], Any]]] = WeakKeyDictionary()
+_converters: WeakKeyDictionary[TaskDefinition, dict[str, Callable[[Any], Any]]] = (
+    WeakKeyDictionary()
+)
 
 
-def call(definition: Definition, args: list[Any], kwargs: dict[str, Any]) -> Any:
+def call(definition: TaskDefinition, args: list[Any], kwargs: dict[str, Any]) -> Any:
     if definition.records:
         args, kwargs = _with_records(definition, args, kwargs)
     result = definition.function(*args, **kwargs)
@@ -48,7 +50,7 @@ def environment(variables: Mapping[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
-def fingerprint(definition: Definition) -> bytes:
+def fingerprint(definition: TaskDefinition) -> bytes:
     """Changes when the task's code does, or a decorator's, or a value that either closes over."""
     try:
         return hashlib.sha256(encode(_describe(definition.function, []))).digest()
@@ -95,7 +97,7 @@ def _describe_code(code: CodeType) -> bytes:
 
 
 def _with_records(
-    definition: Definition, args: list[Any], kwargs: dict[str, Any]
+    definition: TaskDefinition, args: list[Any], kwargs: dict[str, Any]
 ) -> tuple[list[Any], dict[str, Any]]:
     """Where a record is annotated and plain data is given, as from YAML, build the record."""
     if (converters := _converters.get(definition)) is None:

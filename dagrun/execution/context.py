@@ -50,7 +50,7 @@ class Context:
             raise Interrupted
 
 
-class Current:
+class RunningAttempt:
     """The running attempt: by context for inline runs side by side, else for the process."""
 
     here: ContextVar[Context | None] = ContextVar("dagrun_context", default=None)
@@ -59,6 +59,6 @@ class Current:
 
 def context() -> Context:
     """Return the context of the running step."""
-    if found := Current.here.get() or Current.latest:
+    if found := RunningAttempt.here.get() or RunningAttempt.latest:
         return found
     raise UsageError("dagrun.context() works only inside a task that is running as a step.")

@@ -24,7 +24,7 @@ from dagrun.execution import aggregation
 from dagrun.model.datatypes import coerce
 from dagrun.model.expressions import Apply, Const, Expr, Stored
 from dagrun.model.graph import CONSTANT_PREFIX, INPUT_KEY, ITEM_SUFFIX, PARAM_PREFIX
-from dagrun.values import classes, decode
+from dagrun.values import Encoded, classes, decode
 
 _INDEX = re.compile(r"-?[0-9]{1,18}")
 
@@ -44,19 +44,19 @@ class CheckFailed(PermanentError):
 class Evaluator:
     """Evaluates one attempt's expressions. Each use of an input decodes a copy of its own."""
 
-    __slots__ = ("_allow_pickle", "_frames", "_inputs")
+    __slots__ = ("_allow_pickle", "_inputs", "_instance_keys")
 
     def __init__(
-        self, inputs: Mapping[str, bytes | bytearray], frames: Sequence[str], allow_pickle: bool
+        self, inputs: Mapping[str, Encoded], instance_keys: Sequence[str], allow_pickle: bool
     ) -> None:
         self._inputs = inputs
-        self._frames = frames
+        self._instance_keys = instance_keys
         self._allow_pickle = allow_pickle
 
-    def encoded(self, expr: Const | Stored) -> bytes | bytearray:
+    def encoded(self, expr: Const | Stored) -> Encoded:
         if isinstance(expr, Const):
             return expr.data
-        key = self._frames[expr.depth - 1] + expr.key if expr.depth else expr.key
+        key = self._instance_keys[expr.depth - 1] + expr.key if expr.depth else expr.key
         if (data := self._inputs.get(key)) is None:
             raise MissingValue(f"step {key!r} has no output. Give the reference a default, with ??")
         return data

@@ -8,16 +8,16 @@ import traceback
 from pathlib import Path
 
 from dagrun import limits
+from dagrun.model.batches import StepRequest
 from dagrun.model.durations import format_duration
 from dagrun.model.graph import owner_of
 from dagrun.model.records import Failure
-from dagrun.model.work import Order
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 _PLUMBING = (_PACKAGE, os.path.join(sysconfig.get_path("stdlib"), "asyncio"), "<frozen")
 
 
-def describe(order: Order, error: BaseException) -> Failure:
+def describe(request: StepRequest, error: BaseException) -> Failure:
     report = traceback.TracebackException.from_exception(error)
     report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(_PLUMBING)]
     try:
@@ -27,12 +27,12 @@ def describe(order: Order, error: BaseException) -> Failure:
     if isinstance(error, SystemExit):
         message = f"the task called sys.exit({'' if error.code is None else repr(error.code)})"
     text = "".join(report.format()) if report.stack else ""
-    return Failure(owner_of(order.key), type(error).__name__, message, text)
+    return Failure(owner_of(request.key), type(error).__name__, message, text)
 
 
-def timed_out(order: Order, where: str = "") -> Failure:
-    message = f"the step took longer than its timeout of {format_duration(order.timeout or 0)}"
-    return Failure(owner_of(order.key), "StepTimeout", message, where)
+def timed_out(request: StepRequest, where: str = "") -> Failure:
+    message = f"the step took longer than its timeout of {format_duration(request.timeout or 0)}"
+    return Failure(owner_of(request.key), "StepTimeout", message, where)
 
 
 def storable(text: str) -> str:

@@ -11,7 +11,7 @@ import psutil
 _CLOCK_SLACK = 1.1
 
 
-class Offspring:
+class ChildProcesses:
     """What a process has started since a moment: its descendants, and strays in its group."""
 
     def __init__(self, pid: int, since: float) -> None:

@@ -8,9 +8,9 @@ import re
 from collections.abc import Iterable, Iterator
 from urllib.parse import quote
 
-from dagrun.model.expressions import Apply, Const, Expr, walk
-from dagrun.model.graph import Split, Work
-from dagrun.model.pipeline import Call, Command, Value
+from dagrun.model.actions import expressions_of
+from dagrun.model.expressions import Apply, Const, walk
+from dagrun.model.graph import Work
 from dagrun.values import decode
 
 MASK = "***"
@@ -42,20 +42,8 @@ def _forms(secret: str) -> Iterator[str]:
 
 
 def _environment_read_by(work: Work) -> Iterator[str]:
-    for expr in _expressions_of(work):
+    for expr in expressions_of(work):
         for part in walk(expr):
             match part:
                 case Apply("env", (Const() as name,)):
                     yield str(decode(name.data))
-
-
-def _expressions_of(work: Work) -> Iterator[Expr]:
-    match work.action:
-        case Call(_, args, kwargs):
-            yield from args
-            yield from (value for _, value in kwargs)
-        case Command(expr) | Value(expr) | Split(expr):
-            yield expr
-    yield from (value for _, value in work.env)
-    if work.when:
-        yield work.when.expr

@@ -16,16 +16,16 @@ from pathlib import Path
 from msgspec import structs
 
 from dagrun import settings, telemetry
-from dagrun.authoring import modules
-from dagrun.client.request import Request
 from dagrun.client.run import Run
 from dagrun.coordinator import Coordinator
 from dagrun.errors import DagrunError, PipelineError, Unreachable, UsageError
 from dagrun.local.embedded import EmbeddedClient, scope_lock
 from dagrun.local.locks import Lock
 from dagrun.local.worker_process import WorkerProcess
-from dagrun.scheduling.lookup import Policies
-from dagrun.scheduling.messages import DEFAULT_POLICY
+from dagrun.scheduling.config import DEFAULT_POLICY
+from dagrun.scheduling.lookup import PolicyRegistry
+from dagrun.submitting.submission import Submission
+from dagrun.tasks import modules
 
 logging.getLogger("dagrun").addHandler(logging.NullHandler())
 
@@ -55,7 +55,7 @@ class LocalCluster(EmbeddedClient):
             raise UsageError(f"slots is a whole number from 1 up, not {slots!r}.")
         self.slots = slots or settings.default_slots()
         self._include = [modules.absolute(os.fspath(spec)) for spec in include]
-        self._policies = Policies(map(modules.include, self._include))
+        self._policies = PolicyRegistry(map(modules.include, self._include))
         self._tracing = telemetry.tracing()
         self._folder, self._owner_pid = os.getcwd(), os.getpid()
         self._parts = ExitStack()
@@ -141,7 +141,7 @@ class LocalCluster(EmbeddedClient):
         return WorkerProcess(self._settings, self.slots, self._include, self._folder, log)
 
     def _await_worker(self) -> None:
-        while self._worker.name not in self._store.members.heard():
+        while self._worker.name not in self._store.members.heartbeats():
             if self._worker.process.poll() is not None:
                 raise Unreachable(f"the worker did not start: {self._worker.last_words()}.")
             time.sleep(_POLL_SECONDS)
@@ -154,33 +154,33 @@ class LocalCluster(EmbeddedClient):
                 return
             with self._changing_worker:
                 if not self._is_closing.is_set():
-                    self._pronounce_gone()
+                    self._mark_worker_gone()
                     self._worker = self._start_worker()
 
     def _stop_worker(self) -> None:
         with self._changing_worker:
             self._worker.kill()
 
-    def _pronounce_gone(self) -> None:
+    def _mark_worker_gone(self) -> None:
         with suppress(Unreachable):
-            self._store.members.pronounce_gone(self._worker.name)
+            self._store.members.mark_gone(self._worker.name)
 
-    def _with_policy_in_place(self, request: Request, *, is_resume: bool) -> Request:
-        if request.given_policy is None and request.spec.policy in self._policies.classes:
-            return request
+    def _with_policy_in_place(self, submission: Submission, *, is_resume: bool) -> Submission:
+        if submission.given_policy is None and submission.spec.policy in self._policies.classes:
+            return submission
         try:
-            policy = request.local_policy()
+            policy = submission.local_policy()
         except PipelineError:
             if not is_resume:
                 raise
             # The object is gone with its process, and results do not depend on the policy.
-            return replace(request, spec=structs.replace(request.spec, policy=DEFAULT_POLICY))
+            return replace(submission, spec=structs.replace(submission.spec, policy=DEFAULT_POLICY))
         assert not isinstance(policy, str)
-        self._policies.lent[request.spec.facts.stamp] = policy
-        return request
+        self._policies.instances[submission.spec.execution.generation] = policy
+        return submission
 
 
-class LastingCluster(LocalCluster):
+class PersistentCluster(LocalCluster):
     """The cluster of `dagrun up`. Other commands submit to it, and its runs outlast it."""
 
     _scope = settings.MAIN_SCOPE
@@ -190,4 +190,4 @@ class LastingCluster(LocalCluster):
 
     def _leave_scope(self, lock: Lock) -> None:
         if hasattr(self, "_store"):
-            self._pronounce_gone()
+            self._mark_worker_gone()

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from msgspec import structs
 
-from dagrun.authoring.loading import Source
+from dagrun.authoring.loading import PipelineSource
 from dagrun.client.client import Client
-from dagrun.client.inspection import Inspection
+from dagrun.client.inspection import LiveRunState
 from dagrun.local.locks import is_held
 from dagrun.local.server import EmbeddedServer
+from dagrun.model.events import FinishRun, StoreRecords
 from dagrun.model.records import Failure, StepRecord
-from dagrun.model.runs import RunHead
-from dagrun.scheduling.messages import Finish, Record
+from dagrun.model.runs import RunSummary
 from dagrun.settings import MAIN_SCOPE, Settings
 from dagrun.store import Store
 from dagrun.store.term import Term
@@ -55,12 +55,14 @@ class EmbeddedClient(Client):
             self._store.link.retire()
         self._server.close()
 
-    def _resume(self, head: RunHead, source: Source | None, start: str | None) -> None:
-        owner = scope_lock(self._server.home, self._settings.namespace, head.scope)
-        if head.is_live and not is_held(owner):
-            self._abandon(head.scope, [head.run_id])
-            head = structs.replace(head, status="failed")
-        super()._resume(head, source, start)
+    def _resume(
+        self, summary: RunSummary, source: PipelineSource | None, start: str | None
+    ) -> None:
+        owner = scope_lock(self._server.home, self._settings.namespace, summary.scope)
+        if summary.is_live and not is_held(owner):
+            self._abandon(summary.scope, [summary.run_id])
+            summary = structs.replace(summary, status="failed")
+        super()._resume(summary, source, start)
 
     def _end_abandoned_runs(self) -> None:
         """A private scope dies with its owner. The runs of `dagrun up` wait for its return."""
@@ -82,10 +84,12 @@ class EmbeddedClient(Client):
         store = Store(structs.replace(self._settings, scope=scope))
         term = Term.seize(store)
         for run_id in run_ids:
-            run = Inspection(store, run_id)
-            term.carry_out(Record(run_id, {k: _cut_short(r) for k, r in run.records().items()}))
+            run = LiveRunState(store, run_id)
+            term.carry_out(
+                StoreRecords(run_id, {k: _cut_short(r) for k, r in run.records().items()})
+            )
             error = Failure(None, "Abandoned", f"{_ABANDONED}. It can be resumed.")
-            term.carry_out(Finish(run_id, "failed", error), run.machine.progress())
+            term.carry_out(FinishRun(run_id, "failed", error), run.machine.progress())
             term.flush()
         term.resign()
         store.close()

@@ -9,12 +9,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from dagrun.client.request import Request
 from dagrun.execution.context import StopReason
-from dagrun.execution.processes import Offspring
+from dagrun.execution.processes import ChildProcesses
 from dagrun.local.driver import Driver, Job
 from dagrun.model.result import RunResult
 from dagrun.settings import Settings
+from dagrun.submitting.submission import Submission
 
 _STOP_SIGNAL = signal.SIGUSR2
 
@@ -22,9 +22,9 @@ _STOP_SIGNAL = signal.SIGUSR2
 class InlineRun:
     """Ctrl-C cancels the run and lets its teardown steps run. `was_interrupted` then says so."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, submission: Submission) -> None:
         self.was_interrupted = False
-        self._driver = Driver._for_request(request)
+        self._driver = Driver._for_submission(submission)
 
     def to_end(self, on_step: Callable[[Job], None] | None = None) -> RunResult:
         driver = self._driver
@@ -70,20 +70,20 @@ def _time_limit(job: Job, seconds: float, reason: StopReason) -> Iterator[None]:
     """Only the main thread can be interrupted. In another, the step is judged when it returns."""
     attempt, is_over = job._context, threading.Event()
     can_interrupt = threading.current_thread() is threading.main_thread()
-    offspring = Offspring(os.getpid(), time.time())
-    offspring.spare_existing()
+    children = ChildProcesses(os.getpid(), time.time())
+    children.spare_existing()
     grace = Settings.from_env("").grace
 
     def enforce() -> None:
         if is_over.wait(seconds):
             return
         attempt._stop = reason
-        offspring.identify()
+        children.identify()
         if can_interrupt:
             signal.pthread_kill(threading.main_thread().ident or 0, _STOP_SIGNAL)
-        offspring.terminate()
+        children.terminate()
         is_over.wait(grace)
-        offspring.kill(newcomers=False)
+        children.kill(newcomers=False)
 
     if can_interrupt:
         previous = signal.signal(_STOP_SIGNAL, lambda *_: attempt._interrupt(reason))

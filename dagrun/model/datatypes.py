@@ -12,12 +12,12 @@ from datetime import date, datetime, time
 from decimal import Decimal, InvalidOperation
 from numbers import Integral, Real
 from os import PathLike, fspath
-from typing import Any, get_args
+from typing import Any, Literal, TypeAlias, get_args
 from uuid import UUID
 
 from dagrun import limits
-from dagrun.model.pipeline import DataType
 
+DataType: TypeAlias = Literal["string", "int", "float", "bool", "date", "datetime", "list", "dict"]
 DATA_TYPES: tuple[DataType, ...] = get_args(DataType)
 
 _BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "on", "1"), True) | dict.fromkeys(

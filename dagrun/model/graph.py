@@ -11,12 +11,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from typing import TypeAlias
 
 from msgspec import Struct
 
-from dagrun.model.expressions import Expr
-from dagrun.model.pipeline import Call, Command, Condition, Env, Options, Pool, Shell, Value
+from dagrun.model.actions import NodeAction, Rewrite
+from dagrun.model.options import Options
+from dagrun.model.pipeline import Condition, Env
+from dagrun.model.pools import Pool
 
 # Values that a run has from its start.
 INPUT_KEY = "(input)"
@@ -53,19 +54,6 @@ def is_within(key: str, step: str) -> bool:
     return key == step or (key.startswith(step) and key[len(step)] in "/[")
 
 
-class Split(Struct, frozen=True, array_like=True, tag=4, gc=False):
-    """Store each item of a list by itself, as the item of one instance of a map."""
-
-    items: Expr
-
-
-class Gather(Struct, frozen=True, array_like=True, tag=5, gc=False):
-    """List the outputs of a map's instances."""
-
-
-NodeAction: TypeAlias = Call | Command | Shell | Value | Split | Gather
-
-
 class Work(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     """What a worker needs to know about a node."""
 
@@ -73,6 +61,15 @@ class Work(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     when: Condition | None = None
     env: Env = ()
     cast: tuple[str, str] | None = None  # the type that the output must take, and what to call it
+
+    def rewritten(self, rewrite: Rewrite) -> Work:
+        """A copy in which `rewrite` has replaced each expression."""
+        action, when, env = self.action.rewritten(rewrite), self.when, self.env
+        if when:
+            when = Condition(rewrite(when.expr), when.text)
+        if env:
+            env = tuple([(name, rewrite(value)) for name, value in env])
+        return Work(action=action, when=when, env=env, cast=self.cast)
 
 
 class Edge(Struct, frozen=True, array_like=True, gc=False):

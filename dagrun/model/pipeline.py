@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
-from msgspec import Struct, structs
+from msgspec import Struct
 
 from dagrun.errors import Problem
+from dagrun.model.actions import PlainAction, Rewrite
+from dagrun.model.datatypes import DataType
 from dagrun.model.expressions import Const, Expr
+from dagrun.model.options import NO_OPTIONS, Options
+from dagrun.model.pools import Pool
 
-# `warn` lets the run succeed all the same. It is for hooks and scatter-gather targets.
-OnFailure: TypeAlias = Literal["abort", "finish_running", "skip_downstream", "warn"]
-DataType: TypeAlias = Literal["string", "int", "float", "bool", "date", "datetime", "list", "dict"]
 Env: TypeAlias = tuple[tuple[str, Expr], ...]
 
 
-class Place(Struct, frozen=True, gc=False):
+class Location(Struct, frozen=True, gc=False):
     file: str | None = None
     line: int | None = None
 
@@ -23,71 +24,7 @@ class Place(Struct, frozen=True, gc=False):
         return Problem(message, self.file, self.line)
 
 
-NOWHERE = Place()
-
-
-class Options(Struct, frozen=True, omit_defaults=True, gc=False):
-    """The step options that cascade from `defaults`. None means "not said here".
-
-    Durations are in seconds. `memoize` is how long an output may be reused; 0 turns it off.
-    """
-
-    retries: int | None = None
-    backoff: float | None = None
-    timeout: float | None = None
-    on_failure: OnFailure | None = None
-    always: bool | None = None
-    priority: int | None = None
-    estimate: float | None = None
-    meta: Const | None = None
-    pool: str | None = None
-    queue: str | None = None
-    keep: bool | None = None
-    cache: bool | None = None
-    memoize: float | None = None
-    version: str | None = None
-    batch: bool | None = None
-
-    def over(self, defaults: Options) -> Options:
-        """Fill what these options leave unsaid from `defaults`."""
-        if defaults is NO_OPTIONS:
-            return self
-        if self is NO_OPTIONS:
-            return defaults
-        pairs = zip(structs.astuple(self), structs.astuple(defaults), strict=True)
-        return Options(*(default if own is None else own for own, default in pairs))
-
-
-NO_OPTIONS = Options()
-
-
-class Call(Struct, frozen=True, array_like=True, tag=0, gc=False):
-    """Call a task, known by its full name or an unambiguous bare one."""
-
-    task: str
-    args: tuple[Expr, ...] = ()
-    kwargs: tuple[tuple[str, Expr], ...] = ()
-
-
-def task_name(key: str) -> str:
-    """A task's name, less the number that tells closures of one function apart."""
-    return key.partition("#")[0]
-
-
-class Command(Struct, frozen=True, array_like=True, tag=1, gc=False):
-    """Run the program that the list `argv` names, with no shell."""
-
-    argv: Expr
-
-
-class Shell(Struct, frozen=True, array_like=True, tag=2, gc=False):
-    script: str
-
-
-class Value(Struct, frozen=True, array_like=True, tag=3, gc=False):
-    """Evaluate an expression. `check` and `log` hooks are values too."""
-
-    expr: Expr
+NOWHERE = Location()
 
 
 class Nested(Struct, frozen=True):
@@ -97,8 +34,13 @@ class Nested(Struct, frozen=True):
     params: tuple[tuple[str, Expr], ...] = ()
     input: Expr | None = None
 
+    def rewritten(self, rewrite: Rewrite) -> Nested:
+        """Only what is passed in is rewritten. The pipeline's own expressions have their scope."""
+        params = tuple((name, rewrite(value)) for name, value in self.params)
+        return Nested(self.pipeline, params, None if self.input is None else rewrite(self.input))
 
-Action: TypeAlias = Call | Command | Shell | Value | Nested
+
+Action: TypeAlias = PlainAction | Nested
 
 
 class Condition(Struct, frozen=True, array_like=True, gc=False):
@@ -115,7 +57,7 @@ class Step(Struct, frozen=True, gc=False):
     id: str
     action: Action
     options: Options = NO_OPTIONS
-    place: Place = NOWHERE
+    location: Location = NOWHERE
     needs: tuple[str, ...] = ()
     reads: tuple[Expr, ...] = ()
     writes: tuple[Expr, ...] = ()
@@ -133,20 +75,7 @@ class Declaration(Struct, frozen=True):
     name: str
     type: DataType | None = None
     default: Const | None = None
-    place: Place = NOWHERE
-
-
-class Pool(Struct, frozen=True):
-    """A limit that holds across runs: steps at once, starts per second, or both."""
-
-    name: str
-    size: int | None = None
-    rate: float | None = None
-
-    def within(self, other: Pool) -> Pool:
-        """Where two pipelines disagree about a pool, the stricter limits hold."""
-        size = min(filter(None, (self.size, other.size)), default=None)
-        return Pool(self.name, size, min(filter(None, (self.rate, other.rate)), default=None))
+    location: Location = NOWHERE
 
 
 class Pipeline(Struct, frozen=True):
@@ -173,4 +102,4 @@ class Pipeline(Struct, frozen=True):
     timeout: float | None = None
     include: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    place: Place = NOWHERE
+    location: Location = NOWHERE

@@ -7,13 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from heapq import heappop, heappush
 from types import MappingProxyType
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
-from dagrun.model.expressions import Apply
+from dagrun.model.actions import Call, StepKind, task_name
 from dagrun.model.graph import EACH, Graph, Node, is_helper, is_within, owner_of
-from dagrun.model.pipeline import Call, Command, Shell, Value, task_name
-
-StepKind: TypeAlias = Literal["task", "command", "shell", "value", "check", "log", "pipeline"]
 
 # Reasons for the edges that tie a nested pipeline together. Most follow from other edges.
 STARTS = "starts with its pipeline"
@@ -158,18 +155,8 @@ def _outline_steps(graph: Graph) -> dict[str, PlannedStep]:
 
 
 def _kind_of(node: Node) -> StepKind:
-    match node.work.action:
-        case Call():
-            return "task"
-        case Command():
-            return "command"
-        case Shell():
-            return "shell"
-        case Value(Apply("check")):
-            return "check"
-        case Value(Apply("log")):
-            return "log"
-    return "pipeline" if any(ENDS in edge.why for edge in node.edges) else "value"
+    kind = node.work.action.kind
+    return "pipeline" if kind == "value" and any(ENDS in e.why for e in node.edges) else kind
 
 
 def _outline_edges(graph: Graph) -> tuple[PlannedEdge, ...]:

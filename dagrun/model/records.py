@@ -51,11 +51,13 @@ class StepRecord(Struct, frozen=True, array_like=True, omit_defaults=True, gc=Fa
 
     status: StepStatus
     attempts: tuple[Attempt, ...] = ()
-    reused: bool = False
+    is_memo_hit: bool = False
     items: int = 0  # how many items a split made
     reason: str | None = None
     # A step that was skipped for a failure blocks those that need it; one with a false
     # condition does not.
     blocks: bool = False
-    forgiven: int = 0  # the attempts before the last resume, which count against no limit
+    attempts_before_resume: int = (
+        0  # the attempts before the last resume, which count against no limit
+    )
     flow: Flow = ()

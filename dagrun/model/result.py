@@ -105,7 +105,7 @@ class RunResult:
         for key in sorted(shown, key=self._contents.graph().sort_key()):
             record = shown[key]
             results[key] = StepResult(
-                key, record.status, record.attempts, record.reason, record.reused, record.flow
+                key, record.status, record.attempts, record.reason, record.is_memo_hit, record.flow
             )
         return MappingProxyType(results)
 

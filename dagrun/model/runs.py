@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import msgspec
 from msgspec import Struct
 
-from dagrun.model.records import LIVE_RUN, Failure, RunStatus
-from dagrun.model.work import Halt, Progress, RunFacts
+from dagrun.model.batches import ExecutionInfo, Halt, Progress, StoredBatch
+from dagrun.model.records import LIVE_RUN, Failure, RunStatus, StepRecord
 
 
 class RunSpec(Struct, frozen=True):
@@ -13,7 +17,7 @@ class RunSpec(Struct, frozen=True):
 
     name: str
     output_key: str
-    facts: RunFacts
+    execution: ExecutionInfo = msgspec.field(name="facts")
     policy: str
     max_concurrent: int | None = None
     timeout: float | None = None
@@ -24,7 +28,7 @@ class RunSpec(Struct, frozen=True):
     include: tuple[str, ...] = ()
 
 
-class RunHead(Struct, frozen=True):
+class RunSummary(Struct, frozen=True):
     """A run without its steps. `began_at` is the time of its submit or its last resume."""
 
     run_id: str
@@ -44,9 +48,29 @@ class RunHead(Struct, frozen=True):
         return self.status in LIVE_RUN
 
 
-class Activity(Struct, frozen=True):
+class BatchActivity(Struct, frozen=True):
     """The step that a batch has come to. `since` is None until a slot claims the batch."""
 
     step: str
     worker: str
     since: float | None
+
+
+@dataclass(kw_only=True)
+class RunSnapshot:
+    """All that the store knows about a run. A machine's state follows from it and the graph."""
+
+    records: dict[str, StepRecord] = field(default_factory=dict)
+    batches: Sequence[StoredBatch] = ()
+    halt: Halt | None = None
+    cancelled: Sequence[str] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResumeChanges:
+    """What a resume changes in a run. A fresh record keeps the attempts that its step has had."""
+
+    fresh_records: Mapping[str, StepRecord] = field(default_factory=dict)
+    dropped_records: Sequence[str] = ()
+    dropped_values: Sequence[str] = ()
+    generation: str = ""  # the one that the run must still have

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dagrun.model.expressions import Expr
-from dagrun.model.graph import Edge, NodeAction, owner_of
-from dagrun.model.pipeline import Condition, Declaration, Env, Options, Step
+from dagrun.model.graph import Edge, Work, owner_of
+from dagrun.model.options import Options
+from dagrun.model.pipeline import Declaration, Step
 from dagrun.model.plan import REASON_SEPARATOR
 
 
-class Link(NamedTuple):
+class EdgeKind(NamedTuple):
     """The kind of an edge. `Edge` explains the fields."""
 
     why: str
@@ -22,19 +23,16 @@ class Link(NamedTuple):
 
 
 @dataclass(slots=True, eq=False)
-class Draft:
+class DraftNode:
     """A node whose references are not resolved yet."""
 
     index: int
     id: str
-    action: NodeAction
+    work: Work
     options: Options
     step: Step
-    scope: Scope
+    scope: NameScope
     map: DraftMap | None
-    when: Condition | None = None
-    env: Env = ()
-    cast: tuple[str, str] | None = None
     needs: tuple[str, ...] = ()
     # What the rest of its step will read: this node waits for that too, so that a step starts,
     # or is skipped, as a whole.
@@ -53,22 +51,22 @@ class Draft:
     def depth(self) -> int:
         return self.map.depth if self.map else 0
 
-    def follow(self, parent: Draft, link: Link) -> None:
+    def follow(self, parent: DraftNode, kind: EdgeKind) -> None:
         """Add an edge. One that crosses the border of a map goes by way of its split or gather."""
         if parent.map is not self.map:
             while parent.map and not self.is_inside(parent.map):
                 parent = parent.map.gather
             if entered := self.outermost_map_below(parent.map):
                 if parent is not entered.split:
-                    entered.split._add(parent, Link(link.why, needs_success=False))
-                if link.reads:
-                    entered.gather._add(parent, Link(link.why, reads=True, needs_success=False))
-        if parent.is_optional and not link.needs_output:
-            link = link._replace(needs_success=False)
-        self._add(parent, link)
+                    entered.split._add(parent, EdgeKind(kind.why, needs_success=False))
+                if kind.reads:
+                    entered.gather._add(parent, EdgeKind(kind.why, reads=True, needs_success=False))
+        if parent.is_optional and not kind.needs_output:
+            kind = kind._replace(needs_success=False)
+        self._add(parent, kind)
 
-    def follow_instances(self, result: Draft, why: str) -> None:
-        self._add(result, Link(why, reads=True))
+    def follow_instances(self, result: DraftNode, why: str) -> None:
+        self._add(result, EdgeKind(why, reads=True))
 
     def is_inside(self, outer: DraftMap) -> bool:
         return any(enclosing is outer for enclosing in self._maps())
@@ -82,8 +80,8 @@ class Draft:
             yield enclosing
             enclosing = enclosing.split.map
 
-    def _add(self, parent: Draft, link: Link) -> None:
-        why, reads, needs_output, needs_success = link
+    def _add(self, parent: DraftNode, kind: EdgeKind) -> None:
+        why, reads, needs_output, needs_success = kind
         if old := self.edges.get(parent.index):
             reasons = dict.fromkeys([*old.why.split(REASON_SEPARATOR), why])
             why = REASON_SEPARATOR.join(reasons)
@@ -95,42 +93,42 @@ class Draft:
 
 @dataclass(slots=True, eq=False)
 class DraftMap:
-    split: Draft
+    split: DraftNode
     depth: int
-    result: Draft = field(init=False)
-    gather: Draft = field(init=False)
+    result: DraftNode = field(init=False)
+    gather: DraftNode = field(init=False)
 
 
 @dataclass(slots=True, eq=False)
-class Unfolded:
+class ExpandedStep:
     """The nodes that one step became: where it starts, its output, and the hooks that follow."""
 
-    head: Draft
-    output: Draft
-    exits: tuple[Draft, ...] = ()
-    inner: Scope | None = None
+    head: DraftNode
+    output: DraftNode
+    exits: tuple[DraftNode, ...] = ()
+    inner: NameScope | None = None
 
 
 class Binding(NamedTuple):
     """An expression, with the scope that its references are looked up in."""
 
     expr: Expr
-    scope: Scope
+    scope: NameScope
 
 
 @dataclass(slots=True, eq=False)
 class Variable:
     declaration: Declaration
     map: DraftMap | None
-    writers: list[Draft] = field(default_factory=list)
+    writers: list[DraftNode] = field(default_factory=list)
 
 
 @dataclass(slots=True, eq=False)
-class Scope:
+class NameScope:
     """The names that one pipeline, one `for_each` or one step's hooks bring in."""
 
-    parent: Scope | None = None
-    steps: dict[str, Unfolded] = field(default_factory=dict)
+    parent: NameScope | None = None
+    steps: dict[str, ExpandedStep] = field(default_factory=dict)
     params: dict[str, Binding] = field(default_factory=dict)
     variables: dict[str, Variable] = field(default_factory=dict)
     input: Binding | None = None
@@ -140,17 +138,17 @@ class Scope:
     output: Expr | None = None
     post_steps: range = range(0)
     # The step whose hooks these are. They must not wait for themselves when they read it.
-    hooked: Unfolded | None = None
+    hooked: ExpandedStep | None = None
     # Where the variables in a nested pipeline's arguments are read: before its own hooks run.
-    read_at: Draft | None = None
+    read_at: DraftNode | None = None
 
-    def outwards(self) -> Iterator[Scope]:
-        scope: Scope | None = self
+    def outwards(self) -> Iterator[NameScope]:
+        scope: NameScope | None = self
         while scope:
             yield scope
             scope = scope.parent
 
-    def find_step(self, name: str) -> Unfolded | None:
+    def find_step(self, name: str) -> ExpandedStep | None:
         """Look in the nearest pipeline first, and among the steps of stages last.
 
         A name that begins with a slash starts at the stages, so that no nearer step can hide it.
@@ -165,7 +163,7 @@ class Scope:
         in_stages = self.in_stages(name)
         return in_stages[0] if len(in_stages) == 1 else None
 
-    def in_stages(self, name: str) -> list[Unfolded]:
+    def in_stages(self, name: str) -> list[ExpandedStep]:
         return [found for stage in self._stages() if (found := stage._descend(name))]
 
     def find_variable(self, name: str) -> Variable | None:
@@ -178,14 +176,14 @@ class Scope:
                 if step.inner:
                     yield from (f"{name}/{inner}" for inner in step.inner.steps)
 
-    def _descend(self, path: str) -> Unfolded | None:
+    def _descend(self, path: str) -> ExpandedStep | None:
         name, _, rest = path.partition("/")
         found = self.steps.get(name)
         if found and rest:
             return found.inner._descend(rest) if found.inner else None
         return found
 
-    def _stages(self) -> Iterator[Scope]:
+    def _stages(self) -> Iterator[NameScope]:
         for scope in self.outwards():
             if scope.is_staged:
                 yield from (stage.inner for stage in scope.steps.values() if stage.inner)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
+from msgspec import structs
+
 from dagrun.errors import PipelineError, Problem, did_you_mean
+from dagrun.model.actions import Call, Gather
 from dagrun.model.expressions import NULL, Apply, Const, Expr, Ref, Stored
-from dagrun.model.graph import CONSTANT_PREFIX, ITEM_SUFFIX, Gather, Split, local_key
-from dagrun.model.pipeline import Call, Command, Condition, Value
-from dagrun.planning.catalog import Catalog, misfit
-from dagrun.planning.drafts import Draft, Link, Scope, Unfolded, Variable
-from dagrun.planning.unfolding import FileUser
+from dagrun.model.graph import CONSTANT_PREFIX, ITEM_SUFFIX, local_key
+from dagrun.planning.drafts import DraftNode, EdgeKind, ExpandedStep, NameScope, Variable
+from dagrun.planning.expanding import StepWithPaths
+from dagrun.tasks.catalog import Catalog, misfit
 
 # Larger constants are stored once, and not in every message that needs them.
 _LARGEST_INLINE_CONSTANT = 2048
@@ -24,10 +26,10 @@ _NO_ITEM = (
     "A mapped step's own hooks run once; those of a step nested in it run for each item."
 )
 
-_NEEDS = Link("needs")
-_REQUIRED = Link("reference", reads=True, needs_output=True)
-_WITH_DEFAULT = Link("reference", reads=True)
-_IF_THERE = Link("reference", reads=True, needs_success=False)
+_NEEDS = EdgeKind("needs")
+_REQUIRED = EdgeKind("reference", reads=True, needs_output=True)
+_WITH_DEFAULT = EdgeKind("reference", reads=True)
+_IF_THERE = EdgeKind("reference", reads=True, needs_success=False)
 
 
 class Linker:
@@ -36,92 +38,93 @@ class Linker:
         self._constant_keys: dict[bytes, str] = {}
         self._catalog = catalog
         self._problems = problems
-        self._variables: list[tuple[Variable, Draft]] = []  # each with where it is read
-        self._variable_readers: dict[Draft, None] = {}
+        self._variables: list[tuple[Variable, DraftNode]] = []  # each with where it is read
+        self._variable_readers: dict[DraftNode, None] = {}
         self._misfits: dict[tuple[str, int, tuple[str, ...]], str | None] = {}
         self._substitutions = 0
 
-    def link(self, node: Draft) -> None:
+    def link(self, node: DraftNode) -> None:
         """Resolve all but the variables, which have to wait for the plan's order."""
         self._substitutions = 0
-        _rewrite(node, lambda expr: self._resolve(expr, node, node.scope, _REQUIRED))
+        node.work = node.work.rewritten(lambda e: self._resolve(e, node, node.scope, _REQUIRED))
         for expr in node.awaits:
             self._resolve(expr, node, node.scope, _REQUIRED._replace(reads=False))
         for name in node.needs:
             if needed := self._find_step(name, "needs", node, node.scope):
-                link = _NEEDS._replace(needs_success=not node.options.always)
-                _follow_step(node, needed, link)
-        if self._catalog and isinstance(node.action, Call):
-            node.action = self._checked(node.action, node, self._catalog)
+                kind = _NEEDS._replace(needs_success=not node.options.always)
+                _follow_step(node, needed, kind)
+        if self._catalog and isinstance(call := node.work.action, Call):
+            node.work = structs.replace(node.work, action=self._checked(call, node, self._catalog))
 
-    def check_paths(self, user: FileUser) -> None:
+    def check_paths(self, user: StepWithPaths) -> None:
         """A step whose output names a path is waited for, like any other that is referred to."""
         for path in (*user.step.reads, *user.step.writes):
             self._resolve(path, user.nodes.head, user.scope, _REQUIRED._replace(reads=False))
 
-    def link_variables(self, order: Sequence[Draft]) -> None:
+    def link_variables(self, order: Sequence[DraftNode]) -> None:
         """Each reader takes the last write before it, so no write can race with a read."""
         position = {n.index: at for at, n in enumerate(order)} if self._variable_readers else {}
         for node in self._variable_readers:
-            _rewrite(node, partial(self._with_variables, node=node, position=position))
+            resolve = partial(self._with_variables, node=node, position=position)
+            node.work = node.work.rewritten(resolve)
 
-    def _resolve(self, expr: Expr, node: Draft, scope: Scope, link: Link) -> Expr:
+    def _resolve(self, expr: Expr, node: DraftNode, scope: NameScope, kind: EdgeKind) -> Expr:
         match expr:
             case Ref():
-                return self._reference(expr, node, scope, link)
-            case Const(data) if len(data) > _LARGEST_INLINE_CONSTANT and link.reads:
+                return self._reference(expr, node, scope, kind)
+            case Const(data) if len(data) > _LARGEST_INLINE_CONSTANT and kind.reads:
                 if (key := self._constant_keys.get(data)) is None:
                     key = CONSTANT_PREFIX + hashlib.sha256(data).hexdigest()[:32]
                     self.constants[key], self._constant_keys[data] = data, key
-                return self._resolve(Stored(key), node, scope, link)
-            case Stored(key) if link.reads and key not in node.inputs:
+                return self._resolve(Stored(key), node, scope, kind)
+            case Stored(key) if kind.reads and key not in node.inputs:
                 node.inputs += (key,)
             case Apply("default", (*choices, last)):
                 lenient = _IF_THERE if node.options.always else _WITH_DEFAULT
-                lenient = lenient._replace(reads=link.reads)
+                lenient = lenient._replace(reads=kind.reads)
                 resolved = [self._resolve(choice, node, scope, lenient) for choice in choices]
-                return Apply("default", (*resolved, self._resolve(last, node, scope, link)))
+                return Apply("default", (*resolved, self._resolve(last, node, scope, kind)))
             case Apply(op, args):
                 if op == "successes":
-                    link = _IF_THERE._replace(reads=link.reads)
-                return Apply(op, tuple([self._resolve(arg, node, scope, link) for arg in args]))
+                    kind = _IF_THERE._replace(reads=kind.reads)
+                return Apply(op, tuple([self._resolve(arg, node, scope, kind) for arg in args]))
         return expr
 
-    def _reference(self, ref: Ref, node: Draft, scope: Scope, link: Link) -> Expr:
+    def _reference(self, ref: Ref, node: DraftNode, scope: NameScope, kind: EdgeKind) -> Expr:
         if ref.root == "steps":
             if not (step := self._find_step(ref.name, "refers to", node, scope)):
                 return NULL
             if (inner := step.inner) and inner.output and node.index in inner.post_steps:
-                return self._own_output(inner, node, link)
-            _follow_step(node, step, link)
+                return self._own_output(inner, node, kind)
+            _follow_step(node, step, kind)
             return Stored(local_key(step.output.id), step.output.depth)
         if ref.root in ("param", "input"):
-            return self._argument(ref, node, scope, link)
-        if not link.reads:
+            return self._argument(ref, node, scope, kind)
+        if not kind.reads:
             return NULL  # an item or a variable is not ready until its step has begun
         return self._item(node, scope) if ref.root == "item" else self._variable(ref, node, scope)
 
-    def _own_output(self, pipeline: Scope, node: Draft, link: Link) -> Expr:
+    def _own_output(self, pipeline: NameScope, node: DraftNode, kind: EdgeKind) -> Expr:
         """A nested pipeline ends after its post_steps, so they work its output out themselves."""
         output, pipeline.output = pipeline.output, None  # one that names itself is then a cycle
         assert output is not None
-        resolved = self._resolve(output, node, pipeline, link)
+        resolved = self._resolve(output, node, pipeline, kind)
         pipeline.output = output
         return resolved
 
-    def _argument(self, ref: Ref, node: Draft, scope: Scope, link: Link) -> Expr:
+    def _argument(self, ref: Ref, node: DraftNode, scope: NameScope, kind: EdgeKind) -> Expr:
         self._substitutions += 1
         if self._substitutions > _MOST_SUBSTITUTIONS:
             message = "expands its parameters too many times. Pass a `value` step in their place."
-            raise PipelineError(node.step.place.problem(f"{node.label} {message}"))
+            raise PipelineError(node.step.location.problem(f"{node.label} {message}"))
         for outer in scope.outwards():
             if binding := (outer.input if ref.root == "input" else outer.params.get(ref.name)):
-                return self._resolve(binding.expr, node, binding.scope, link)
+                return self._resolve(binding.expr, node, binding.scope, kind)
         known = (name for outer in scope.outwards() for name in outer.params)
         hint = did_you_mean(ref.name, known) or " Declare it under `params`."
         return self._report(node, f"refers to unknown parameter {ref.name!r}.{hint}")
 
-    def _item(self, node: Draft, scope: Scope) -> Expr:
+    def _item(self, node: DraftNode, scope: NameScope) -> Expr:
         map = next((outer.item for outer in scope.outwards() if outer.item), None)
         if map is None:
             return self._report(node, _NO_ITEM)
@@ -129,7 +132,7 @@ class Linker:
             node.items += (map.depth,)
         return Stored(ITEM_SUFFIX, map.depth)
 
-    def _variable(self, ref: Ref, node: Draft, scope: Scope) -> Expr:
+    def _variable(self, ref: Ref, node: DraftNode, scope: NameScope) -> Expr:
         if variable := scope.find_variable(ref.name):
             self._variables.append((variable, scope.read_at or node))
             self._variable_readers[node] = None
@@ -138,7 +141,7 @@ class Linker:
         hint = did_you_mean(ref.name, known) or " Declare it under `variables`."
         return self._report(node, f"refers to unknown variable {ref.name!r}.{hint}")
 
-    def _with_variables(self, expr: Expr, node: Draft, position: Mapping[int, int]) -> Expr:
+    def _with_variables(self, expr: Expr, node: DraftNode, position: Mapping[int, int]) -> Expr:
         if isinstance(expr, Apply):
             return Apply(expr.op, tuple(self._with_variables(a, node, position) for a in expr.args))
         if not isinstance(expr, Ref):
@@ -150,8 +153,8 @@ class Linker:
         writers = [writer for writer in variable.writers if position[writer.index] < reads_at]
         choices: list[Expr] = []
         for writer in sorted(writers, key=lambda writer: -position[writer.index]):
-            link = Link(f"variable {name}", reads=True, needs_success=not node.options.always)
-            node.follow(writer, link)
+            kind = EdgeKind(f"variable {name}", reads=True, needs_success=not node.options.always)
+            node.follow(writer, kind)
             choices.append(Stored(local_key(writer.id), writer.depth))
         if default is not None:
             choices.append(default)
@@ -160,12 +163,14 @@ class Linker:
             return self._report(node, message)
         return Apply("default", tuple(choices))
 
-    def _find_step(self, name: str, verb: str, node: Draft, scope: Scope) -> Unfolded | None:
+    def _find_step(
+        self, name: str, verb: str, node: DraftNode, scope: NameScope
+    ) -> ExpandedStep | None:
         if not (found := scope.find_step(name)):
             self._report(node, f"{verb} {_why_not_found(name, scope)}")
         return found
 
-    def _checked(self, call: Call, node: Draft, catalog: Catalog) -> Call:
+    def _checked(self, call: Call, node: DraftNode, catalog: Catalog) -> Call:
         try:
             name = catalog.resolve(call.task)
         except LookupError as error:
@@ -179,36 +184,23 @@ class Linker:
             self._report(node, f"cannot call {name}: {fault}")
         return Call(name, call.args, call.kwargs)
 
-    def _report(self, node: Draft, message: str) -> Expr:
-        self._problems.append(node.step.place.problem(f"{node.label} {message}"))
+    def _report(self, node: DraftNode, message: str) -> Expr:
+        self._problems.append(node.step.location.problem(f"{node.label} {message}"))
         return NULL
 
 
-def _why_not_found(name: str, scope: Scope) -> str:
+def _why_not_found(name: str, scope: NameScope) -> str:
     if several := [repr(step.output.id) for step in scope.in_stages(name)]:
         return f"step {name!r}, which several stages have. Write {' or '.join(several[:3])}."
     outer = name.rpartition("/")[0]
-    if outer and (found := scope.find_step(outer)) and isinstance(found.output.action, Gather):
+    if outer and (found := scope.find_step(outer)) and isinstance(found.output.work.action, Gather):
         return f"{name!r}, which is inside a for_each. Use {outer!r}, which lists its outputs."
     return f"unknown step {name!r}.{did_you_mean(name, scope.step_names())}"
 
 
-def _follow_step(node: Draft, step: Unfolded, link: Link) -> None:
+def _follow_step(node: DraftNode, step: ExpandedStep, kind: EdgeKind) -> None:
     """Wait for a step, and for the hooks that vouch for it."""
-    node.follow(step.output, link)
+    node.follow(step.output, kind)
     if step.exits and not any(scope.hooked is step for scope in node.scope.outwards()):
         for hook in step.exits:
-            node.follow(hook, Link(link.why, needs_success=link.needs_success))
-
-
-def _rewrite(node: Draft, change: Callable[[Expr], Expr]) -> None:
-    match node.action:
-        case Call(task, args, kwargs) if args or kwargs:
-            keywords = tuple([(name, change(value)) for name, value in kwargs])
-            node.action = Call(task, tuple([change(arg) for arg in args]), keywords)
-        case Command(expr) | Value(expr) | Split(expr) as action:
-            node.action = type(action)(change(expr))
-    if node.when:
-        node.when = Condition(change(node.when.expr), node.when.text)
-    if node.env:
-        node.env = tuple((name, change(value)) for name, value in node.env)
+            node.follow(hook, EdgeKind(kind.why, needs_success=kind.needs_success))

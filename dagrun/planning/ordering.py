@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from dagrun.errors import Problem
 from dagrun.model.graph import EACH, owner_of
-from dagrun.planning.drafts import Draft
+from dagrun.planning.drafts import DraftNode
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _MOST_CYCLE_STEPS_SHOWN = 30
 
 
-def _digraph(nodes: Sequence[Draft]) -> nx.DiGraph[int]:
+def _digraph(nodes: Sequence[DraftNode]) -> nx.DiGraph[int]:
     import networkx as nx  # a third of a second, which most pipelines never need
 
     graph: nx.DiGraph[int] = nx.DiGraph()
@@ -25,7 +25,7 @@ def _digraph(nodes: Sequence[Draft]) -> nx.DiGraph[int]:
     return graph
 
 
-def in_order(nodes: list[Draft], problems: list[Problem]) -> list[Draft] | None:
+def in_order(nodes: list[DraftNode], problems: list[Problem]) -> list[DraftNode] | None:
     """Return the nodes with parents first and ties as declared, or None if there is a cycle."""
     if all(parent < node.index for node in nodes for parent in node.edges):
         return nodes
@@ -44,7 +44,7 @@ def in_order(nodes: list[Draft], problems: list[Problem]) -> list[Draft] | None:
         return None
 
 
-def comes_after(node: Draft, earlier: Draft, nodes: Sequence[Draft]) -> bool:
+def comes_after(node: DraftNode, earlier: DraftNode, nodes: Sequence[DraftNode]) -> bool:
     """Whether the edges so far make `node` wait for `earlier`."""
     found, seen = [node.index], {node.index}
     for index in found:
@@ -55,7 +55,7 @@ def comes_after(node: Draft, earlier: Draft, nodes: Sequence[Draft]) -> bool:
     return False
 
 
-def _cycle(path: list[Draft]) -> Problem:
+def _cycle(path: list[DraftNode]) -> Problem:
     names = [name for name, _ in groupby(owner_of(n.id).replace(EACH, "") for n in path)]
     if len(names) > 1 and names[-1] == names[0]:
         names.pop()
@@ -63,10 +63,10 @@ def _cycle(path: list[Draft]) -> Problem:
         names[_MOST_CYCLE_STEPS_SHOWN - 1 : -1] = ["..."]
     route = " -> ".join([*names, names[0]])
     message = f"steps form a cycle: {route}. Remove one of these edges."
-    return path[0].step.place.problem(" ".join([message, *islice(_path_edges(path), 3)]))
+    return path[0].step.location.problem(" ".join([message, *islice(_path_edges(path), 3)]))
 
 
-def _path_edges(cycle: list[Draft]) -> Iterator[str]:
+def _path_edges(cycle: list[DraftNode]) -> Iterator[str]:
     """Nothing in a pipeline's text shows the edges that come from paths."""
     for parent, node in pairwise([*cycle, cycle[0]]):
         if (why := node.edges[parent.index].why).startswith("reads "):

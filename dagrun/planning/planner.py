@@ -8,20 +8,22 @@ from dataclasses import dataclass
 from dagrun.errors import EncodingError, PipelineError, Problem, did_you_mean
 from dagrun.model.datatypes import coerce
 from dagrun.model.expressions import NULL
-from dagrun.model.graph import INPUT_KEY, PARAM_PREFIX, Edge, Graph, Map, Node, Work
-from dagrun.model.pipeline import Options, Pipeline, Pool
+from dagrun.model.graph import INPUT_KEY, PARAM_PREFIX, Edge, Graph, Map, Node
+from dagrun.model.options import Options
+from dagrun.model.pipeline import Pipeline
 from dagrun.model.plan import Plan, is_shown
-from dagrun.planning.catalog import Catalog
-from dagrun.planning.drafts import Draft
-from dagrun.planning.files import Files
+from dagrun.model.pools import Pool
+from dagrun.planning.drafts import DraftNode
+from dagrun.planning.expanding import Expander
 from dagrun.planning.linking import Linker
 from dagrun.planning.ordering import in_order
-from dagrun.planning.unfolding import Unfolding
+from dagrun.planning.paths import PathIndex
+from dagrun.tasks.catalog import Catalog
 from dagrun.values import encode
 
 
 @dataclass(frozen=True)
-class Planned:
+class PlannedRun:
     """A graph, and the encoded values that its run starts with."""
 
     graph: Graph
@@ -50,7 +52,7 @@ def plan_run(
     input: object = None,
     problems: Iterable[Problem] = (),
     folder: str = "/",
-) -> Planned:
+) -> PlannedRun:
     """Plan a run, or raise a `PipelineError` with `problems` and every other one.
 
     Without a catalog, task names are left for the workers to check.
@@ -60,7 +62,9 @@ def plan_run(
     for param in pipeline.params:
         if param.default is None and param.name not in params:
             message = f"parameter {param.name!r} needs a value. Pass -p {param.name}=VALUE"
-            found.append(param.place.problem(f"{message} (params= in Python), or give a default."))
+            found.append(
+                param.location.problem(f"{message} (params= in Python), or give a default.")
+            )
     planned = _compile(pipeline, catalog, values, folder, found)
     given = {INPUT_KEY: input} | {PARAM_PREFIX + name: value for name, value in values.items()}
     try:
@@ -79,14 +83,14 @@ def _parameter_values(
         if (param := declared.get(name)) is None:
             takes = f" It takes {', '.join(declared)}." if declared else " It takes none."
             hint = did_you_mean(name, declared) or takes
-            problems.append(pipeline.place.problem(f"unknown parameter {name!r}.{hint}"))
+            problems.append(pipeline.location.problem(f"unknown parameter {name!r}.{hint}"))
             continue
         if value is None and param.default == NULL:
             continue
         try:
             values[name] = coerce(value, param.type)
         except ValueError as error:
-            problems.append(param.place.problem(f"parameter {name!r}: {error}"))
+            problems.append(param.location.problem(f"parameter {name!r}: {error}"))
     return values
 
 
@@ -96,25 +100,25 @@ def _compile(
     params: Mapping[str, object],
     folder: str,
     problems: list[Problem],
-) -> Planned:
-    unfolding = Unfolding(pipeline, catalog, problems)
+) -> PlannedRun:
+    expander = Expander(pipeline, catalog, problems)
     linker = Linker(catalog, problems)
-    for node in unfolding.drafts:
+    for node in expander.drafts:
         linker.link(node)
-    for user in unfolding.file_users:
+    for user in expander.steps_with_paths:
         linker.check_paths(user)
-    files = Files(unfolding.file_users, params, folder)
-    files.add_edges(unfolding.drafts)
-    pools = _strictest(unfolding.pools)
-    problems += _unknown_pools(unfolding.drafts, pools)
+    files = PathIndex(expander.steps_with_paths, params, folder)
+    files.add_edges(expander.drafts)
+    pools = _strictest(expander.pools)
+    problems += _unknown_pools(expander.drafts, pools)
 
-    if order := in_order(unfolding.drafts, problems):
+    if order := in_order(expander.drafts, problems):
         linker.link_variables(order)
-        problems += files.check_writers(unfolding.drafts, order)
+        problems += files.check_writers(expander.drafts, order)
     if problems or not order:
         distinct = dict.fromkeys(problems)
         raise PipelineError(*sorted(distinct, key=lambda p: (p.file or "", p.line or 0)))
-    return Planned(_freeze(pipeline, unfolding, order, tuple(pools.values())), linker.constants)
+    return PlannedRun(_freeze(pipeline, expander, order, tuple(pools.values())), linker.constants)
 
 
 def _strictest(pools: Iterable[Pool]) -> dict[str, Pool]:
@@ -124,19 +128,19 @@ def _strictest(pools: Iterable[Pool]) -> dict[str, Pool]:
     return merged
 
 
-def _unknown_pools(nodes: Iterable[Draft], pools: Mapping[str, Pool]) -> Iterable[Problem]:
+def _unknown_pools(nodes: Iterable[DraftNode], pools: Mapping[str, Pool]) -> Iterable[Problem]:
     for node in nodes:
         if (pool := node.options.pool) is not None and pool not in pools:
             hint = did_you_mean(pool, pools) or " Declare it under `pools`."
-            yield node.step.place.problem(f"{node.label} uses unknown pool {pool!r}.{hint}")
+            yield node.step.location.problem(f"{node.label} uses unknown pool {pool!r}.{hint}")
 
 
 def _freeze(
-    pipeline: Pipeline, unfolding: Unfolding, order: Sequence[Draft], pools: tuple[Pool, ...]
+    pipeline: Pipeline, expander: Expander, order: Sequence[DraftNode], pools: tuple[Pool, ...]
 ) -> Graph:
-    is_as_declared = order is unfolding.drafts
+    is_as_declared = order is expander.drafts
     position = {draft.index: at for at, draft in enumerate(order)}
-    map_index = {map: index for index, map in enumerate(unfolding.maps)}
+    map_index = {map: index for index, map in enumerate(expander.maps)}
     options_index: dict[Options, int] = {}
     next_wave: list[int] = []  # the earliest wave for each node's children
     nodes = []
@@ -149,20 +153,30 @@ def _freeze(
             )
         wave = max([next_wave[edge.parent] for edge in edges]) if edges else 0
         next_wave.append(wave + is_shown(draft.id))
-        work = Work(draft.action, draft.when, draft.env, draft.cast)
         options = options_index.setdefault(draft.options, len(options_index))
         map = map_index[draft.map] if draft.map else None
-        nodes.append(Node(draft.id, work, options, edges, wave, map, draft.inputs, draft.items))
+        nodes.append(
+            Node(
+                id=draft.id,
+                work=draft.work,
+                options=options,
+                edges=edges,
+                wave=wave,
+                map=map,
+                inputs=draft.inputs,
+                items=draft.items,
+            )
+        )
     return Graph(
         name=pipeline.name,
         nodes=tuple(nodes),
         options=tuple(options_index),
-        output=position[unfolding.output.index],
+        output=position[expander.output.index],
         maps=tuple(
             Map(position[m.split.index], position[m.result.index], position[m.gather.index])
-            for m in unfolding.maps
+            for m in expander.maps
         ),
         pools=pools,
         stages=tuple(step.id for step in pipeline.steps) if pipeline.staged else (),
-        notes=tuple(unfolding.notes),
+        notes=tuple(expander.notes),
     )

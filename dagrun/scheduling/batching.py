@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from heapq import heappop, heappush
 from itertools import count
 
+from dagrun.model.batches import BATCH_WINDOW, StepRequest
 from dagrun.model.graph import ITEM_SUFFIX
-from dagrun.model.work import BATCH_WINDOW, Order
 from dagrun.scheduling import retries
-from dagrun.scheduling.durations import Durations
-from dagrun.scheduling.layout import Phase, Step
-from dagrun.scheduling.policies import Entry, IsOpen, ReadySteps
+from dagrun.scheduling.durations import DurationEstimates
+from dagrun.scheduling.policies import Entry, IsOpen, ReadyQueue
+from dagrun.scheduling.steps import Phase, StepState
 
 # What a batch is filled to, in seconds: as much as will surely start within its window.
 _BUDGET = BATCH_WINDOW * 0.8
@@ -27,7 +27,7 @@ _AFTER_ALL_TURNS = 2**62
 
 
 @dataclass(frozen=True, slots=True)
-class Offer:
+class FreeSlot:
     """One free slot."""
 
     is_open: IsOpen  # whether a lane has room on any worker
@@ -36,43 +36,43 @@ class Offer:
 
 
 def fill(
-    first: Step,
-    ready: ReadySteps,
-    offer: Offer,
-    durations: Durations,
-    may_follow: Callable[[Step], bool],
-) -> list[Step]:
+    first: StepState,
+    ready: ReadyQueue,
+    slot: FreeSlot,
+    durations: DurationEstimates,
+    may_follow: Callable[[StepState], bool],
+) -> list[StepState]:
     """Take `first` and the steps that go with it, and mark them as sent."""
-    pool = first.shape.lane.pool
+    pool = first.template.requirements.pool
 
-    def cost(step: Step) -> float:
-        shape = step.shape
-        if shape.options.batch is False or shape.options.always or step.is_suspect:
+    def cost(step: StepState) -> float:
+        template = step.template
+        if template.options.batch is False or template.options.always or step.is_suspect:
             return _BUDGET
-        if shape.lane.pool != pool or not offer.can_run(shape.lane):
+        if template.requirements.pool != pool or not slot.can_run(template.requirements):
             return _BUDGET
-        seconds = durations.at_worst(shape)
+        seconds = durations.at_worst(template)
         return _BUDGET if seconds is None or seconds >= _SLOW_STEP else seconds + _PER_STEP
 
     ready.take(first)
     first.phase = Phase.SENT
-    steps, share = [first], offer.share - 1
+    steps, share = [first], slot.share - 1
     spent = cost(first) if ready.allows_batches else _BUDGET
     followers: list[Entry] = []
-    parents_here: dict[Step, int] = {}
-    last_parent_at: dict[Step, int] = {}
-    turns, committed = count(_AFTER_ALL_TURNS), 0
-    step: Step | None = first
+    parents_here: dict[StepState, int] = {}
+    last_parent_at: dict[StepState, int] = {}
+    sequence, committed = count(_AFTER_ALL_TURNS), 0
+    step: StepState | None = first
     while step and spent < _BUDGET:
-        for place in step.shape.children if ready.sees_ahead else ():
-            child = step.frame.steps[place]
+        for index in step.template.children if ready.allows_lookahead else ():
+            child = step.instance.steps[index]
             here = parents_here[child] = parents_here.get(child, 0) + 1
             if here == child.waits_for and may_follow(child):
                 last_parent_at[child] = len(steps) - 1
-                heappush(followers, (child.shape.rank, next(turns), child))
+                heappush(followers, (child.template.rank, next(sequence), child))
 
-        step = ready.best(offer.is_open) if share > 0 or spent < _PER_MESSAGE else None
-        if followers and (step is None or followers[0][0] < step.shape.rank):
+        step = ready.best(slot.is_open) if share > 0 or spent < _PER_MESSAGE else None
+        if followers and (step is None or followers[0][0] < step.template.rank):
             step = heappop(followers)[2]
             if last_parent_at[step] >= committed:
                 committed, spent = len(steps), spent + _PER_COMMIT
@@ -86,28 +86,28 @@ def fill(
     return steps
 
 
-def orders_for(steps: list[Step]) -> tuple[Order, ...]:
-    places = {step: place for place, step in enumerate(steps)}
-    return tuple([_order(step, places) for step in steps])
+def requests_for(steps: list[StepState]) -> tuple[StepRequest, ...]:
+    indexes = {step: index for index, step in enumerate(steps)}
+    return tuple([_request(step, indexes) for step in steps])
 
 
-def _order(step: Step, places: dict[Step, int]) -> Order:
-    shape, record, expansion = step.shape, step.record, step.expansion
-    node, options, frames = shape.node, shape.options, step.frame.keys
+def _request(step: StepState, indexes: dict[StepState, int]) -> StepRequest:
+    template, record, map_state = step.template, step.record, step.map_state
+    node, options, instance_keys = template.node, template.options, step.instance.keys
     inputs, cached, after = list(node.inputs), list(node.inputs), []
     for depth in node.items:
-        inputs.append(frames[depth - 1] + ITEM_SUFFIX)
-    for parent_shape, edge in shape.parents:
-        parent = step.parent(parent_shape)
+        inputs.append(instance_keys[depth - 1] + ITEM_SUFFIX)
+    for parent_template, edge in template.parents:
+        parent = step.parent(parent_template)
         if parent.phase is Phase.SENT:
-            after.append(places[parent])
+            after.append(indexes[parent])
         elif parent.record is None or parent.record.status != "succeeded":
             continue
-        if edge.reads and not expansion:  # a gather only holds outputs for its instances
+        if edge.reads and not map_state:  # a gather only holds outputs for its instances
             inputs.append(parent.key)
-            if parent_shape.is_cached:
+            if parent_template.is_cached:
                 cached.append(parent.key)
-    return Order(
+    return StepRequest(
         step.key,
         node.work,
         tuple(inputs),
@@ -115,13 +115,13 @@ def _order(step: Step, places: dict[Step, int]) -> Order:
         options.on_failure in _HALTING,
         not options.retries or retries.count(record, "failed") >= options.retries,
         tuple(after),
-        frames,
+        instance_keys,
         tuple(cached),
         options.timeout,
         options.memoize,
         options.version,
         record.attempts if record else (),
-        record.forgiven if record else 0,
-        expansion.total if expansion else 0,
-        tuple(expansion.filtered) if expansion else (),
+        record.attempts_before_resume if record else 0,
+        map_state.total if map_state else 0,
+        tuple(map_state.filtered) if map_state else (),
     )

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 from dagrun import limits
-from dagrun.model.graph import Gather
+from dagrun.model.actions import Gather
 from dagrun.model.records import Failure, StepStatus
 from dagrun.scheduling import deadline
-from dagrun.scheduling.layout import Lane, Phase, Step
-from dagrun.scheduling.policies import IsOpen, Ranked
+from dagrun.scheduling.policies import IsOpen, RankedQueue
+from dagrun.scheduling.steps import Phase, Requirements, StepState
 from dagrun.values import decode
 
 # Every run of a coordinator waits while one policy thinks, so this is short.
@@ -55,7 +55,7 @@ class StepView:
 class RunView:
     """A run as a policy sees it. A map's instances appear when its items are known."""
 
-    def __init__(self, chooser: Chooser) -> None:
+    def __init__(self, chooser: PolicyAdapter) -> None:
         self._chooser = chooser
 
     @property
@@ -66,8 +66,10 @@ class RunView:
     def ready(self) -> tuple[str, ...]:
         """The steps that could start now, oldest first. None waits for a pool or a worker."""
         ready = self._chooser.ready
-        if closed := self._chooser.closed_lanes():
-            return tuple(key for key, step in ready.items() if step.shape.lane not in closed)
+        if closed := self._chooser.blocked_requirements():
+            return tuple(
+                key for key, step in ready.items() if step.template.requirements not in closed
+            )
         return tuple(ready)
 
     @property
@@ -77,12 +79,12 @@ class RunView:
 
 
 class _StepViews(Mapping[str, StepView]):
-    def __init__(self, steps: Mapping[str, Step]) -> None:
+    def __init__(self, steps: Mapping[str, StepState]) -> None:
         self._steps = steps
 
     def __getitem__(self, key: str) -> StepView:
         step = self._steps[key]
-        options = step.shape.options
+        options = step.template.options
         meta = decode(options.meta.data) if options.meta else {}
         state = _STATES.get(step.phase) or (step.record.status if step.record else "pending")
         return StepView(key, state, meta, options.priority or 0, options.estimate)
@@ -102,70 +104,72 @@ _STATES: dict[Phase, StepStatus] = {
 }
 
 
-class Chooser:
+class PolicyAdapter:
     """Consults a policy. Its first fault is kept in `fault`, and it is not asked again."""
 
     allows_batches = False
-    sees_ahead = False
+    allows_lookahead = False
 
     def __init__(self, policy: Policy) -> None:
-        self.steps: dict[str, Step] = {}
-        self.ready: dict[str, Step] = {}
-        self.started: dict[str, Step] = {}  # those on a slot, or waiting for a retry
+        self.steps: dict[str, StepState] = {}
+        self.ready: dict[str, StepState] = {}
+        self.started: dict[str, StepState] = {}  # those on a slot, or waiting for a retry
         self.fault: Failure | None = None
         self._policy = policy
         self._view = RunView(self)
         self._is_reset = False
-        self._is_open: IsOpen = lambda lane: True
-        self._lanes: Counter[Lane] = Counter()  # of the ready steps
-        self._chosen = Ranked()  # with the bookkeeping steps, which a policy never sees
+        self._is_open: IsOpen = lambda requirements: True
+        self._ready_counts: Counter[Requirements] = Counter()  # of the ready steps
+        self._chosen = RankedQueue()  # with the bookkeeping steps, which a policy never sees
 
-    def created(self, steps: Sequence[Step]) -> None:
+    def created(self, steps: Sequence[StepState]) -> None:
         self.steps.update((step.key, step) for step in steps if not _is_bookkeeping(step))
         self.started.update((step.key, step) for step in steps if step.phase is Phase.SENT)
         if not self._is_reset:
             self._is_reset = True
             self._ask("reset")
 
-    def deferred(self, step: Step) -> None:
+    def deferred(self, step: StepState) -> None:
         self.started[step.key] = step
 
-    def add(self, step: Step) -> None:
+    def add(self, step: StepState) -> None:
         self.started.pop(step.key, None)
         if step.key in self.steps:
             self.ready[step.key] = step
-            self._lanes[step.shape.lane] += 1
+            self._ready_counts[step.template.requirements] += 1
             self._ask("on_ready", step.key)
         else:
             self._chosen.add(step)
 
-    def best(self, is_open: IsOpen) -> Step | None:
+    def best(self, is_open: IsOpen) -> StepState | None:
         self._is_open = is_open
         while (step := self._chosen.best(is_open)) is None and (key := self._choice()):
             self._chosen.add(self.ready[key])
             self._unlist(key)
         return step
 
-    def take(self, step: Step) -> None:
+    def take(self, step: StepState) -> None:
         self._chosen.take(step)
         step.phase, self.started[step.key] = Phase.SENT, step
         if step.key in self.steps:
             self._ask("on_started", step.key)
 
-    def ended(self, step: Step) -> None:
+    def ended(self, step: StepState) -> None:
         self._unlist(step.key)
         self.started.pop(step.key, None)
         if step.key in self.steps:
             self._ask("on_finished", step.key)
 
-    def __iter__(self) -> Iterator[Step]:
+    def __iter__(self) -> Iterator[StepState]:
         return iter([*self.ready.values(), *self._chosen])
 
-    def closed_lanes(self) -> set[Lane]:
-        return {lane for lane in self._lanes if not self._is_open(lane)}
+    def blocked_requirements(self) -> set[Requirements]:
+        return {
+            requirements for requirements in self._ready_counts if not self._is_open(requirements)
+        }
 
     def _choice(self) -> str | None:
-        if len(closed := self.closed_lanes()) == len(self._lanes):
+        if len(closed := self.blocked_requirements()) == len(self._ready_counts):
             return None
         key = self._ask("next_step")
         if isinstance(key, str) and key in self.ready:
@@ -175,14 +179,14 @@ class Chooser:
         elif not (closed or self.started or any(self._chosen)):
             self._blame("next_step returned None with steps ready and none running")
         # The run halts for the fault, and its teardown needs no policy.
-        teardown = (key for key, step in self.ready.items() if step.shape.options.always)
+        teardown = (key for key, step in self.ready.items() if step.template.options.always)
         return next(teardown, None) if self.fault else None
 
     def _unlist(self, key: str) -> None:
         if step := self.ready.pop(key, None):
-            self._lanes[lane := step.shape.lane] -= 1
-            if not self._lanes[lane]:
-                del self._lanes[lane]
+            self._ready_counts[requirements := step.template.requirements] -= 1
+            if not self._ready_counts[requirements]:
+                del self._ready_counts[requirements]
 
     def _ask(self, method: str, *args: str) -> object:
         if self.fault:
@@ -209,5 +213,5 @@ def _storable(text: str) -> str:
     return text[: limits.ERROR_CHARACTERS].encode(errors="backslashreplace").decode()
 
 
-def _is_bookkeeping(step: Step) -> bool:
-    return step.shape.is_helper or isinstance(step.shape.node.work.action, Gather)
+def _is_bookkeeping(step: StepState) -> bool:
+    return step.template.is_helper or isinstance(step.template.node.work.action, Gather)

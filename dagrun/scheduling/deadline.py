@@ -13,8 +13,8 @@ from typing import TypeAlias
 # The wait is counted in slices, so that a pause of the whole process uses up only one of them.
 _SLICES = 20
 
-_Calls: TypeAlias = "SimpleQueue[Callable[[], object] | None]"
-_Answers: TypeAlias = "SimpleQueue[tuple[object, BaseException | None]]"
+_CallQueue: TypeAlias = "SimpleQueue[Callable[[], object] | None]"
+_AnswerQueue: TypeAlias = "SimpleQueue[tuple[object, BaseException | None]]"
 
 
 class Stalled(Exception):
@@ -52,8 +52,8 @@ def call_within(seconds: float, call: Callable[[], object]) -> object:
 
 class _Helper:
     def __init__(self) -> None:
-        self.calls: _Calls = SimpleQueue()
-        self.answers: _Answers = SimpleQueue()
+        self.calls: _CallQueue = SimpleQueue()
+        self.answers: _AnswerQueue = SimpleQueue()
         self.thread = threading.Thread(
             target=_serve, args=(self.calls, self.answers), name="dagrun-policy", daemon=True
         )
@@ -73,7 +73,7 @@ class _Helper:
         return stack
 
 
-def _serve(calls: _Calls, answers: _Answers) -> None:
+def _serve(calls: _CallQueue, answers: _AnswerQueue) -> None:
     while call := calls.get():
         try:
             answers.put((call(), None))

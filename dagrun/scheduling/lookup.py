@@ -18,20 +18,20 @@ class PolicyError(DagrunError):
     """A policy is not known here, or cannot be made."""
 
 
-class Policies:
+class PolicyRegistry:
     """A class goes by its bare name and by `module.Class`. Each run gets an instance of its own."""
 
     def __init__(self, modules: Iterable[ModuleType] = ()) -> None:
-        self.lent: dict[str, Policy] = {}  # by stamp, from a submitter in this very process
+        self.instances: dict[str, Policy] = {}  # by stamp, from a submitter in this very process
         self.classes: dict[str, type[Policy]] = {}
         for module in modules:
             for found in vars(module).values():
                 if inspect.isclass(found) and found is not Policy and issubclass(found, Policy):
                     self.classes[found.__name__] = self.classes[name_of(found)] = found
 
-    def make(self, name: str, stamp: str = "") -> str | Policy:
-        if stamp in self.lent:
-            return self.lent[stamp]
+    def make(self, name: str, generation: str = "") -> str | Policy:
+        if generation in self.instances:
+            return self.instances[generation]
         if name in BUILT_IN:
             return name
         if (name := name.replace(":", ".")) not in self.classes:

@@ -1,7 +1,7 @@
 """The state machine of one run.
 
 It keeps nothing that the store does not: starting a run, taking it over from a dead coordinator
-and resuming it are all the same act of building a machine from a `Snapshot`.
+and resuming it are all the same act of building a machine from a `RunSnapshot`.
 """
 
 from __future__ import annotations
@@ -14,26 +14,26 @@ from itertools import count
 
 from msgspec import structs
 
-from dagrun.model.graph import Graph, is_within
-from dagrun.model.records import Failure, StepRecord
-from dagrun.model.work import Batch, Halt, Progress, Report
-from dagrun.scheduling import batching, policies, retries
-from dagrun.scheduling.custom import Chooser
-from dagrun.scheduling.durations import Durations
-from dagrun.scheduling.layout import Lane, Phase, Step, lay_out
-from dagrun.scheduling.messages import (
+from dagrun.model.batches import Batch, BatchReport, Halt, Progress
+from dagrun.model.events import (
     CancelRun,
     CancelStep,
-    Command,
     Event,
-    Finish,
-    Recall,
-    Record,
-    Release,
-    RunSetup,
-    Snapshot,
-    Stop,
+    FinishRun,
+    Instruction,
+    RecallBatch,
+    ReleaseValues,
+    StoreHalt,
+    StoreRecords,
 )
+from dagrun.model.graph import Graph, is_within
+from dagrun.model.records import Failure, StepRecord
+from dagrun.model.runs import RunSnapshot
+from dagrun.scheduling import batching, policies, retries
+from dagrun.scheduling.config import MachineConfig
+from dagrun.scheduling.custom import PolicyAdapter
+from dagrun.scheduling.durations import DurationEstimates
+from dagrun.scheduling.steps import Phase, Requirements, StepState, lay_out
 from dagrun.scheduling.traversal import Traversal, cause, reason_to_skip
 
 CANCELLED = Halt("cancelled", "the run was cancelled")
@@ -41,70 +41,78 @@ _STEP_CANCELLED = "it was cancelled"
 
 
 @dataclass(slots=True)
-class Flight:
+class InFlightBatch:
     """A batch that is out: `steps` maps the places not yet reported to their steps."""
 
     worker: str
     is_teardown: bool
-    steps: dict[int, Step]
+    steps: dict[int, StepState]
     end: int
     pool: str | None = None
 
 
 class RunMachine:
     def __init__(
-        self, graph: Graph, setup: RunSetup, snapshot: Snapshot, durations: Durations
+        self,
+        graph: Graph,
+        config: MachineConfig,
+        snapshot: RunSnapshot,
+        durations: DurationEstimates,
     ) -> None:
-        self.graph, self.setup = graph, setup
-        self.flights: dict[str, Flight] = {}
-        self.ready_by_lane: dict[Lane, int] = {}
+        self.graph, self.config = graph, config
+        self.in_flight: dict[str, InFlightBatch] = {}
+        self.ready_counts: dict[Requirements, int] = {}
         self.halt = snapshot.halt
         self.is_finished = False
         self._durations = durations
         self._now = 0.0
-        self._turns = count(1)
-        self._timers: list[tuple[float, int, Step]] = []
+        self._sequence = count(1)
+        self._timers: list[tuple[float, int, StepState]] = []
         self._cancelled = list(snapshot.cancelled)
         self._is_halt_applied = False
         self._first_failure: tuple[float, Failure | None] | None = None
         self._halts: list[tuple[float, Halt]] = []
         self._records: dict[str, StepRecord] = {}
-        self._commands: list[Command] = []
+        self._instructions: list[Instruction] = []
 
         # What the store knew is adopted step by step, as the traversal reaches it.
         self._stored = snapshot.records
-        self._out: dict[str, tuple[Flight, int, StepRecord]] = {}
-        for held in snapshot.batches:
-            batch = held.batch
-            flight = Flight(batch.worker, batch.is_teardown, {}, held.end)
-            self.flights[batch.token] = flight
-            for place in range(held.done, held.end):
-                order = batch.orders[place]
-                earlier = StepRecord("pending", order.earlier, forgiven=order.forgiven)
-                self._out[order.key] = (flight, place, earlier)
-                self._stored.pop(order.key, None)
+        self._out: dict[str, tuple[InFlightBatch, int, StepRecord]] = {}
+        for stored_batch in snapshot.batches:
+            batch = stored_batch.batch
+            sent = InFlightBatch(batch.worker, batch.is_teardown, {}, stored_batch.end)
+            self.in_flight[batch.token] = sent
+            for index in range(stored_batch.cursor, stored_batch.end):
+                request = batch.requests[index]
+                earlier = StepRecord(
+                    "pending",
+                    request.earlier,
+                    attempts_before_resume=request.attempts_before_resume,
+                )
+                self._out[request.key] = (sent, index, earlier)
+                self._stored.pop(request.key, None)
 
-        top, self.shapes = lay_out(graph, setup.facts.shipped, setup.keep_all)
-        if setup.history:
-            for shape in self.shapes:
-                shape.seconds = setup.history.get(shape.node.id)
-        self._ready: policies.ReadySteps = (
-            policies.built_in(setup.policy, self.shapes, durations)
-            if isinstance(setup.policy, str)
-            else Chooser(setup.policy)
+        top, self.templates = lay_out(graph, config.execution.shipped, config.keep_all)
+        if config.history:
+            for template in self.templates:
+                template.seconds = config.history.get(template.node.id)
+        self._ready: policies.ReadyQueue = (
+            policies.built_in(config.policy, self.templates, durations)
+            if isinstance(config.policy, str)
+            else PolicyAdapter(config.policy)
         )
-        self._traversal = Traversal(top, self._created, keep_all=setup.keep_all)
-        if not self._ready.sees_ahead:
+        self._traversal = Traversal(top, self._created, keep_all=config.keep_all)
+        if not self._ready.allows_lookahead:
             self._traversal.window = math.inf  # barriers and users' policies need every instance
         self._traversal.start()
 
-    def handle(self, event: Event, now: float) -> list[Command]:
+    def handle(self, event: Event, now: float) -> list[Instruction]:
         """Take in an event. One that comes twice, or too late, does nothing."""
         if self.is_finished:
             return []
         self._now = now
         match event:
-            case Report():
+            case BatchReport():
                 self._reported(event)
             case CancelRun():
                 self._halts.append((now, CANCELLED))
@@ -113,43 +121,45 @@ class RunMachine:
         self._advance()
         return self._drain()
 
-    def peek(self, is_open: policies.IsOpen) -> Step | None:
+    def peek(self, is_open: policies.IsOpen) -> StepState | None:
         """The step that should start next, among those whose lane is open."""
         return self._ready.best(is_open) if self.room() else None
 
     def has_ready_steps(self) -> bool:
-        return any(self.ready_by_lane.values())
+        return any(self.ready_counts.values())
 
     def room(self) -> float:
-        return (self.setup.max_concurrent or math.inf) - len(self.flights)
+        return (self.config.max_concurrent or math.inf) - len(self.in_flight)
 
-    def send(self, first: Step, offer: batching.Offer, worker: str, token: str) -> Batch:
+    def send(self, first: StepState, slot: batching.FreeSlot, worker: str, token: str) -> Batch:
         """Make a batch that begins with the step from `peek`."""
-        steps = batching.fill(first, self._ready, offer, self._durations, self._may_follow)
+        steps = batching.fill(first, self._ready, slot, self._durations, self._may_follow)
         for step in steps:
             if not step.waits_for:
-                self.ready_by_lane[step.shape.lane] -= 1
-        is_teardown = bool(first.shape.options.always)
-        places, pool = dict(enumerate(steps)), first.shape.lane.pool
-        self.flights[token] = Flight(worker, is_teardown, places, len(steps), pool)
-        orders = batching.orders_for(steps)
-        return Batch(token, self.setup.run_id, worker, orders, self.setup.facts, is_teardown)
+                self.ready_counts[step.template.requirements] -= 1
+        is_teardown = bool(first.template.options.always)
+        indexes, pool = dict(enumerate(steps)), first.template.requirements.pool
+        self.in_flight[token] = InFlightBatch(worker, is_teardown, indexes, len(steps), pool)
+        requests = batching.requests_for(steps)
+        return Batch(
+            token, self.config.run_id, worker, requests, self.config.execution, is_teardown
+        )
 
     def wake_at(self) -> float:
         """When a `Tick` will next have something to do."""
         if self.halt is None and self._policy_fault():
             return 0.0
-        deadline = self.setup.deadline if self._is_unstopped() else None
+        deadline = self.config.deadline if self._is_unstopped() else None
         return min(self._timers[0][0] if self._timers else math.inf, deadline or math.inf)
 
-    def live_steps(self) -> Iterator[Step]:
+    def live_steps(self) -> Iterator[StepState]:
         return self._traversal.live_steps()
 
     def is_cancelled(self, key: str) -> bool:
         return any(is_within(key, step) for step in self._cancelled)
 
     def progress(self, seconds_left: float | None = None) -> Progress:
-        ready = sum(self.ready_by_lane.values())
+        ready = sum(self.ready_counts.values())
         return Progress(**self._traversal.counts, ready=ready, seconds_left=seconds_left)
 
     def dismantle(self) -> None:
@@ -158,23 +168,23 @@ class RunMachine:
 
     # Events
 
-    def _reported(self, report: Report) -> None:
-        if (flight := self.flights.get(report.token)) is None:
+    def _reported(self, report: BatchReport) -> None:
+        if (sent := self.in_flight.get(report.token)) is None:
             return
-        for place, record in enumerate(report.records, report.first):
-            if step := flight.steps.pop(place, None):
-                if record.status == "succeeded" and not record.reused:
+        for index, record in enumerate(report.records, report.first):
+            if step := sent.steps.pop(index, None):
+                if record.status == "succeeded" and not record.is_memo_hit:
                     last = record.attempts[-1]
-                    self._durations.observe(step.shape, (last.ended_at or 0) - last.started_at)
+                    self._durations.observe(step.template, (last.ended_at or 0) - last.started_at)
                 self._attempt_ended(step, record, self._now)
-        if report.end < flight.end:
-            for place in range(report.end, flight.end):
-                if step := flight.steps.pop(place, None):
+        if report.end < sent.end:
+            for index in range(report.end, sent.end):
+                if step := sent.steps.pop(index, None):
                     step.is_suspect |= report.is_lost
                     self._requeue(step)
-            flight.end = report.end
-        if not flight.steps:
-            del self.flights[report.token]
+            sent.end = report.end
+        if not sent.steps:
+            del self.in_flight[report.token]
 
     def _cancel_step(self, name: str) -> None:
         self._cancelled.append(name)
@@ -188,7 +198,7 @@ class RunMachine:
         while self._timers and self._timers[0][0] <= self._now:
             if (step := heappop(self._timers)[2]).phase is Phase.BACKOFF:
                 self._requeue(step)
-        if self._is_unstopped() and self._now >= (self.setup.deadline or math.inf):
+        if self._is_unstopped() and self._now >= (self.config.deadline or math.inf):
             error = Failure(None, "RunTimeout", "the run took longer than its timeout")
             self._halts.append((self._now, Halt("failed", "the run timed out", error)))
         while True:
@@ -199,7 +209,7 @@ class RunMachine:
         if traversal.is_over:
             self._finish()
 
-    def _settle(self, step: Step) -> None:
+    def _settle(self, step: StepState) -> None:
         """Decide about a step whose parents have all ended."""
         if step.phase is not Phase.PENDING:
             return
@@ -211,35 +221,35 @@ class RunMachine:
         else:
             step.phase = Phase.READY
             step.ready_at = step.ready_at or self._now  # one that is handed back has waited since
-            step.turn = step.turn or next(self._turns)
-            lane = step.shape.lane
-            self.ready_by_lane[lane] = self.ready_by_lane.get(lane, 0) + 1
+            step.sequence = step.sequence or next(self._sequence)
+            requirements = step.template.requirements
+            self.ready_counts[requirements] = self.ready_counts.get(requirements, 0) + 1
             self._ready.add(step)
 
-    def _obstacle(self, step: Step) -> StepRecord | None:
+    def _obstacle(self, step: StepState) -> StepRecord | None:
         if self._cancelled and self.is_cancelled(step.key):
             return StepRecord("cancelled", reason=_STEP_CANCELLED)
-        record = reason_to_skip(step) if step.shape.parents else None
-        if record is None and self.halt and not step.shape.options.always:
-            has_run = step.record and len(step.record.attempts) > step.record.forgiven
+        record = reason_to_skip(step) if step.template.parents else None
+        if record is None and self.halt and not step.template.options.always:
+            has_run = step.record and len(step.record.attempts) > step.record.attempts_before_resume
             return StepRecord(
                 "cancelled" if has_run else "skipped", reason=self.halt.reason, blocks=True
             )
         return record
 
-    def _map_obstacle(self, gather: Step) -> str | None:
+    def _map_obstacle(self, gather: StepState) -> str | None:
         if self._stored or self._out:
             return None  # some instance may have run already, and must be found
         if self._cancelled and self.is_cancelled(gather.key):
             return f"step {gather.key!r} was cancelled"
-        return self.halt.reason if self.halt and not gather.shape.options.always else None
+        return self.halt.reason if self.halt and not gather.template.options.always else None
 
-    def _may_follow(self, step: Step) -> bool:
+    def _may_follow(self, step: StepState) -> bool:
         """A follower of a step that is tried again may still be out with the first batch."""
         is_free = step.phase is Phase.PENDING and step.key not in self._stored
         return is_free and self._obstacle(step) is None
 
-    def _attempt_ended(self, step: Step, record: StepRecord, at: float) -> None:
+    def _attempt_ended(self, step: StepState, record: StepRecord, at: float) -> None:
         if record.status in ("succeeded", "skipped"):
             self._end(step, record)
             return
@@ -253,7 +263,7 @@ class RunMachine:
             step.is_suspect |= record.attempts[-1].outcome == "lost"
             if wait and not self._obstacle(step):
                 step.phase, step.ready_at = Phase.BACKOFF, at + wait
-                heappush(self._timers, (at + wait, next(self._turns), step))
+                heappush(self._timers, (at + wait, next(self._sequence), step))
                 self._ready.deferred(step)
             else:
                 self._requeue(step)
@@ -263,46 +273,50 @@ class RunMachine:
         else:
             self._end(step, record)
 
-    def _retry_delay(self, step: Step, record: StepRecord) -> float | None:
-        return retries.delay(record, step.shape.options, f"{self.setup.run_id}/{step.key}")
+    def _retry_delay(self, step: StepState, record: StepRecord) -> float | None:
+        return retries.delay(record, step.template.options, f"{self.config.run_id}/{step.key}")
 
-    def _requeue(self, step: Step) -> None:
+    def _requeue(self, step: StepState) -> None:
         step.phase = Phase.PENDING
         if not step.waits_for:
             self._traversal.due.append(step)
 
-    def _decide(self, step: Step, record: StepRecord) -> None:
+    def _decide(self, step: StepState, record: StepRecord) -> None:
         """End a step on the machine's own word, keeping the attempts that it has had."""
         if earlier := step.record:
-            record = structs.replace(record, attempts=earlier.attempts, forgiven=earlier.forgiven)
+            record = structs.replace(
+                record,
+                attempts=earlier.attempts,
+                attempts_before_resume=earlier.attempts_before_resume,
+            )
         self._records[step.key] = record
         self._end(step, record)
 
-    def _end(self, step: Step, record: StepRecord) -> None:
+    def _end(self, step: StepState, record: StepRecord) -> None:
         if step.phase is Phase.READY:
-            self.ready_by_lane[step.shape.lane] -= 1
+            self.ready_counts[step.template.requirements] -= 1
         self._traversal.end(step, record)
         self._ready.ended(step)
-        if record.status in ("failed", "cancelled") and step.shape.options.on_failure != "warn":
+        if record.status in ("failed", "cancelled") and step.template.options.on_failure != "warn":
             self._note_failure(step, record)
 
-    def _note_failure(self, step: Step, record: StepRecord) -> None:
+    def _note_failure(self, step: StepState, record: StepRecord) -> None:
         at, error = math.inf, None
         if record.status == "failed":
             at, error = record.attempts[-1].ended_at or 0.0, record.attempts[-1].error
-            on_failure = step.shape.options.on_failure or "abort"
+            on_failure = step.template.options.on_failure or "abort"
             if on_failure != "skip_downstream":
                 halt = Halt("failed", cause(step, record), error, on_failure == "abort")
                 self._halts.append((at, halt))
         if self._first_failure is None or at < self._first_failure[0]:
             self._first_failure = (at, error)
 
-    def _created(self, steps: Sequence[Step]) -> None:
+    def _created(self, steps: Sequence[StepState]) -> None:
         for step in steps if self._out else ():
             if out := self._out.pop(step.key, None):
-                flight, place, step.record = out
-                flight.steps[place] = step
-                step.phase, flight.pool = Phase.SENT, step.shape.lane.pool
+                sent, index, step.record = out
+                sent.steps[index] = step
+                step.phase, sent.pool = Phase.SENT, step.template.requirements.pool
         self._ready.created(steps)
 
     # Stopping
@@ -311,7 +325,7 @@ class RunMachine:
         return self.halt is None or not self.halt.stops_running
 
     def _policy_fault(self) -> Failure | None:
-        return self._ready.fault if isinstance(self._ready, Chooser) else None
+        return self._ready.fault if isinstance(self._ready, PolicyAdapter) else None
 
     def _apply_halt(self) -> bool:
         """The first reason to halt is the one kept; a later one can only make the halt harder."""
@@ -324,7 +338,7 @@ class RunMachine:
             self._halts.clear()
             if halt != self.halt:
                 self.halt, self._is_halt_applied = halt, False
-                self._commands.append(Stop(self.setup.run_id, halt))
+                self._instructions.append(StoreHalt(self.config.run_id, halt))
         if self._is_halt_applied:
             return False
         self._is_halt_applied = True
@@ -340,33 +354,33 @@ class RunMachine:
         self._timers = [timer for timer in sorted(self._timers) if timer[2].phase is Phase.BACKOFF]
 
     def _recall_cancelled(self) -> None:
-        for token, flight in self.flights.items():
-            halt = None if flight.is_teardown else self.halt
-            keys = [step.key for step in flight.steps.values()]
+        for token, sent in self.in_flight.items():
+            halt = None if sent.is_teardown else self.halt
+            keys = [step.key for step in sent.steps.values()]
             if not (halt and halt.stops_running):
                 keys = [key for key in keys if self.is_cancelled(key)]
             if halt or keys:
-                self._commands.append(Recall(self.setup.run_id, token, keys))
+                self._instructions.append(RecallBatch(self.config.run_id, token, keys))
 
     def _finish(self) -> None:
         self.is_finished = True
-        run_id = self.setup.run_id
+        run_id = self.config.run_id
         if self.halt:
-            self._commands.append(Finish(run_id, self.halt.status, self.halt.error))
+            self._instructions.append(FinishRun(run_id, self.halt.status, self.halt.error))
         elif self._first_failure:
-            self._commands.append(Finish(run_id, "partial", self._first_failure[1]))
+            self._instructions.append(FinishRun(run_id, "partial", self._first_failure[1]))
         else:
             self._traversal.forgo_resume()
-            self._commands.append(Finish(run_id, "succeeded", None))
+            self._instructions.append(FinishRun(run_id, "succeeded", None))
 
-    def _drain(self) -> list[Command]:
+    def _drain(self) -> list[Instruction]:
         """A halt is stored before the steps that it skips, and the end comes last."""
-        commands, self._commands = self._commands, []
-        last = [commands.pop()] if self.is_finished else []
+        instructions, self._instructions = self._instructions, []
+        last = [instructions.pop()] if self.is_finished else []
         if self._records:
-            commands.append(Record(self.setup.run_id, self._records))
+            instructions.append(StoreRecords(self.config.run_id, self._records))
             self._records = {}
         if self._traversal.released:
-            commands.append(Release(self.setup.run_id, self._traversal.released))
+            instructions.append(ReleaseValues(self.config.run_id, self._traversal.released))
             self._traversal.released = []
-        return commands + last
+        return instructions + last

@@ -8,72 +8,72 @@ from heapq import heappop, heappush
 from statistics import fmean
 from typing import Protocol, TypeAlias
 
-from dagrun.scheduling.durations import Durations
-from dagrun.scheduling.layout import Lane, Phase, Shape, Step
+from dagrun.scheduling.durations import DurationEstimates
+from dagrun.scheduling.steps import Phase, Requirements, StepState, StepTemplate
 
 BUILT_IN = ("critical-path", "fifo", "priority", "waves")
 
 _NOISE_SECONDS = 0.002
 
-IsOpen: TypeAlias = Callable[[Lane], bool]
-Entry: TypeAlias = tuple[int, int, Step]
+IsOpen: TypeAlias = Callable[[Requirements], bool]
+Entry: TypeAlias = tuple[int, int, StepState]
 
 
-class ReadySteps(Protocol):
+class ReadyQueue(Protocol):
     """A run's ready steps, and the policy that picks among them."""
 
     # Whether batches may be filled by rank, and whether they may reach steps that are not ready.
     allows_batches: bool
-    sees_ahead: bool
+    allows_lookahead: bool
 
-    def created(self, steps: Sequence[Step]) -> None: ...
-    def deferred(self, step: Step) -> None: ...
-    def add(self, step: Step) -> None: ...
-    def best(self, is_open: IsOpen) -> Step | None: ...
-    def take(self, step: Step) -> None: ...
-    def ended(self, step: Step) -> None: ...
-    def __iter__(self) -> Iterator[Step]: ...
+    def created(self, steps: Sequence[StepState]) -> None: ...
+    def deferred(self, step: StepState) -> None: ...
+    def add(self, step: StepState) -> None: ...
+    def best(self, is_open: IsOpen) -> StepState | None: ...
+    def take(self, step: StepState) -> None: ...
+    def ended(self, step: StepState) -> None: ...
+    def __iter__(self) -> Iterator[StepState]: ...
 
 
-class Ranked:
+class RankedQueue:
     """Lowest rank first, then first ready. Steps of a blocked lane wait aside, in their order."""
 
     allows_batches = True
-    sees_ahead = True
+    allows_lookahead = True
 
     def __init__(self) -> None:
         self._heap: list[Entry] = []
-        self._aside: dict[Lane, list[Entry]] = {}
+        self._aside: dict[Requirements, list[Entry]] = {}
 
-    def created(self, steps: Sequence[Step]) -> None:
+    def created(self, steps: Sequence[StepState]) -> None:
         pass
 
-    def deferred(self, step: Step) -> None:
+    def deferred(self, step: StepState) -> None:
         pass
 
-    def ended(self, step: Step) -> None:
+    def ended(self, step: StepState) -> None:
         pass
 
-    def add(self, step: Step) -> None:
-        heappush(self._heap, (step.shape.rank, step.turn, step))
+    def add(self, step: StepState) -> None:
+        heappush(self._heap, (step.template.rank, step.sequence, step))
 
-    def best(self, is_open: IsOpen) -> Step | None:
+    def best(self, is_open: IsOpen) -> StepState | None:
         heap, best = self._heap, None
         while best is None and _drop_ended(heap):
-            if is_open(lane := heap[0][2].shape.lane):
+            if is_open(requirements := heap[0][2].template.requirements):
                 best = heap[0]
             else:
-                heappush(self._aside.setdefault(lane, []), heappop(heap))
-        for lane, aside in self._aside.items():
-            if _drop_ended(aside) and (best is None or aside[0] < best) and is_open(lane):
+                heappush(self._aside.setdefault(requirements, []), heappop(heap))
+        for requirements, aside in self._aside.items():
+            if _drop_ended(aside) and (best is None or aside[0] < best) and is_open(requirements):
                 best = aside[0]
         return best[2] if best else None
 
-    def take(self, step: Step) -> None:
+    def take(self, step: StepState) -> None:
         is_on_top = self._heap and self._heap[0][2] is step
-        heappop(self._heap if is_on_top else self._aside[step.shape.lane])
+        heappop(self._heap if is_on_top else self._aside[step.template.requirements])
 
-    def __iter__(self) -> Iterator[Step]:
+    def __iter__(self) -> Iterator[StepState]:
         entries = [entry for heap in (self._heap, *self._aside.values()) for entry in heap]
         return (step for _, _, step in entries if step.phase is Phase.READY)
 
@@ -85,68 +85,83 @@ def _drop_ended(heap: list[Entry]) -> bool:
     return bool(heap)
 
 
-class Waves(Ranked):
+class WaveQueue(RankedQueue):
     """No step starts until every step of the waves before its own has ended."""
 
-    sees_ahead = False
+    allows_lookahead = False
 
     def __init__(self) -> None:
         super().__init__()
         self._unfinished: Counter[int] = Counter()
         self._wave = 0
 
-    def created(self, steps: Sequence[Step]) -> None:
-        self._unfinished.update(step.shape.node.wave for step in steps)
+    def created(self, steps: Sequence[StepState]) -> None:
+        self._unfinished.update(step.template.node.wave for step in steps)
 
-    def ended(self, step: Step) -> None:
-        self._unfinished[step.shape.node.wave] -= 1
+    def ended(self, step: StepState) -> None:
+        self._unfinished[step.template.node.wave] -= 1
 
-    def best(self, is_open: IsOpen) -> Step | None:
+    def best(self, is_open: IsOpen) -> StepState | None:
         step = super().best(is_open)
         if step is None:
             return None
-        while self._wave < step.shape.node.wave and not self._unfinished[self._wave]:
+        while self._wave < step.template.node.wave and not self._unfinished[self._wave]:
             self._wave += 1
-        return step if step.shape.node.wave <= self._wave else None
+        return step if step.template.node.wave <= self._wave else None
 
 
-def built_in(name: str, shapes: Sequence[Shape], durations: Durations) -> ReadySteps:
+def built_in(
+    name: str, templates: Sequence[StepTemplate], durations: DurationEstimates
+) -> ReadyQueue:
     """Rank the shapes as the named policy would. Ties keep the plan's order."""
     if name == "fifo":
-        return Ranked()
-    then: Sequence[float] = [0] * len(shapes)
+        return RankedQueue()
+    then: Sequence[float] = [0] * len(templates)
     if name == "critical-path":
-        then = remaining_paths(shapes, durations)
+        then = remaining_paths(templates, durations)
     by_wave = name == "waves"
     keys = [
-        (shape.node.wave if by_wave else 0, -(shape.options.priority or 0), -then[index], index)
-        for index, shape in enumerate(shapes)
+        (
+            template.node.wave if by_wave else 0,
+            -(template.options.priority or 0),
+            -then[index],
+            index,
+        )
+        for index, template in enumerate(templates)
     ]
     for rank, (*_, index) in enumerate(sorted(keys)):
-        shapes[index].rank = rank
-    return Waves() if by_wave else Ranked()
+        templates[index].rank = rank
+    return WaveQueue() if by_wave else RankedQueue()
 
 
-def remaining_paths(shapes: Sequence[Shape], durations: Durations) -> list[float]:
+def remaining_paths(templates: Sequence[StepTemplate], durations: DurationEstimates) -> list[float]:
     """For each node, the longest path from its start to the end of the run.
 
     A step that nothing is known about counts as an average one, so with no knowledge at all the
     length of a path is its depth.
     """
-    guesses = [_without_noise(shape, durations.likely(shape)) for shape in shapes]
-    known = [g for g, shape in zip(guesses, shapes, strict=True) if g and shape.lane.skill]
+    guesses = [_without_noise(template, durations.likely(template)) for template in templates]
+    known = [
+        g
+        for g, template in zip(guesses, templates, strict=True)
+        if g and template.requirements.required_task
+    ]
     average = fmean(known) if known else 1.0
-    lengths = [0.0] * len(shapes)
-    for index in reversed(range(len(shapes))):
+    lengths = [0.0] * len(templates)
+    for index in reversed(range(len(templates))):
         guess = guesses[index]
         length = lengths[index] = lengths[index] + (average if guess is None else guess)
-        for edge in shapes[index].node.edges:
+        for edge in templates[index].node.edges:
             if length > lengths[edge.parent]:
                 lengths[edge.parent] = length
     return lengths
 
 
-def _without_noise(shape: Shape, seconds: float | None) -> float | None:
+def _without_noise(template: StepTemplate, seconds: float | None) -> float | None:
     """Very short steps count alike. They then run level by level, which takes fewest commits."""
-    is_measured = seconds is not None and shape.lane.skill and shape.options.estimate is None
+    is_measured = (
+        seconds is not None
+        and template.requirements.required_task
+        and template.options.estimate is None
+    )
     return max(seconds or 0, _NOISE_SECONDS) if is_measured else seconds

@@ -6,7 +6,7 @@ import zlib
 
 from msgspec import structs
 
-from dagrun.model.pipeline import Options
+from dagrun.model.options import Options
 from dagrun.model.records import Outcome, StepRecord
 
 MOST_DEATHS = 3
@@ -16,7 +16,7 @@ _JITTER = 0.25
 
 
 def count(record: StepRecord | None, outcome: Outcome) -> int:
-    attempts = record.attempts[record.forgiven :] if record else ()
+    attempts = record.attempts[record.attempts_before_resume :] if record else ()
     return sum(attempt.outcome == outcome for attempt in attempts)
 
 

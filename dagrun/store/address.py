@@ -52,7 +52,7 @@ def _parse(url: str) -> Address:
         raise ValueError("a /, ? or # in a password must be percent-encoded.")
     login, _, rest = rest.rpartition("@") if not rest.startswith("/") else ("", "", rest)
     username, _, password = login.partition(":")
-    place, _, query = rest.partition("?")
+    index, _, query = rest.partition("?")
     options = dict(parse_qsl(query))
     for name in options.keys() - set(_OPTIONS):
         hint = did_you_mean(name, _OPTIONS) or f" The options are {', '.join(_OPTIONS)}."
@@ -62,9 +62,9 @@ def _parse(url: str) -> Address:
     socket = service = None
     db = options.get("db") or options.get("virtual_host")
     if scheme in _SOCKET_SCHEMES:
-        socket = unquote(place)
+        socket = unquote(index)
     else:
-        names, *path = place.rstrip("/").split("/")
+        names, *path = index.rstrip("/").split("/")
         hosts = tuple(_host(name, _DEFAULT_PORTS[scheme]) for name in names.split(","))
         if scheme == "sentinel":
             if not path:

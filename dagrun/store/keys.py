@@ -8,7 +8,7 @@ from typing import NamedTuple
 class RunKeys(NamedTuple):
     """The keys of one run, in the order that the scripts' prelude takes them."""
 
-    head: str  # hash: format, spec, status, times, halt, progress
+    summary: str  # hash: format, spec, status, times, halt, progress
     values: str  # hash: key -> a value, or a pointer to a large one
     large: str  # hash: key -> its blob's name, or "" if it is in pieces under `large:<key>`
     records: str  # hash: step -> how it ended
@@ -41,15 +41,17 @@ class Keys:
         self.policies = prefix + "policies"  # the users' policies that the last leader had
         self.workers = prefix + "workers"  # hash: name -> what it can do
         self.beats = prefix + "beats"  # hash: name -> when it last spoke, and what it holds
-        self.deaf = prefix + "deaf"  # set of the workers that should reconnect to the broker
+        self.needs_reconnect = (
+            prefix + "deaf"
+        )  # set of the workers that should reconnect to the broker
         self.broker_prefix = prefix + "broker:"
 
     def in_scope(self, scope: str) -> Keys:
         return Keys(self.namespace, scope)
 
     def run(self, run_id: str) -> RunKeys:
-        head = f"{self.namespace}:run:{run_id}"
-        return RunKeys(head, *[f"{head}:{part}" for part in RunKeys._fields[1:]])
+        summary = f"{self.namespace}:run:{run_id}"
+        return RunKeys(summary, *[f"{summary}:{part}" for part in RunKeys._fields[1:]])
 
     def staged(self, name: str) -> str:
         """The pieces of a large value on their way in. They expire unless a commit takes them."""

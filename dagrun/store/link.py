@@ -15,7 +15,7 @@ from dagrun.settings import masked
 from dagrun.store.address import Address, parse_address
 
 T = TypeVar("T")
-Command: TypeAlias = Sequence[Any]
+RedisCommand: TypeAlias = Sequence[Any]
 
 REPLY_SECONDS = 5.0
 _CONNECT_SECONDS = 3.0
@@ -34,11 +34,11 @@ class Denied(Unreachable):
     """Redis refuses the credentials. Trying again at once will not help."""
 
 
-class Deposed(DagrunError):
+class LeadershipLost(DagrunError):
     """Another coordinator leads now."""
 
 
-class Link:
+class RedisLink:
     def __init__(self, url: str) -> None:
         self.where = masked(url)
         self.pool: Any = _pool_for(parse_address(url))
@@ -47,7 +47,7 @@ class Link:
     def call(self, *command: Any) -> Any:
         return self.call_many([command])[0]
 
-    def call_many(self, commands: Sequence[Command], *, is_urgent: bool = False) -> list[Any]:
+    def call_many(self, commands: Sequence[RedisCommand], *, is_urgent: bool = False) -> list[Any]:
         """Send commands in one round trip. They are not a transaction."""
         if not commands:
             return []
@@ -112,7 +112,7 @@ class Link:
             return error
         text = str(error).rstrip(".")
         if "DEPOSED" in text:
-            return Deposed("another coordinator leads now")
+            return LeadershipLost("another coordinator leads now")
         if isinstance(error, exceptions.OutOfMemoryError) or "OOM " in text:
             fix = "Raise its maxmemory, or delete old runs."
             return StoreFull(f"Redis at {self.where} is full. {fix}")
@@ -130,7 +130,7 @@ class Link:
 class Listener:
     """Follows a stream. Redis times a blocking read only to 0.1 s, so the wait is timed here."""
 
-    def __init__(self, link: Link, stream: str, after: bytes = b"0") -> None:
+    def __init__(self, link: RedisLink, stream: str, after: bytes = b"0") -> None:
         self.position = after
         self._link = link
         self._stream = stream

@@ -7,19 +7,20 @@ from contextlib import suppress
 
 from dagrun.errors import DagrunError
 from dagrun.store.keys import Keys
-from dagrun.store.link import Link, StoreFull
-from dagrun.store.values import Data, Values
+from dagrun.store.link import RedisLink, StoreFull
+from dagrun.store.values import Values
+from dagrun.values import Encoded
 
 
-class Memo:
+class MemoStore:
     """A failure here is a miss: the step runs, as it would have with no memo."""
 
-    def __init__(self, link: Link, keys: Keys, values: Values) -> None:
+    def __init__(self, link: RedisLink, keys: Keys, values: Values) -> None:
         self._link = link
         self._keys = keys
         self._values = values
 
-    def get(self, key: str) -> Data | None:
+    def get(self, key: str) -> Encoded | None:
         name = self._keys.memo(key)
         with suppress(DagrunError):
             size, version = self._link.call("HMGET", name, "size", "version")
@@ -28,7 +29,7 @@ class Memo:
                 return data
         return None
 
-    def put(self, key: str, data: Data, seconds: float) -> None:
+    def put(self, key: str, data: Encoded, seconds: float) -> None:
         name, staged = self._keys.memo(key), self._keys.staged(os.urandom(8).hex())
         with suppress(DagrunError):
             try:

@@ -8,14 +8,14 @@ from dagrun.model.records import FORMAT_VERSION
 from dagrun.model.runs import RunSpec
 from dagrun.store.blobs import Blobs
 from dagrun.store.keys import Keys
-from dagrun.store.link import Link
+from dagrun.store.link import RedisLink
 from dagrun.store.scripts import script
 
 _AT_ONCE = 200
 
 
 class Removal:
-    def __init__(self, link: Link, keys: Keys, blobs: Blobs) -> None:
+    def __init__(self, link: RedisLink, keys: Keys, blobs: Blobs) -> None:
         self._link = link
         self._keys = keys
         self._blobs = blobs
@@ -23,17 +23,19 @@ class Removal:
     def delete(self, run_id: str) -> bool:
         """Remove all of an ended run. Return False if it is live, or is a newer dagrun's."""
         keys, run = self._keys, self._keys.run(run_id)
-        format, spec, has_blobs = self._link.call("HMGET", run.head, "format", "spec", "has_blobs")
+        format, spec, has_blobs = self._link.call(
+            "HMGET", run.summary, "format", "spec", "has_blobs"
+        )
         if format and int(format) > FORMAT_VERSION:
             return False
-        stamp = folder = ""
+        generation = folder = ""
         if spec:
-            facts = msgpack.decode(spec, type=RunSpec).facts
-            stamp = facts.stamp
+            execution = msgpack.decode(spec, type=RunSpec).execution
+            generation = execution.generation
             if has_blobs or self._blobs:  # an attempt that died may have left one
-                folder = keys.blob_folder(run_id, facts.nonce)
+                folder = keys.blob_folder(run_id, execution.nonce)
         shared = (keys.runs, keys.expiry, keys.trash)
-        return bool(self._link.call(*script("delete", (*run, *shared), run_id, stamp, folder)))
+        return bool(self._link.call(*script("delete", (*run, *shared), run_id, generation, folder)))
 
     def sweep(self) -> None:
         """Remove the runs that have expired, and the blobs that nothing points to."""

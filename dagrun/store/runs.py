@@ -4,23 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from msgspec import msgpack
 
 from dagrun.errors import FormatError, Unreachable
+from dagrun.model.batches import Halt, Progress
 from dagrun.model.graph import PLAN_KEY, Graph
 from dagrun.model.records import FORMAT_VERSION, Failure, StepRecord
-from dagrun.model.runs import RunHead, RunSpec
-from dagrun.model.work import Halt, Progress
-from dagrun.scheduling.messages import Snapshot
+from dagrun.model.runs import ResumeChanges, RunSnapshot, RunSpec, RunSummary
 from dagrun.store.batches import Batches
 from dagrun.store.formats import check_format
 from dagrun.store.keys import Keys
-from dagrun.store.link import REPLY_SECONDS, Link, Listener, StoreFull, pairs, server_time
+from dagrun.store.link import REPLY_SECONDS, Listener, RedisLink, StoreFull, pairs, server_time
 from dagrun.store.scripts import script
-from dagrun.store.values import Data, ValueGone, Values
+from dagrun.store.values import ValueGone, Values
+from dagrun.values import Encoded
 
 _decode_graph = msgpack.Decoder(Graph).decode
 _decode_spec = msgpack.Decoder(RunSpec).decode
@@ -30,28 +30,18 @@ _NOTHING = msgpack.encode(None)
 
 
 @dataclass(frozen=True)
-class Rewind:
-    """What a resume changes in a run, which must still have this stamp."""
-
-    stamp: str = ""
-    dropped_values: Sequence[str] = ()
-    records: Mapping[str, StepRecord] = field(default_factory=dict)
-    dropped_records: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
 class StoredRun:
     """All that a run's state machine is built from."""
 
-    head: RunHead
+    summary: RunSummary
     graph: Graph
-    snapshot: Snapshot
+    snapshot: RunSnapshot
     is_cancelled: bool
     history: Mapping[str, float]
 
 
 class Runs:
-    def __init__(self, link: Link, keys: Keys, values: Values) -> None:
+    def __init__(self, link: RedisLink, keys: Keys, values: Values) -> None:
         self._link = link
         self._keys = keys
         self._values = values
@@ -61,11 +51,17 @@ class Runs:
         check_format(self._link.call("GET", self._keys.format), "the store")
 
     def submit(
-        self, run_id: str, spec: RunSpec, values: Mapping[str, Data], rewind: Rewind | None = None
+        self,
+        run_id: str,
+        spec: RunSpec,
+        values: Mapping[str, Encoded],
+        changes: ResumeChanges | None = None,
     ) -> bool:
         """Write a whole run, or nothing. Return False if the id is another submit's."""
-        keys, rewind = self._keys, rewind or Rewind()
-        parcel = self._values.pack(run_id, spec.facts.nonce, spec.facts.stamp, values.items())
+        keys, changes = self._keys, changes or ResumeChanges()
+        staged = self._values.pack(
+            run_id, spec.execution.nonce, spec.execution.generation, values.items()
+        )
         try:
             format, time = self._link.call_many([("GET", keys.format), ("TIME",)])
             check_format(format, "the store")
@@ -74,46 +70,50 @@ class Runs:
                 "submit",
                 (*keys.run(run_id), *shared),
                 *(run_id, FORMAT_VERSION, keys.scope, msgpack.encode(spec)),
-                *(spec.facts.stamp, rewind.stamp, server_time(time) + REPLY_SECONDS * 0.8),
-                *(parcel.values, parcel.large, list(rewind.dropped_values)),
-                *(flattened(rewind.records), list(rewind.dropped_records)),
+                *(
+                    spec.execution.generation,
+                    changes.generation,
+                    server_time(time) + REPLY_SECONDS * 0.8,
+                ),
+                *(staged.values, staged.large, list(changes.dropped_values)),
+                *(flattened(changes.fresh_records), list(changes.dropped_records)),
             )
             verdict = self._link.call(*command)
         except (FormatError, StoreFull):
-            self._values.discard(parcel)
+            self._values.discard(staged)
             raise
-        self._values.discard(parcel)
+        self._values.discard(staged)
         if verdict == b"late":
             raise Unreachable(f"Redis at {self._link.where} was too slow to take the run.")
         return bool(verdict == b"accepted")
 
-    def cancel(self, head: RunHead, step: str | None = None) -> bool:
+    def cancel(self, summary: RunSummary, step: str | None = None) -> bool:
         """Return False if the run has already ended."""
-        keys = (*self._keys.run(head.run_id), self._keys.in_scope(head.scope).events)
-        return bool(self._link.call(*script("cancel", keys, head.run_id, step or "")))
+        keys = (*self._keys.run(summary.run_id), self._keys.in_scope(summary.scope).events)
+        return bool(self._link.call(*script("cancel", keys, summary.run_id, step or "")))
 
     def ids(self) -> list[str]:
         """Every run, newest first."""
         return [id.decode() for id in self._link.call("ZREVRANGE", self._keys.runs, 0, -1)]
 
-    def heads(self, within_seconds: float | None = None) -> Iterator[RunHead]:
+    def summaries(self, within_seconds: float | None = None) -> Iterator[RunSummary]:
         """The runs submitted lately, or ever, newest first. A newer dagrun's are left out."""
         self.check_format()
         earliest = "-inf" if within_seconds is None else self._link.now() - within_seconds
         for id in self._link.call("ZREVRANGEBYSCORE", self._keys.runs, "+inf", earliest):
             with suppress(FormatError):
-                if head := self.head(id.decode()):
-                    yield head
+                if summary := self.summary(id.decode()):
+                    yield summary
 
     def live_ids(self, scope: str) -> list[str]:
         """The runs of a scope that have not ended, oldest first."""
         live = self._link.call("ZINTER", 2, self._keys.in_scope(scope).live, self._keys.runs)
         return [id.decode() for id in live]
 
-    def head(self, run_id: str) -> RunHead | None:
-        return _head(run_id, self._link.call("HGETALL", self._keys.run(run_id).head))
+    def summary(self, run_id: str) -> RunSummary | None:
+        return _summary(run_id, self._link.call("HGETALL", self._keys.run(run_id).summary))
 
-    def ending(self, run_id: str) -> Listener:
+    def commit(self, run_id: str) -> Listener:
         """A listener that gets an entry once the run has ended."""
         return Listener(self._link, self._keys.run(run_id).ended)
 
@@ -125,25 +125,30 @@ class Runs:
         run = self._keys.run(run_id)
         fields, plan, tokens, cancelled, record_count = self._link.call_many(
             [
-                ("HGETALL", run.head),
+                ("HGETALL", run.summary),
                 ("HGET", run.values, PLAN_KEY),
                 ("SMEMBERS", run.batches),
                 ("SMEMBERS", run.cancelled),
                 ("HLEN", run.records),
             ]
         )
-        if (head := _head(run_id, fields)) is None:
+        if (summary := _summary(run_id, fields)) is None:
             return None
         if plan is None:
             raise ValueGone(f"the plan of run {run_id} is gone. Does Redis evict keys?")
         batches = [self._batches.read(run_id, token.decode()) for token in tokens]
         records = decode_records(self.raw_records(run_id)) if record_count or tokens else {}
         steps = [step.decode() for step in cancelled]
-        history = self._link.call("GET", self._keys.history(head.spec.name))
+        history = self._link.call("GET", self._keys.history(summary.spec.name))
         return StoredRun(
-            head,
+            summary,
             decode_graph(self._values.resolve(run_id, PLAN_KEY, plan)),
-            Snapshot(records, [held.open for held in batches if held], head.halt, steps),
+            RunSnapshot(
+                records=records,
+                batches=[batch for batch in batches if batch],
+                halt=summary.halt,
+                cancelled=steps,
+            ),
             b"cancel" in fields[::2],
             msgpack.decode(history, type=dict[str, float]) if history else {},
         )
@@ -160,7 +165,7 @@ class Runs:
         return found
 
 
-def decode_graph(data: Data) -> Graph:
+def decode_graph(data: Encoded) -> Graph:
     return _decode_graph(data)
 
 
@@ -172,13 +177,13 @@ def flattened(records: Mapping[str, StepRecord]) -> list[Any]:
     return [part for key, record in records.items() for part in (key, msgpack.encode(record))]
 
 
-def _head(run_id: str, reply: Sequence[bytes]) -> RunHead | None:
+def _summary(run_id: str, reply: Sequence[bytes]) -> RunSummary | None:
     fields = {name.decode(): value for name, value in pairs(reply)}
     if "format" not in fields:
         return None
     check_format(fields["format"], f"run {run_id}")
     status: Any = fields["status"].decode()
-    return RunHead(
+    return RunSummary(
         run_id,
         _decode_spec(fields["spec"]),
         fields["scope"].decode(),

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dagrun.settings import Settings
 from dagrun.store.batches import Batches
 from dagrun.store.keys import Keys
-from dagrun.store.link import Link
-from dagrun.store.members import Members
-from dagrun.store.memo import Memo
+from dagrun.store.link import RedisLink
+from dagrun.store.membership import Membership
+from dagrun.store.memo import MemoStore
 from dagrun.store.removal import Removal
 from dagrun.store.runs import Runs
 from dagrun.store.values import Values
@@ -18,13 +18,13 @@ class Store:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.link = link = Link(settings.redis_url)
+        self.link = link = RedisLink(settings.redis_url)
         self.keys = keys = Keys(settings.namespace, settings.scope)
         self.values = Values(link, keys, settings.blob_url)
         self.runs = Runs(link, keys, self.values)
         self.batches = Batches(link, keys)
-        self.members = Members(link, keys)
-        self.memo = Memo(link, keys, self.values)
+        self.members = Membership(link, keys)
+        self.memo = MemoStore(link, keys, self.values)
         self.removal = Removal(link, keys, self.values.blobs)
 
     def close(self) -> None:

@@ -10,23 +10,23 @@ from typing import Any, NamedTuple
 from msgspec import msgpack
 
 from dagrun.errors import Unreachable
-from dagrun.model.graph import owner_of
-from dagrun.model.records import Attempt, Failure, StepRecord
-from dagrun.model.work import Batch, Progress, Report
-from dagrun.scheduling.messages import (
+from dagrun.model.batches import Batch, BatchReport, Progress
+from dagrun.model.events import (
     CancelRun,
     CancelStep,
-    Command,
     Event,
-    Finish,
-    Recall,
-    Record,
-    Release,
-    Stop,
+    FinishRun,
+    Instruction,
+    RecallBatch,
+    ReleaseValues,
+    StoreHalt,
+    StoreRecords,
 )
+from dagrun.model.graph import owner_of
+from dagrun.model.records import Attempt, Failure, StepRecord
 from dagrun.settings import process_name
-from dagrun.store.batches import Ending
-from dagrun.store.link import Deposed, Listener, pairs
+from dagrun.store.batches import StepCommit
+from dagrun.store.link import LeadershipLost, Listener, pairs
 from dagrun.store.runs import flattened
 from dagrun.store.scripts import script
 from dagrun.store.store import Store
@@ -36,7 +36,7 @@ _HISTORY_SECONDS = 90 * 86_400
 _decode_records = msgpack.Decoder(tuple[StepRecord, ...]).decode
 
 
-class News(NamedTuple):
+class NewEvents(NamedTuple):
     submitted: list[str]
     events: list[tuple[str, Event]]
     workers_changed: bool
@@ -75,20 +75,20 @@ class Term:
         self._link.call(*self._plain("PEXPIRE", self._keys.leader, [lease]))
 
     def resign(self) -> None:
-        with suppress(Deposed, Unreachable):
+        with suppress(LeadershipLost, Unreachable):
             self._link.call(*self._plain("PEXPIRE", self._keys.leader, [0]))
 
     def close(self) -> None:
         self._events.close()
 
-    def listen(self, timeout: float) -> News:
+    def listen(self, timeout: float) -> NewEvents:
         submitted, events, workers_changed = [], list[tuple[str, Event]](), False
         for kind, subject, *rest in self._events.read(timeout):
             name = subject.decode()
             if kind == b"report":
                 token, first, end, records, _, is_lost = rest
                 ended = _decode_records(records) if records else ()
-                report = Report(token.decode(), int(first), int(end), ended, is_lost == b"1")
+                report = BatchReport(token.decode(), int(first), int(end), ended, is_lost == b"1")
                 events.append((name, report))
             elif kind == b"cancel":
                 events.append((name, CancelStep(rest[1].decode()) if rest[1] else CancelRun()))
@@ -96,7 +96,7 @@ class Term:
                 submitted.append(name)
             else:
                 workers_changed = True
-        return News(submitted, events, workers_changed)
+        return NewEvents(submitted, events, workers_changed)
 
     def task_durations(self) -> dict[str, float]:
         stored = self._link.call("HGETALL", self._keys.durations)
@@ -106,58 +106,67 @@ class Term:
         writes, self._writes = self._writes, []
         self._link.call_many(writes)
 
-    def take_back(self, run_id: str, token: str) -> bool:
+    def recall(self, run_id: str, token: str) -> bool:
         """Take a batch back now, unless a slot has claimed it."""
         self.flush()
         return bool(self._link.call(*self._recall(run_id, token, b"")))
 
-    def write_off(self, run_id: str, token: str, cause: str) -> None:
+    def mark_lost(self, run_id: str, token: str, cause: str) -> None:
         """End a batch whose worker is lost. A step is charged only if no other could be why."""
-        if self.take_back(run_id, token):
+        if self.recall(run_id, token):
             return
-        held, claim = self._store.batches.read(run_id, token) or (None, None)
-        if held is None or claim is None:
+        stored_batch = self._store.batches.read(run_id, token)
+        if stored_batch is None or stored_batch.claim is None:
             return
-        endings = []
-        if held.end - held.done == 1:
-            order, started_at = held.batch.orders[held.done], held.claimed_at or time.time()
-            error = Failure(owner_of(order.key), "WorkerLost", cause)
-            times = (order.ready_at or started_at, started_at, time.time())
-            attempt = Attempt("lost", *times, held.batch.worker, held.slot, error)
-            endings.append(Ending(held.done, msgpack.encode(order.ended(attempt))))
-        end = held.done + len(endings)
+        commits = []
+        if stored_batch.end - stored_batch.cursor == 1:
+            request, started_at = (
+                stored_batch.batch.requests[stored_batch.cursor],
+                stored_batch.claimed_at or time.time(),
+            )
+            error = Failure(owner_of(request.key), "WorkerLost", cause)
+            times = (request.ready_at or started_at, started_at, time.time())
+            attempt = Attempt("lost", *times, stored_batch.batch.worker, stored_batch.slot, error)
+            commits.append(StepCommit(stored_batch.cursor, msgpack.encode(request.ended(attempt))))
+        end = stored_batch.cursor + len(commits)
         self._store.batches.commit(
-            claim, held.batch, held.done, endings, end=end, is_lost=True, term=self._term
+            stored_batch.claim,
+            stored_batch.batch,
+            stored_batch.cursor,
+            commits,
+            end=end,
+            is_lost=True,
+            term=self._term,
         )
 
-    def carry_out(self, command: Command, progress: Progress | None = None) -> None:
-        run_id, keys = command.run_id, self._keys
+    def carry_out(self, instruction: Instruction, progress: Progress | None = None) -> None:
+        run_id, keys = instruction.run_id, self._keys
         run = keys.run(run_id)
-        match command:
-            case Record(records=records):
+        match instruction:
+            case StoreRecords(records=records):
                 for some in _sliced(flattened(records)):
                     self._writes.append(self._plain("HSET", run.records, some))
-            case Release(keys=released):
+            case ReleaseValues(keys=released):
                 for some in _sliced(list(released)):
                     self._writes.append(self._fenced("release", (*run, keys.trash), some))
-            case Stop(halt=halt):
+            case StoreHalt(halt=halt):
                 fields = ["halted", 1, "halt", msgpack.encode(halt)]
-                self._writes.append(self._plain("HSET", run.head, fields))
-            case Recall(token=token, stop=stop):
+                self._writes.append(self._plain("HSET", run.summary, fields))
+            case RecallBatch(token=token, stop=stop):
                 self._writes.append(self._recall(run_id, token, msgpack.encode(stop)))
-            case Finish(status=status, error=error):
+            case FinishRun(status=status, error=error):
                 outcome = (status, msgpack.encode(error), msgpack.encode(progress or Progress()))
                 args = (run_id, *outcome, self._store.settings.retention)
                 self._writes.append(self._fenced("finish", (*run, keys.live, keys.expiry), *args))
 
     def dispatch(self, batch: Batch) -> None:
-        about = (len(batch.orders), batch.worker, batch.orders[0].key, int(batch.is_teardown))
+        about = (len(batch.requests), batch.worker, batch.requests[0].key, int(batch.is_teardown))
         args = (batch.token, msgpack.encode(batch), *about)
         self._writes.append(self._fenced("dispatch", self._keys.run(batch.run_id), *args))
 
     def show_progress(self, run_id: str, progress: Progress) -> None:
         fields = ["progress", msgpack.encode(progress)]
-        self._writes.append(self._plain("HSET", self._keys.run(run_id).head, fields))
+        self._writes.append(self._plain("HSET", self._keys.run(run_id).summary, fields))
 
     def save_history(self, pipeline: str, seconds_by_node: Mapping[str, float]) -> None:
         args = [msgpack.encode(seconds_by_node), "EX", _HISTORY_SECONDS]
@@ -174,10 +183,10 @@ class Term:
     def forget_worker(self, name: str) -> None:
         for key in (self._keys.workers, self._keys.beats):
             self._writes.append(self._plain("HDEL", key, [name]))
-        self._writes.append(self._plain("SREM", self._keys.deaf, [name]))
+        self._writes.append(self._plain("SREM", self._keys.needs_reconnect, [name]))
 
     def ask_to_reconnect(self, worker: str) -> None:
-        self._writes.append(self._plain("SADD", self._keys.deaf, [worker]))
+        self._writes.append(self._plain("SADD", self._keys.needs_reconnect, [worker]))
 
     def trim_events(self) -> None:
         """Drop the events that have been read. A successor starts from the runs, not from them."""

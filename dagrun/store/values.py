@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 from msgspec import Struct, msgpack
 
@@ -16,10 +16,9 @@ from dagrun.errors import DagrunError
 from dagrun.model.graph import CODE_KEY, PLAN_KEY
 from dagrun.store.blobs import BlobError, Blobs
 from dagrun.store.keys import Keys
-from dagrun.store.link import Link, StoreFull, retrying
+from dagrun.store.link import RedisLink, StoreFull, retrying
 from dagrun.store.scripts import script
-
-Data: TypeAlias = bytes | bytearray
+from dagrun.values import Encoded
 
 SMALL_BYTES = 64 * 1024
 _PIECE_BYTES = limits.MIB
@@ -41,7 +40,7 @@ class _Pointer(Struct, frozen=True, array_like=True):
 
 
 @dataclass
-class Parcel:
+class StagedValues:
     """Values that are ready for a script to store, as its two lists of arguments."""
 
     run_id: str = ""
@@ -50,37 +49,37 @@ class Parcel:
 
 
 class Values:
-    def __init__(self, link: Link, keys: Keys, blob_url: str | None) -> None:
+    def __init__(self, link: RedisLink, keys: Keys, blob_url: str | None) -> None:
         self.blobs = Blobs(blob_url)
         self._link = link
         self._keys = keys
 
     def pack(
-        self, run_id: str, nonce: str, sender: str, values: Iterable[tuple[str, Data]]
-    ) -> Parcel:
+        self, run_id: str, nonce: str, sender: str, values: Iterable[tuple[str, Encoded]]
+    ) -> StagedValues:
         """Send the large values ahead, so that the script that stores them stays short.
 
         A `sender` that tries again writes over the pieces of its last try.
         """
-        parcel, folder = Parcel(run_id), self._keys.blob_folder(run_id, nonce)
+        staged, folder = StagedValues(run_id), self._keys.blob_folder(run_id, nonce)
         try:
             for key, data in values:
                 if len(data) > SMALL_BYTES:
-                    data = self._send_ahead(parcel, folder, sender, key, data)
-                parcel.values += (key, data if type(data) is bytes else bytes(data))
+                    data = self._send_ahead(staged, folder, sender, key, data)
+                staged.values += (key, data if type(data) is bytes else bytes(data))
         except (StoreFull, BlobError):
-            self.discard(parcel)
+            self.discard(staged)
             raise
-        return parcel
+        return staged
 
-    def discard(self, parcel: Parcel) -> None:
+    def discard(self, staged: StagedValues) -> None:
         """Drop what no script has taken. If Redis is out of reach, its pieces expire."""
-        if not parcel.large:
+        if not staged.large:
             return
-        keys, staged, blobs = parcel.large[::4], parcel.large[1::4], parcel.large[3::4]
-        large = self._keys.run(parcel.run_id).large
+        keys, pieces, blobs = staged.large[::4], staged.large[1::4], staged.large[3::4]
+        large = self._keys.run(staged.run_id).large
         with suppress(DagrunError):
-            _, taken = self._link.call_many([("UNLINK", *staged), ("HMGET", large, *keys)])
+            _, taken = self._link.call_many([("UNLINK", *pieces), ("HMGET", large, *keys)])
             for blob, stored in zip(blobs, taken, strict=True):
                 if blob and blob.encode() != stored:
                     self.blobs.delete(blob)
@@ -98,7 +97,7 @@ class Values:
         entries = self._link.scan_hash(self._keys.run(run_id).values, count=_KEYS_AT_ONCE)
         return {key.decode(): entry for key, entry in entries}
 
-    def resolve(self, run_id: str, key: str, entry: bytes) -> Data:
+    def resolve(self, run_id: str, key: str, entry: bytes) -> Encoded:
         """The value that an entry is, or points to."""
         if not is_pointer(entry):
             return entry
@@ -107,7 +106,7 @@ class Values:
             return self.blobs.read(pointer.blob)
         return self.read_pieces(self._keys.run(run_id).pieces(key), pointer.size)
 
-    def read(self, run_id: str, key: str) -> Data | None:
+    def read(self, run_id: str, key: str) -> Encoded | None:
         entry = self.entries(run_id, [key]).get(key)
         return entry and self.resolve(run_id, key, entry)
 
@@ -115,7 +114,7 @@ class Values:
         command = script("absent", [self._keys.run(run_id).values], keys)
         return [key.decode() for key in self._link.call(*command)]
 
-    def write_pieces(self, key: str, data: Data) -> None:
+    def write_pieces(self, key: str, data: Encoded) -> None:
         view = memoryview(data)
         for number in range(_pieces_in(len(data))):
             piece = view[number * _PIECE_BYTES : (number + 1) * _PIECE_BYTES]
@@ -134,21 +133,23 @@ class Values:
             raise ValueGone("the value was deleted while it was being read.")
         return data
 
-    def _send_ahead(self, parcel: Parcel, folder: str, sender: str, key: str, data: Data) -> bytes:
-        staged = self._keys.staged(f"{sender}:{key}")
+    def _send_ahead(
+        self, staged: StagedValues, folder: str, sender: str, key: str, data: Encoded
+    ) -> bytes:
+        pieces = self._keys.staged(f"{sender}:{key}")
         # A run's own plan and code stay in Redis, so that a coordinator needs no blob store.
         if self.blobs and len(data) >= _BLOB_BYTES and key not in (PLAN_KEY, CODE_KEY):
             blob = f"{folder}/{os.urandom(8).hex()}"
-            parcel.large += (key, staged, 0, blob)
+            staged.large += (key, pieces, 0, blob)
             self.blobs.write(blob, data)
         else:
             blob = ""
-            parcel.large += (key, staged, _pieces_in(len(data)), blob)
-            self.write_pieces(staged, data)
+            staged.large += (key, pieces, _pieces_in(len(data)), blob)
+            self.write_pieces(pieces, data)
         return _POINTER_MARK + msgpack.encode(_Pointer(len(data), blob))
 
 
-def is_pointer(entry: Data) -> bool:
+def is_pointer(entry: Encoded) -> bool:
     return entry.startswith(_POINTER_MARK)
 
 

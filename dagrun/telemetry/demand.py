@@ -6,9 +6,9 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field
 
-from dagrun.model.work import DEFAULT_QUEUE
-from dagrun.scheduling.layout import Lane
+from dagrun.model.batches import DEFAULT_QUEUE
 from dagrun.scheduling.scheduler import Scheduler
+from dagrun.scheduling.steps import Requirements
 
 
 @dataclass(frozen=True)
@@ -23,28 +23,28 @@ class Demand:
 def measure(scheduler: Scheduler) -> Demand:
     demand, room_in_pool = Demand(), _room_in_pools(scheduler)
     for machine in scheduler.runs.values():
-        for flight in machine.flights.values():
-            if step := next(iter(flight.steps.values()), None):
-                demand.running[queue_of(step.shape.lane)] += 1
+        for sent in machine.in_flight.values():
+            if step := next(iter(sent.steps.values()), None):
+                demand.running[queue_of(step.template.requirements)] += 1
         room = machine.room()
-        for lane, ready in machine.ready_by_lane.items():
-            startable = int(max(0, min(ready, room, room_in_pool[lane.pool])))
+        for requirements, ready in machine.ready_counts.items():
+            startable = int(max(0, min(ready, room, room_in_pool[requirements.pool])))
             room -= startable
-            room_in_pool[lane.pool] -= startable
-            demand.ready[queue_of(lane)] += ready
-            demand.startable[queue_of(lane)] += startable
+            room_in_pool[requirements.pool] -= startable
+            demand.ready[queue_of(requirements)] += ready
+            demand.startable[queue_of(requirements)] += startable
     return demand
 
 
-def queue_of(lane: Lane) -> str:
+def queue_of(requirements: Requirements) -> str:
     """A step that any worker can run still needs one, and may be the first of its run."""
-    return lane.queue or DEFAULT_QUEUE
+    return requirements.queue or DEFAULT_QUEUE
 
 
 def _room_in_pools(scheduler: Scheduler) -> dict[str | None, float]:
     """A pool with a rate has room for one second's starts."""
     machines = scheduler.runs.values()
-    in_use = Counter(flight.pool for machine in machines for flight in machine.flights.values())
+    in_use = Counter(sent.pool for machine in machines for sent in machine.in_flight.values())
     room: dict[str | None, float] = {None: math.inf}
     for pool in (pool for machine in machines for pool in machine.graph.pools):
         free = math.inf if pool.size is None else pool.size - in_use[pool.name]

@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from typing import TextIO
 
 from dagrun.display.text import printable
-from dagrun.execution.context import Current
+from dagrun.execution.context import RunningAttempt
 from dagrun.execution.secrets import mask
 from dagrun.settings import setting
 
@@ -27,7 +27,7 @@ class Formatter(logging.Formatter):
         self._redact = redact
 
     def format(self, record: logging.LogRecord) -> str:
-        attempt = Current.here.get() or Current.latest
+        attempt = RunningAttempt.here.get() or RunningAttempt.latest
         names = ("run_id", "step_id", "attempt")
         about = {name: getattr(record, name, getattr(attempt, name, None)) for name in names}
         about = {name: value for name, value in about.items() if value is not None}
@@ -37,9 +37,9 @@ class Formatter(logging.Formatter):
         if self._is_json:
             entry = {"time": time, "level": level, "logger": record.name, "message": message}
             return json.dumps(entry | about)
-        place = "".join(f"{about[name]}: " for name in names[:2] if name in about)
+        index = "".join(f"{about[name]}: " for name in names[:2] if name in about)
         # Indented, so that no text in a message can pass for a line of its own.
-        return printable(f"{time} {level:<7} {place}{message}").replace("\n", "\n    ")
+        return printable(f"{time} {level:<7} {index}{message}").replace("\n", "\n    ")
 
 
 def handler(stream: TextIO, redact: Callable[[str], str]) -> logging.Handler:

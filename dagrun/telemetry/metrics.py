@@ -12,14 +12,14 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from dagrun.coordinator.observer import Observer
-from dagrun.model.runs import RunHead
-from dagrun.model.work import DEFAULT_QUEUE, Report
-from dagrun.scheduling.layout import COMMANDS
+from dagrun.model.actions import COMMANDS
+from dagrun.model.batches import DEFAULT_QUEUE, BatchReport
+from dagrun.model.events import FinishRun
+from dagrun.model.runs import RunSummary
 from dagrun.scheduling.machine import RunMachine
-from dagrun.scheduling.messages import Finish
 from dagrun.scheduling.scheduler import Scheduler
 from dagrun.telemetry import demand
+from dagrun.telemetry.observer import Observer
 from dagrun.telemetry.reports import attempts_in
 
 _BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 30, 60, 300, 900, 3600, 4 * 3600)
@@ -68,23 +68,27 @@ class Metrics(Observer, Collector):
         self._gauges = list(self._survey(scheduler)) if scheduler else []
         self._surveyed_at = time.monotonic()
 
-    def reported(self, machine: RunMachine, report: Report) -> None:
+    def reported(self, machine: RunMachine, report: BatchReport) -> None:
         for step, _, attempt in attempts_in(machine, report):
-            shape = step.shape
-            if shape.is_helper and attempt.outcome == "succeeded":
+            template = step.template
+            if template.is_helper and attempt.outcome == "succeeded":
                 continue
-            task = shape.task or ("(command)" if shape.lane.skill == COMMANDS else "(value)")
+            task = template.task or (
+                "(command)" if template.requirements.required_task == COMMANDS else "(value)"
+            )
             started = attempt.started_at
             self._attempts.labels(task, attempt.outcome).inc()
             # Two machines' clocks are compared here.
-            self._waits.labels(demand.queue_of(shape.lane)).observe(
+            self._waits.labels(demand.queue_of(template.requirements)).observe(
                 max(0.0, started - attempt.ready_at)
             )
             self._durations.labels(task).observe(max(0.0, (attempt.ended_at or 0) - started))
 
-    def finished(self, head: RunHead, machine: RunMachine, finish: Finish) -> None:
-        self._runs.labels(head.spec.name, finish.status).inc()
-        self._run_durations.labels(head.spec.name).observe(max(0.0, time.time() - head.began_at))
+    def finished(self, summary: RunSummary, machine: RunMachine, finish: FinishRun) -> None:
+        self._runs.labels(summary.spec.name, finish.status).inc()
+        self._run_durations.labels(summary.spec.name).observe(
+            max(0.0, time.time() - summary.began_at)
+        )
 
     def _survey(self, scheduler: Scheduler) -> Iterator[GaugeMetricFamily]:
         steps, slots = demand.measure(scheduler), Tally[str]()

@@ -24,18 +24,18 @@ from opentelemetry.trace import NonRecordingSpan, Span, SpanContext, StatusCode,
 from opentelemetry.util.types import AttributeValue
 
 import dagrun
-from dagrun.coordinator.observer import Observer
 from dagrun.errors import UsageError
 from dagrun.execution import failures
 from dagrun.execution.context import context
-from dagrun.execution.performer import Performer
+from dagrun.execution.executor import StepExecutor
+from dagrun.model.actions import Call, task_name
+from dagrun.model.batches import Batch, BatchReport, ExecutionInfo, StepRequest
+from dagrun.model.events import FinishRun
 from dagrun.model.graph import is_helper, is_within, template_of
-from dagrun.model.pipeline import Call, task_name
 from dagrun.model.records import Failure, Outcome, StepRecord
-from dagrun.model.runs import RunHead
-from dagrun.model.work import Batch, Order, Report, RunFacts
+from dagrun.model.runs import RunSummary
 from dagrun.scheduling.machine import RunMachine
-from dagrun.scheduling.messages import Finish
+from dagrun.telemetry.observer import Observer
 from dagrun.telemetry.reports import attempts_in
 
 _RUN = ""  # the run's name among its spans
@@ -47,52 +47,56 @@ class Tracing(Observer):
         self._tracer = self._provider.get_tracer("dagrun", dagrun.__version__)
 
     def around(
-        self, performer: Performer
-    ) -> Callable[[Batch, Order], AbstractContextManager[object]]:
-        """What `Performer.around` takes: a span for each attempt, active while it runs."""
-        return partial(self._attempt, performer)
+        self, executor: StepExecutor
+    ) -> Callable[[Batch, StepRequest], AbstractContextManager[object]]:
+        """What `StepExecutor.around` takes: a span for each attempt, active while it runs."""
+        return partial(self._attempt, executor)
 
     def flush(self) -> None:
         self._provider.force_flush()
 
-    def reported(self, machine: RunMachine, report: Report) -> None:
+    def reported(self, machine: RunMachine, report: BatchReport) -> None:
         """An attempt that died with its process has sent no span."""
-        setup = machine.setup
+        config = machine.config
         for step, number, attempt in attempts_in(machine, report):
-            if attempt.outcome == "lost" and _has_span(setup.facts, step.key):
+            if attempt.outcome == "lost" and _has_span(config.execution, step.key):
                 start = attempt.started_at
-                span = self._start_step(setup.run_id, setup.facts, step.key, number, start)
+                span = self._start_step(config.run_id, config.execution, step.key, number, start)
                 span.set_attribute("dagrun.worker", attempt.worker)
                 _end(span, "lost", attempt.error, attempt.ended_at)
 
-    def finished(self, head: RunHead, machine: RunMachine, finish: Finish) -> None:
-        self.ended(head.began_at, machine, finish)
+    def finished(self, summary: RunSummary, machine: RunMachine, finish: FinishRun) -> None:
+        self.ended(summary.began_at, machine, finish)
 
-    def ended(self, began_at: float, machine: RunMachine, finish: Finish) -> None:
+    def ended(self, began_at: float, machine: RunMachine, finish: FinishRun) -> None:
         """Make the spans of a run and its stages."""
-        facts, name = machine.setup.facts, machine.graph.name
+        execution, name = machine.config.execution, machine.graph.name
         about = {"dagrun.run.id": finish.run_id, "dagrun.pipeline": name}
-        for stage in facts.stages:
+        for stage in execution.stages:
             steps = (step for step in machine.live_steps() if is_within(step.key, stage))
             records = [step.record for step in steps if step.record]
             # What succeeded before a resume is in the earlier trace.
             attempts = [a for r in records for a in r.attempts if (a.ended_at or 0) >= began_at]
             if attempts:
                 start = min(attempt.started_at for attempt in attempts)
-                span = self._start(facts, stage, _RUN, f"stage {stage}", about, start)
+                span = self._start(execution, stage, _RUN, f"stage {stage}", about, start)
                 end = max(attempt.ended_at or start for attempt in attempts)
                 _end(span, *_verdict(stage, records, finish), end)
-        span = self._start(facts, _RUN, None, f"run {name}", about, began_at)
+        span = self._start(execution, _RUN, None, f"run {name}", about, began_at)
         _end(span, finish.status, finish.error)
 
     @contextmanager
-    def _attempt(self, performer: Performer, batch: Batch, order: Order) -> Iterator[None]:
-        if not _has_span(batch.run, order.key):
+    def _attempt(
+        self, executor: StepExecutor, batch: Batch, request: StepRequest
+    ) -> Iterator[None]:
+        if not _has_span(batch.execution, request.key):
             yield
             return
-        span = self._start_step(batch.run_id, batch.run, order.key, order.attempt, time.time())
-        span.set_attribute("dagrun.worker", performer.worker)
-        if isinstance(action := order.work.action, Call):
+        span = self._start_step(
+            batch.run_id, batch.execution, request.key, request.attempt, time.time()
+        )
+        span.set_attribute("dagrun.worker", executor.worker)
+        if isinstance(action := request.work.action, Call):
             span.set_attribute("dagrun.task", task_name(action.task))
         failure = None
         try:
@@ -100,26 +104,30 @@ class Tracing(Observer):
             with trace.use_span(span, record_exception=False, set_status_on_exception=False):
                 yield
         except BaseException as error:
-            failure = performer.cleaned(order, failures.describe(order, error))
+            failure = executor.cleaned(request, failures.describe(request, error))
             raise
         finally:
             if (stop := context()._stop) is not None:
-                failure = failures.timed_out(order) if stop == "timeout" else None
+                failure = failures.timed_out(request) if stop == "timeout" else None
             outcome: Outcome = "failed" if failure else "cancelled" if stop else "succeeded"
             _end(span, outcome, failure)
 
-    def _start_step(self, run_id: str, facts: RunFacts, key: str, attempt: int, at: float) -> Span:
-        stage = next((stage for stage in facts.stages if is_within(key, stage)), _RUN)
+    def _start_step(
+        self, run_id: str, execution: ExecutionInfo, key: str, attempt: int, at: float
+    ) -> Span:
+        stage = next((stage for stage in execution.stages if is_within(key, stage)), _RUN)
         about: dict[str, AttributeValue] = {
             "dagrun.run.id": run_id,
             "dagrun.step.id": key,
             "dagrun.step.attempt": attempt,
         }
-        return self._start(facts, f"{key} {attempt}", stage, f"step {template_of(key)}", about, at)
+        return self._start(
+            execution, f"{key} {attempt}", stage, f"step {template_of(key)}", about, at
+        )
 
     def _start(
         self,
-        facts: RunFacts,
+        execution: ExecutionInfo,
         own: str,
         parent: str | None,
         title: str,
@@ -128,8 +136,8 @@ class Tracing(Observer):
     ) -> Span:
         tracer = copy.copy(self._tracer)
         if isinstance(tracer, Tracer):  # and not the one of a disabled SDK
-            tracer.id_generator = _Ids(facts.stamp, own)
-        within = Context() if parent is None else self._within(_Ids(facts.stamp, parent))
+            tracer.id_generator = _Ids(execution.generation, own)
+        within = Context() if parent is None else self._within(_Ids(execution.generation, parent))
         return tracer.start_span(title, within, attributes=about, start_time=int(at * 1e9))
 
     def _within(self, ids: _Ids) -> Context:
@@ -142,8 +150,8 @@ class Tracing(Observer):
 
 
 class _Ids(IdGenerator):
-    def __init__(self, stamp: str, name: str) -> None:
-        self._stamp, self._name = stamp, name
+    def __init__(self, generation: str, name: str) -> None:
+        self._stamp, self._name = generation, name
 
     def generate_trace_id(self) -> int:
         return _digest(self._stamp, 16)
@@ -156,12 +164,12 @@ def _digest(text: str, size: int) -> int:
     return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=size).digest())
 
 
-def _has_span(facts: RunFacts, key: str) -> bool:
-    return not is_helper(key) and key not in facts.stages
+def _has_span(execution: ExecutionInfo, key: str) -> bool:
+    return not is_helper(key) and key not in execution.stages
 
 
 def _verdict(
-    stage: str, records: Sequence[StepRecord], finish: Finish
+    stage: str, records: Sequence[StepRecord], finish: FinishRun
 ) -> tuple[str, Failure | None]:
     if (error := finish.error) and is_within(error.step or "", stage):
         return "failed", error

@@ -6,7 +6,6 @@ gathered without being decoded.
 
 from __future__ import annotations
 
-import pickle
 import struct
 from collections import Counter, OrderedDict, deque
 from collections.abc import Callable, Sequence
@@ -14,7 +13,7 @@ from datetime import date, datetime, time, timedelta, timezone, tzinfo
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path, PosixPath, PurePosixPath, PureWindowsPath
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
@@ -22,7 +21,9 @@ import msgpack
 
 from dagrun import limits
 from dagrun.errors import EncodingError
-from dagrun.values import arrays, classes
+from dagrun.values import arrays, classes, pickles
+
+Encoded: TypeAlias = bytes | bytearray
 
 
 class _Kind(NamedTuple):
@@ -101,7 +102,7 @@ def encode(value: object, *, allow_pickle: bool = False) -> bytes:
     return data
 
 
-def decode(data: bytes | bytearray, *, allow_pickle: bool = False) -> Any:
+def decode(data: Encoded, *, allow_pickle: bool = False) -> Any:
     """Decode a fresh copy of a value."""
     try:
         return _DECODERS[allow_pickle].decode(data)
@@ -114,7 +115,7 @@ def decode(data: bytes | bytearray, *, allow_pickle: bool = False) -> Any:
         ) from error
 
 
-def join_encoded(items: Sequence[bytes | bytearray]) -> bytes:
+def join_encoded(items: Sequence[Encoded]) -> bytes:
     """Return the encoding of the list whose items have these encodings."""
     return b"".join([struct.pack(">BI", _LONG_LIST_MARK, len(items)), *items])
 
@@ -197,7 +198,7 @@ class _Decoder:
         self._inner: _Decoder = self if is_deep else _Decoder(allow_pickle, depth + 1)
         self._unpack = _unpack_on_the_heap if is_deep else msgpack.unpackb
 
-    def decode(self, data: bytes | bytearray | memoryview) -> Any:
+    def decode(self, data: Encoded | memoryview) -> Any:
         if data[0] == _LONG_EXTENSION_MARK and data[_LONG_EXTENSION.size - 1] == _ARRAY:
             return self._array(memoryview(data)[_LONG_EXTENSION.size :])
         return self._unpack(
@@ -218,7 +219,7 @@ class _Decoder:
                 "this value is pickled, and unpickling can run any code. To trust it, pass "
                 "--allow-pickle to the worker or the command, or allow_pickle=True to the Client."
             )
-        return pickle.loads(data)
+        return pickles.loads(data)
 
     def _array(self, data: memoryview) -> Any:
         start = _ARRAY_HEADER_SIZE.size
@@ -226,7 +227,7 @@ class _Decoder:
         return arrays.rebuild(arrays.Parts(self._inner.decode(data[start:end]), data[end:]))
 
 
-def _unpack_on_the_heap(data: bytes | bytearray | memoryview, **options: Any) -> Any:
+def _unpack_on_the_heap(data: Encoded | memoryview, **options: Any) -> Any:
     unpacker = msgpack.Unpacker(max_buffer_size=len(data), **options)
     unpacker.feed(data)
     return unpacker.unpack()

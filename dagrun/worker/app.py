@@ -15,10 +15,10 @@ from celery import Celery
 from celery.exceptions import SecurityWarning
 
 from dagrun import broker
-from dagrun.model.work import DEFAULT_QUEUE
+from dagrun.model.batches import DEFAULT_QUEUE
 from dagrun.settings import MAIN_SCOPE, Settings, setting, switch
 from dagrun.worker.config import WorkerConfig
-from dagrun.worker.pool import Adoption
+from dagrun.worker.pool import WorkerSetup
 
 _OWNER_CHECK_SECONDS = 0.2
 
@@ -65,7 +65,7 @@ def build_app(config: WorkerConfig) -> Any:
     )
     if start_method := setting("START_METHOD", _start_method, ""):
         app.conf.worker_pool_start_method = start_method
-    app.steps["worker"].add(type("Adoption", (Adoption,), {"config": config}))
+    app.steps["worker"].add(type("Adoption", (WorkerSetup,), {"config": config}))
     return app
 
 

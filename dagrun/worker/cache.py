@@ -9,16 +9,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dagrun.errors import DagrunError
-from dagrun.store.values import Data
+from dagrun.values import Encoded
 
 _CHECK_SECONDS = 1.0
 _ENTRY_OVERHEAD_BYTES = 200
 _KEYS_AT_ONCE = 2000
 
 
-class Owner(NamedTuple):
+class RunGeneration(NamedTuple):
     run_id: str
-    stamp: str  # a resume may make the same key anew
+    generation: str  # a resume may make the same key anew
 
 
 class Cache:
@@ -27,18 +27,18 @@ class Cache:
     def __init__(self, capacity: int, absent: Callable[[str, list[str]], list[str]]) -> None:
         self._capacity = capacity
         self._absent = absent
-        self._entries: OrderedDict[tuple[Owner, str], Data] = OrderedDict()
+        self._entries: OrderedDict[tuple[RunGeneration, str], Encoded] = OrderedDict()
         self._size = 0
         self._lock = threading.Lock()
         self._is_watched = False
 
-    def get(self, owner: Owner, key: str) -> Data | None:
+    def get(self, owner: RunGeneration, key: str) -> Encoded | None:
         with self._lock:
             if (data := self._entries.get((owner, key))) is not None:
                 self._entries.move_to_end((owner, key))
             return data
 
-    def put(self, owner: Owner, key: str, data: Data) -> None:
+    def put(self, owner: RunGeneration, key: str, data: Encoded) -> None:
         if _cost(data) > self._capacity:
             return
         with self._lock:
@@ -55,14 +55,14 @@ class Cache:
                 else:
                     self._is_watched = True
 
-    def _drop(self, entry: tuple[Owner, str]) -> None:
+    def _drop(self, entry: tuple[RunGeneration, str]) -> None:
         if (data := self._entries.pop(entry, None)) is not None:
             self._size -= _cost(data)
 
     def _drop_released(self) -> None:
         while True:
             time.sleep(_CHECK_SECONDS)
-            held: dict[Owner, list[str]] = {}
+            held: dict[RunGeneration, list[str]] = {}
             with self._lock:
                 if not self._entries:
                     self._is_watched = False
@@ -73,7 +73,7 @@ class Cache:
                 for start in range(0, len(keys), _KEYS_AT_ONCE):
                     self._drop_absent(owner, keys[start : start + _KEYS_AT_ONCE])
 
-    def _drop_absent(self, owner: Owner, keys: list[str]) -> None:
+    def _drop_absent(self, owner: RunGeneration, keys: list[str]) -> None:
         try:
             absent = self._absent(owner.run_id, keys)
         except DagrunError:
@@ -83,5 +83,5 @@ class Cache:
                 self._drop((owner, key))
 
 
-def _cost(data: Data) -> int:
+def _cost(data: Encoded) -> int:
     return len(data) + _ENTRY_OVERHEAD_BYTES

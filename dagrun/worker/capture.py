@@ -41,7 +41,7 @@ class LogFile:
         text = self.peek()
         return text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
 
-    def stem_flood(self) -> None:
+    def limit_size(self) -> None:
         """Keep a step that prints without end from filling the disk."""
         if self.size() > _FLOOD_BYTES:
             # It must not wait: a frozen slot may hold the lock.

@@ -17,9 +17,9 @@ from msgspec import structs
 
 import dagrun
 from dagrun import broker, telemetry
-from dagrun.execution.library import Library
+from dagrun.model.batches import WorkerInfo
 from dagrun.model.records import FORMAT_VERSION
-from dagrun.model.work import WorkerInfo
+from dagrun.tasks.registry import TaskRegistry
 from dagrun.telemetry import logs
 from dagrun.worker.config import ENVIRONMENT_VARIABLE, WorkerConfig
 from dagrun.worker.control import replace_commands
@@ -29,7 +29,7 @@ from dagrun.worker.supervisor import Supervisor
 log = logging.getLogger("dagrun.worker")
 
 
-class Adoption(bootsteps.Step):  # type: ignore[misc]
+class WorkerSetup(bootsteps.Step):  # type: ignore[misc]
     """Makes a starting Celery worker one of dagrun's, however it was started."""
 
     config: ClassVar[WorkerConfig]
@@ -38,19 +38,19 @@ class Adoption(bootsteps.Step):  # type: ignore[misc]
         config, queues = self.config, worker.app.amqp.queues
         is_embedded = config.owner_pid is not None
         logs.configure(config.settings.passwords)
-        library = Library.including(config.include)
+        registry = TaskRegistry.including(config.include)
         info = WorkerInfo(
             config.name,
             worker.concurrency,
             None if is_embedded else frozenset(queues.consume_from),
-            frozenset(library.names(with_extensions=not is_embedded)),
+            frozenset(registry.names(with_extensions=not is_embedded)),
             config.allow_commands,
             config.allow_pickle,
             config.settings.lease,
             dagrun.__version__,
             FORMAT_VERSION,
             os.getpid(),
-            library.options(),
+            registry.options(),
         )
         telemetry.tracing()  # a missing extra is one error now, and not one in each slot
         if not (is_embedded or broker.allows_broadcasts(config.settings)):
@@ -88,7 +88,7 @@ class _SlotPool(TaskPool):  # type: ignore[misc]
     reaper: ClassVar[Reaper]
 
     def on_start(self) -> None:
-        self.Pool = partial(_WatchedPool, self.supervisor.watch)
+        self.Pool = partial(_WatchedPool, self.supervisor.monitor)
         super().on_start()
 
     def did_start_ok(self) -> bool:

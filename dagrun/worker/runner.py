@@ -11,17 +11,18 @@ from typing import Literal
 from msgspec import msgpack, structs
 
 from dagrun import limits
-from dagrun.authoring.shipping import Cargo
-from dagrun.authoring.task import Definition
 from dagrun.errors import DagrunError, Unreachable
 from dagrun.execution import failures
 from dagrun.execution.context import Context
+from dagrun.model.batches import BATCH_WINDOW, Batch, Claim, StepRequest
 from dagrun.model.records import Attempt, StepRecord
-from dagrun.model.work import BATCH_WINDOW, Batch, Order
-from dagrun.store.batches import Claim, Ending, Verdict
+from dagrun.store.batches import CommitResult, StepCommit
 from dagrun.store.link import StoreFull, retrying
-from dagrun.store.values import SMALL_BYTES, Data, Parcel
-from dagrun.worker.cache import Owner
+from dagrun.store.values import SMALL_BYTES, StagedValues
+from dagrun.tasks.definition import TaskDefinition
+from dagrun.tasks.shipping import CodeBundle
+from dagrun.values import Encoded
+from dagrun.worker.cache import RunGeneration
 from dagrun.worker.inputs import Inputs
 from dagrun.worker.slot import Slot
 
@@ -37,11 +38,11 @@ def run_batch(slot: Slot, run_id: str, token: str) -> Attempt | Literal["unclaim
     claim = Claim(run_id, token, os.urandom(8).hex())
     window_end = time.monotonic() + BATCH_WINDOW
     slot.listen_for_stop()  # an earlier task may have taken the signal for itself
-    slot.board.open(claim, window_end)
+    slot.status.open(claim, window_end)
     batch = retrying(lambda: slot.store.batches.claim(claim, slot.number))
-    setback = _Runner(slot, claim, batch).run(window_end) if batch else None
-    slot.board.close()
-    return setback if batch else "unclaimed"
+    failed_attempt = _Runner(slot, claim, batch).run(window_end) if batch else None
+    slot.status.close()
+    return failed_attempt if batch else "unclaimed"
 
 
 class _Runner:
@@ -51,120 +52,134 @@ class _Runner:
         self._slot, self._claim, self._batch = slot, claim, batch
         self._inputs = Inputs(batch, slot.store.values, slot.cache)
         self._committed = 0
-        self._endings: list[Ending] = []
+        self._pending: list[StepCommit] = []
         self._unsuccessful: set[int] = set()
-        self._setback: Attempt | None = None
+        self._failed_attempt: Attempt | None = None
         self._is_stopped = False
-        self._cargo: Cargo | None = None
+        self._bundle: CodeBundle | None = None
 
     def run(self, window_end: float) -> Attempt | None:
-        slot, batch, board = self._slot, self._batch, self._slot.board
+        slot, batch, status = self._slot, self._batch, self._slot.status
         self._inputs.fetch_ahead()
-        for place, order in enumerate(batch.orders):
-            if order.after:
-                if not self._unsuccessful.isdisjoint(order.after):
+        for index, request in enumerate(batch.requests):
+            if request.after:
+                if not self._unsuccessful.isdisjoint(request.after):
                     break
-                if max(order.after) >= self._committed:
-                    self._commit(is_quiet=True)  # a step sees only what its parents have committed
+                if max(request.after) >= self._committed:
+                    self._commit(
+                        defer_report=True
+                    )  # a step sees only what its parents have committed
             if self._is_stopped:
                 break
-            slot.order = order
+            slot.request = request
             slot.attempt = attempt = Context(
-                batch.run_id, batch.run.nonce, order.key, order.attempt
+                batch.run_id, batch.execution.nonce, request.key, request.attempt
             )
             # Posted before the clock is read: once the window is over, the supervisor can be sure
             # that no step after the posted one will start, and hands them back.
-            board.begin(place, order.timeout)
-            if place and (time.monotonic() > window_end or board.is_told_to_wind_down()):
+            status.begin(index, request.timeout)
+            if index and (time.monotonic() > window_end or status.is_told_to_wind_down()):
                 break
-            record, output = slot.performer.perform(batch, order, self, attempt)
-            self._ended(place, order, record, output)
-        slot.order = slot.attempt = None
-        if self._committed < len(batch.orders):
-            self._commit(end=self._committed + len(self._endings))
-        return self._setback
+            record, output = slot.executor.execute(batch, request, self, attempt)
+            self._ended(index, request, record, output)
+        slot.request = slot.attempt = None
+        if self._committed < len(batch.requests):
+            self._commit(end=self._committed + len(self._pending))
+        return self._failed_attempt
 
-    def fetch(self, order: Order, keys: Sequence[str]) -> Mapping[str, Data]:
-        if keys and self._cargo is None and self._batch.run.shipped:
-            self._unload()  # for the record classes that the inputs may hold
-        return self._inputs.get(order, keys) if keys else {}
+    def fetch(self, request: StepRequest, keys: Sequence[str]) -> Mapping[str, Encoded]:
+        if keys and self._bundle is None and self._batch.execution.shipped:
+            self._load_bundle()  # for the record classes that the inputs may hold
+        return self._inputs.get(request, keys) if keys else {}
 
-    def put(self, values: Mapping[str, Data]) -> None:
+    def put(self, values: Mapping[str, Encoded]) -> None:
         # Values that went with endings would be left out if the supervisor had committed those.
-        if self._endings:
-            self._commit_with(self._endings, None, None)
+        if self._pending:
+            self._commit_with(self._pending, None, None)
         for some in _in_portions(values):
             if self._send(some, []) == "stale":
                 return
 
-    def task(self, name: str) -> Definition:
-        is_shipped = name in self._batch.run.shipped
-        if is_shipped and (cargo := self._cargo or self._unload()):
-            return cargo.load(name)
-        return self._slot.library.find(name, is_shipped=is_shipped)
+    def task(self, name: str) -> TaskDefinition:
+        is_shipped = name in self._batch.execution.shipped
+        if is_shipped and (bundle := self._bundle or self._load_bundle()):
+            return bundle.load(name)
+        return self._slot.registry.find(name, is_shipped=is_shipped)
 
-    def _unload(self) -> Cargo | None:
+    def _load_bundle(self) -> CodeBundle | None:
         if self._slot.config.allow_pickle:
-            self._cargo = self._slot.cargo(Owner(self._batch.run_id, self._batch.run.stamp))
-            self._cargo.introduce_records()
-        return self._cargo
+            self._bundle = self._slot.bundle(
+                RunGeneration(self._batch.run_id, self._batch.execution.generation)
+            )
+            self._bundle.introduce_records()
+        return self._bundle
 
-    def _ended(self, place: int, order: Order, record: StepRecord, output: Data | None) -> None:
-        text = self._slot.surroundings.restore()
+    def _ended(
+        self, index: int, request: StepRequest, record: StepRecord, output: Encoded | None
+    ) -> None:
+        text = self._slot.process_state.restore()
         text = text and self._slot.redact(text)
         if output is not None and len(output) > SMALL_BYTES:
-            self._slot.board.committing()
+            self._slot.status.committing()
             try:
-                ending = Ending(place, _encode(record), log=text)
-                self._send([(order.key, output)], [*self._endings, ending])
+                commit = StepCommit(index, _encode(record), log=text)
+                self._send([(request.key, output)], [*self._pending, commit])
                 return
             except DagrunError as error:
-                record, output = self._unstorable(order, record, error), None
+                record, output = self._unstorable(request, record, error), None
         if output is not None:
-            self._inputs.add(order.key, output := bytes(output))
-        halts = record.status != "succeeded" and self._note_setback(place, order, record)
-        self._endings.append(ending := Ending(place, _encode(record), output, text, halts))
-        if not self._slot.board.note(ending):
+            self._inputs.add(request.key, output := bytes(output))
+        halts = record.status != "succeeded" and self._note_unsuccessful(index, request, record)
+        self._pending.append(commit := StepCommit(index, _encode(record), output, text, halts))
+        if not self._slot.status.note(commit):
             self._commit()
 
-    def _note_setback(self, place: int, order: Order, record: StepRecord) -> bool:
+    def _note_unsuccessful(self, index: int, request: StepRequest, record: StepRecord) -> bool:
         """Return whether the run halts. Claims then stop before the coordinator has even heard."""
-        self._unsuccessful.add(place)
+        self._unsuccessful.add(index)
         if record.status == "skipped":
             return False
-        self._setback = last = record.attempts[-1]
-        about = {"run_id": self._batch.run_id, "step_id": order.key, "attempt": order.attempt}
+        self._failed_attempt = last = record.attempts[-1]
+        about = {"run_id": self._batch.run_id, "step_id": request.key, "attempt": request.attempt}
         cause = f": {last.error.type}: {last.error.message}" if last.error else ""
-        log.warning("attempt %d %s%s", order.attempt, last.outcome, cause, extra=about)
-        halts = record.status == "failed" and order.halts and (order.is_last_try or last.permanent)
+        log.warning("attempt %d %s%s", request.attempt, last.outcome, cause, extra=about)
+        halts = (
+            record.status == "failed"
+            and request.halts
+            and (request.is_last_attempt or last.permanent)
+        )
         self._is_stopped |= halts
         return halts
 
-    def _unstorable(self, order: Order, record: StepRecord, error: DagrunError) -> StepRecord:
-        failure = self._slot.performer.cleaned(order, failures.describe(order, error))
+    def _unstorable(
+        self, request: StepRequest, record: StepRecord, error: DagrunError
+    ) -> StepRecord:
+        failure = self._slot.executor.cleaned(request, failures.describe(request, error))
         failure = structs.replace(failure, traceback="")
-        return order.ended(structs.replace(record.attempts[-1], outcome="failed", error=failure))
+        return request.ended(structs.replace(record.attempts[-1], outcome="failed", error=failure))
 
-    def _commit(self, end: int | None = None, *, is_quiet: bool = False) -> None:
-        self._slot.board.committing()
-        self._commit_with(self._endings, None, end, is_quiet=is_quiet)
+    def _commit(self, end: int | None = None, *, defer_report: bool = False) -> None:
+        self._slot.status.committing()
+        self._commit_with(self._pending, None, end, defer_report=defer_report)
 
-    def _send(self, values: Sequence[tuple[str, Data]], endings: list[Ending]) -> Verdict:
+    def _send(
+        self, values: Sequence[tuple[str, Encoded]], commits: list[StepCommit]
+    ) -> CommitResult:
         """Commit along with values of any size."""
-        verdict: Verdict = "unstaged"
-        while verdict == "unstaged":
-            parcel = self._pack(values)
-            verdict = self._commit_with(endings, parcel, None)
-            self._slot.store.values.discard(parcel)
-        return verdict
+        result: CommitResult = "unstaged"
+        while result == "unstaged":
+            staged = self._pack(values)
+            result = self._commit_with(commits, staged, None)
+            self._slot.store.values.discard(staged)
+        return result
 
-    def _pack(self, values: Sequence[tuple[str, Data]]) -> Parcel:
+    def _pack(self, values: Sequence[tuple[str, Encoded]]) -> StagedValues:
         """Ride out an outage, but not a store that stays too full for these values."""
         batch, give_up_at = self._batch, time.monotonic() + _FULL_STORE_SECONDS
         pack = self._slot.store.values.pack
         while True:
             try:
-                return pack(batch.run_id, batch.run.nonce, self._claim.nonce, values)
+                return pack(batch.run_id, batch.execution.nonce, self._claim.nonce, values)
             except Unreachable as error:
                 if isinstance(error, StoreFull) and time.monotonic() > give_up_at:
                     raise
@@ -172,26 +187,28 @@ class _Runner:
 
     def _commit_with(
         self,
-        endings: list[Ending],
-        parcel: Parcel | None,
+        commits: list[StepCommit],
+        staged: StagedValues | None,
         end: int | None,
         *,
-        is_quiet: bool = False,
-    ) -> Verdict:
+        defer_report: bool = False,
+    ) -> CommitResult:
         claim, batch, first = self._claim, self._batch, self._committed
-        end = len(batch.orders) if end is None else end
+        end = len(batch.requests) if end is None else end
         commit = self._slot.store.batches.commit
-        verdict, _ = retrying(
-            lambda: commit(claim, batch, first, endings, end=end, parcel=parcel, is_quiet=is_quiet)
+        result, _ = retrying(
+            lambda: commit(
+                claim, batch, first, commits, end=end, staged=staged, defer_report=defer_report
+            )
         )
-        if verdict != "unstaged":
-            self._committed, self._endings = first + len(endings), []
-            self._slot.board.clear_journal()
-            self._is_stopped |= verdict != "go"
-        return verdict
+        if result != "unstaged":
+            self._committed, self._pending = first + len(commits), []
+            self._slot.status.clear_journal()
+            self._is_stopped |= result != "go"
+        return result
 
 
-def _in_portions(values: Mapping[str, Data]) -> Iterator[list[tuple[str, Data]]]:
+def _in_portions(values: Mapping[str, Encoded]) -> Iterator[list[tuple[str, Encoded]]]:
     """No more at once than a script stores without holding Redis up."""
     portion, size = [], 0
     for item in values.items():

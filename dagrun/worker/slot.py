@@ -11,21 +11,21 @@ from billiard.process import current_process
 from celery.signals import worker_process_shutdown
 
 from dagrun import telemetry
-from dagrun.authoring.shipping import Cargo
 from dagrun.execution.context import Context
-from dagrun.execution.library import Library
-from dagrun.execution.performer import Performer
+from dagrun.execution.executor import StepExecutor
 from dagrun.execution.secrets import mask, scrub
+from dagrun.model.batches import StepRequest
 from dagrun.model.graph import CODE_KEY
-from dagrun.model.work import Order
 from dagrun.store import Store
 from dagrun.store.link import retrying
 from dagrun.store.values import ValueGone
-from dagrun.worker.board import SlotBoard, board_path
-from dagrun.worker.cache import Cache, Owner
+from dagrun.tasks.registry import TaskRegistry
+from dagrun.tasks.shipping import CodeBundle
+from dagrun.worker.cache import Cache, RunGeneration
 from dagrun.worker.capture import LogFile
 from dagrun.worker.config import WorkerConfig
-from dagrun.worker.surroundings import Surroundings
+from dagrun.worker.process_state import ProcessState
+from dagrun.worker.status import StatusWriter, status_path
 
 STOP_SIGNAL = signal.SIGUSR2
 _RUNS_REMEMBERED = 64
@@ -37,9 +37,9 @@ class Slot:
         self.config = config
         self.number: int = getattr(current_process(), "index", 0) or 0
         self.store = Store(config.settings)
-        self.library = Library.including(config.include)
+        self.registry = TaskRegistry.including(config.include)
         self.cache = Cache(config.settings.cache_bytes, self.store.values.absent)
-        self.performer = Performer(
+        self.executor = StepExecutor(
             config.name,
             self.number,
             self.store.memo,
@@ -48,14 +48,14 @@ class Slot:
             passwords=config.settings.passwords,
         )
         if tracing := telemetry.tracing():
-            self.performer.around = tracing.around(self.performer)
+            self.executor.around = tracing.around(self.executor)
             worker_process_shutdown.connect(lambda **_: tracing.flush(), weak=False)
-        self.order: Order | None = None
+        self.request: StepRequest | None = None
         self.attempt: Context | None = None
-        self.cargo = lru_cache(_RUNS_REMEMBERED)(self._fetch_cargo)
-        self.surroundings = Surroundings(LogFile(config.folder, os.getpid()), self.redact)
+        self.bundle = lru_cache(_RUNS_REMEMBERED)(self._fetch_bundle)
+        self.process_state = ProcessState(LogFile(config.folder, os.getpid()), self.redact)
         self.listen_for_stop()
-        self.board = SlotBoard(board_path(config.folder, os.getpid()))
+        self.status = StatusWriter(status_path(config.folder, os.getpid()))
 
     def listen_for_stop(self) -> None:
         signal.signal(STOP_SIGNAL, self._on_stop_signal)
@@ -66,15 +66,15 @@ class Slot:
             signal.signal(number, signal.SIG_DFL)
 
     def redact(self, text: str) -> str:
-        passwords = self.performer.passwords
-        return scrub(text, self.order.work, passwords) if self.order else mask(text, passwords)
+        passwords = self.executor.passwords
+        return scrub(text, self.request.work, passwords) if self.request else mask(text, passwords)
 
     def _on_stop_signal(self, number: int, frame: FrameType | None) -> None:
-        if self.attempt and (reason := self.board.reason_to_stop()):
+        if self.attempt and (reason := self.status.reason_to_stop()):
             self.attempt._interrupt(reason)
 
-    def _fetch_cargo(self, owner: Owner) -> Cargo:
+    def _fetch_bundle(self, owner: RunGeneration) -> CodeBundle:
         data = retrying(lambda: self.store.values.read(owner.run_id, CODE_KEY))
         if data is None:
             raise ValueGone("the run's code is no longer in the store.")
-        return Cargo(data)
+        return CodeBundle(data)

@@ -9,14 +9,14 @@ from contextlib import suppress
 from typing import Any, Literal
 
 from dagrun.errors import DagrunError, Unreachable
+from dagrun.model.batches import WorkerInfo
 from dagrun.model.graph import owner_of
-from dagrun.model.work import WorkerInfo
-from dagrun.pacing import Every
+from dagrun.pacing import Interval
 from dagrun.store import Store
-from dagrun.store.members import Beat, beat_interval
+from dagrun.store.membership import Heartbeat, heartbeat_interval
 from dagrun.worker.config import WorkerConfig
 from dagrun.worker.consumer import Consumer
-from dagrun.worker.watch import Watch
+from dagrun.worker.monitor import SlotMonitor
 
 log = logging.getLogger("dagrun.worker")
 
@@ -32,18 +32,18 @@ class Supervisor:
         self._config = config
         self._info = info
         self._store = Store(config.settings)
-        self._watches: list[Watch] = []
+        self._monitors: list[SlotMonitor] = []
         self._state: Literal["up", "draining", "gone"] = "up"
         self._state_told: str | None = None
         self._is_cut_off = False
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="supervisor", daemon=True)
-        self._beats = Every(beat_interval(info.lease))
-        self._stop_checks = Every(_STOP_CHECK_SECONDS)
-        self._live_logs = Every(_LIVE_LOG_SECONDS)
+        self._beats = Interval(heartbeat_interval(info.lease))
+        self._stop_checks = Interval(_STOP_CHECK_SECONDS)
+        self._live_logs = Interval(_LIVE_LOG_SECONDS)
 
-    def watch(self, process: Any) -> None:
-        self._watches.append(Watch(process, self._config, self._store))
+    def monitor(self, process: Any) -> None:
+        self._monitors.append(SlotMonitor(process, self._config, self._store))
 
     def start(self, consumer: Consumer) -> None:
         if self._thread.ident is None:
@@ -71,8 +71,8 @@ class Supervisor:
         """Cancel the step that a batch is at, and return its id."""
         with suppress(DagrunError):
             for activity in self._store.batches.activities(run_id, token):
-                head = self._store.runs.head(run_id)
-                if head and self._store.runs.cancel(head, owner_of(activity.step)):
+                summary = self._store.runs.summary(run_id)
+                if summary and self._store.runs.cancel(summary, owner_of(activity.step)):
                     return owner_of(activity.step)
         return None
 
@@ -83,8 +83,8 @@ class Supervisor:
 
     def _tick(self) -> None:
         try:
-            for watch in list(self._watches):
-                watch.look()
+            for monitor in list(self._monitors):
+                monitor.look()
             self._report()
         except Unreachable as error:
             if not self._is_cut_off:
@@ -97,30 +97,34 @@ class Supervisor:
     def _report(self) -> None:
         if self._beats.is_due() or self._state != self._state_told:
             self._beat()
-        for watch in list(self._watches):
-            if watch.is_dead:
+        for monitor in list(self._monitors):
+            if monitor.is_dead:
                 if self._state == "up":
                     self._consumer.replace_dead_slots()
-                watch.bury()
-                self._watches.remove(watch)
+                monitor.handle_dead_slot()
+                self._monitors.remove(monitor)
             else:
-                watch.free_mates()
-        busy = [(watch, watch.posting.claim) for watch in self._watches if watch.posting]
+                monitor.release_rest_of_batch()
+        busy = [(monitor, monitor.snapshot.claim) for monitor in self._monitors if monitor.snapshot]
         if busy and self._stop_checks.is_due():
             stops = self._store.batches.stops([claim for _, claim in busy])
-            for (watch, _), stop in zip(busy, stops, strict=True):
+            for (monitor, _), stop in zip(busy, stops, strict=True):
                 if stop is not None:
-                    watch.obey(stop)
+                    monitor.apply_stop_request(stop)
         if busy and self._live_logs.is_due():
-            for watch, _ in busy:
-                watch.publish_log()
+            for monitor, _ in busy:
+                monitor.publish_log()
 
     def _beat(self) -> None:
         state = self._state
-        tokens = tuple(watch.posting.claim.token for watch in self._watches if watch.posting)
+        tokens = tuple(
+            monitor.snapshot.claim.token for monitor in self._monitors if monitor.snapshot
+        )
         is_news = state != self._state_told
-        is_deaf = self._store.members.beat(self._info, Beat(tokens, state), is_news=is_news)
-        if is_deaf and state == "up":
+        needs_reconnect = self._store.members.beat(
+            self._info, Heartbeat(tokens, state), is_news=is_news
+        )
+        if needs_reconnect and state == "up":
             self._consumer.reconnect()
         if state == "draining" != self._state_told:
             log.info("draining: running steps will finish, and no others start")

@@ -51,19 +51,19 @@ def _run(task: Any, format: int, *message: str) -> None:
         raise Ignore from None
     run_id, token = message
     try:
-        setback = run_batch(_working_slot(), run_id, token)
+        failed_attempt = run_batch(_working_slot(), run_id, token)
     except BaseException:
         # A slot that lived on would hold its claim for ever. A death is accounted for.
         try:
             log.exception("the slot has met a fault, and is replaced")
         finally:
             os._exit(os.EX_SOFTWARE)
-    if setback is None:
+    if failed_attempt is None:
         return
-    if setback != "unclaimed" and setback.error:
-        raise StepFailed(str(setback.error))
+    if failed_attempt != "unclaimed" and failed_attempt.error:
+        raise StepFailed(str(failed_attempt.error))
     if task.app.conf.worker_enable_remote_control:  # else no Flower is watching
-        facts = {"terminated": setback != "unclaimed", "signum": None, "expired": False}
+        execution = {"terminated": failed_attempt != "unclaimed", "signum": None, "expired": False}
         with suppress(Exception):  # each transport has errors of its own
-            task.send_event("task-revoked", retry=False, **facts)
+            task.send_event("task-revoked", retry=False, **execution)
     raise Ignore

@@ -131,8 +131,8 @@ def test_every_fault_in_a_file_is_reported_at_once(cli, tmp_path):
         """,
     )
     faults = cli("submit", file, status=2).stderr
-    for place, text in [(3, "'echo'"), (4, "'orders'"), (4, "'retries'")]:
-        assert re.search(rf"pipeline.yaml:{place}: .*Did you mean {text}", faults)
+    for line, text in [(3, "'echo'"), (4, "'orders'"), (4, "'retries'")]:
+        assert re.search(rf"pipeline.yaml:{line}: .*Did you mean {text}", faults)
     assert "a -> b -> a" in faults
 
 

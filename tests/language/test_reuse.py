@@ -5,7 +5,7 @@ import time
 import pytest
 
 from dagrun import Dag, UsageError, task
-from dagrun.worker.cache import Cache, Owner
+from dagrun.worker.cache import Cache, RunGeneration
 from tests.language import tasks as t
 from tests.support.waiting import wait_until
 
@@ -48,7 +48,7 @@ def test_a_lookup_is_fetched_once_by_each_process(submit, cluster, cache, fetche
 def test_the_cache_is_bounded_and_drops_what_is_released(submit, cluster):
     dag = Dag()
     dag.value(dag.value(0, id="released"), id="kept")
-    owner = Owner(submit(dag).wait().run_id, "")
+    owner = RunGeneration(submit(dag).wait().run_id, "")
     cache = Cache(2500, cluster._store.values.absent)
     for key, size in (("oldest", 1000), ("kept", 1000), ("released", 1000), ("huge", 3000)):
         cache.put(owner, key, bytes(size))

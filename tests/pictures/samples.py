@@ -3,8 +3,9 @@
 from datetime import UTC, datetime
 from xml.etree import ElementTree
 
+from dagrun.model.actions import Call
 from dagrun.model.expressions import NULL, Ref, const
-from dagrun.model.pipeline import Call, Condition, Nested, Pipeline, Step
+from dagrun.model.pipeline import Condition, Nested, Pipeline, Step
 from dagrun.model.records import LIVE_RUN, Attempt, Failure, StepRecord
 from dagrun.model.result import RunContents, RunResult
 from dagrun.planning import plan

@@ -5,8 +5,9 @@ import pytest
 
 from dagrun.display.pictures import plan_dot, plan_mermaid, plan_svg
 from dagrun.display.pictures.outline import outline
+from dagrun.model.actions import Value
 from dagrun.model.expressions import NULL, apply
-from dagrun.model.pipeline import Step, Value
+from dagrun.model.pipeline import Step
 from tests.pictures.samples import (
     SHOWN,
     hostile,

@@ -39,7 +39,7 @@ class Site(Deployment):
         for role in roles:
             if role not in self.roles or self[role].popen.poll() is not None:
                 if name := self.names.pop(role, None):
-                    self.store.members.pronounce_gone(name)
+                    self.store.members.mark_gone(name)
                 self.roles[role] = self._launch(role)
         for role in roles:
             if role == "coordinator":
@@ -59,7 +59,7 @@ class Site(Deployment):
                 process.kill()
         for worker in self.workers():
             if worker.name not in self.names.values():
-                self.store.members.pronounce_gone(worker.name)
+                self.store.members.mark_gone(worker.name)
         self.revive("coordinator", "a", "b")
         for run in [self.client.get(id) for id in self.store.runs.live_ids("main")]:
             run.cancel()

@@ -46,13 +46,13 @@ def test_the_brokers_queues_are_deleted_mid_run(site, stage):
     def leave_a_message_in_the_queue():
         """The worker is held up, but not for so long that it is given nothing."""
         site["a"].signal(signal.SIGCONT)
-        wait_until(lambda: (last := site.store.members.heard().get(name)) and last.age < 0.1)
+        wait_until(lambda: (last := site.store.members.heartbeats().get(name)) and last.age < 0.1)
         site["a"].signal(signal.SIGSTOP)
         with site.redis.connect() as admin:
             unblock_readers(admin)
         stage.release("first")
         wait_until(
-            lambda: site.keys(queue_key(site, "a")) or name not in site.store.members.heard()
+            lambda: site.keys(queue_key(site, "a")) or name not in site.store.members.heartbeats()
         )
 
     name = site.names["a"]
@@ -68,11 +68,11 @@ def test_a_repeated_message_does_nothing(site, stage, check_slots):
     run = site.submit(stage)
     held = site.store.batches.read(*broker.split_task_id(stage.await_start("step").message))
     with closing(broker.Publisher(site.store.settings)) as publisher:
-        publisher.publish([held.open.batch] * 3)
+        publisher.publish([held.batch] * 3)
         wait_until(lambda: not site.keys(queue_key(site, "a")))
         stage.release("step")
         run.wait(60)
-        publisher.publish([held.open.batch] * 3)
+        publisher.publish([held.batch] * 3)
     check_slots()
     assert stage.counts() == site.commits(run) == {"step": 1}
 

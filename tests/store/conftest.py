@@ -5,15 +5,15 @@ from uuid import uuid4
 import pytest
 from msgspec import msgpack
 
+from dagrun.model.actions import Value
+from dagrun.model.batches import Batch, Claim, ExecutionInfo, StepRequest
 from dagrun.model.expressions import NULL
 from dagrun.model.graph import PLAN_KEY, Work
-from dagrun.model.pipeline import Value
 from dagrun.model.records import StepRecord
 from dagrun.model.runs import RunSpec
-from dagrun.model.work import Batch, Order, RunFacts
 from dagrun.settings import Settings
 from dagrun.store import Store
-from dagrun.store.batches import Claim, Ending
+from dagrun.store.batches import StepCommit
 from dagrun.store.term import Term
 
 
@@ -27,17 +27,19 @@ class Scene:
         assert self.submit("first")
         assert self.term.listen(30).submitted == ["run"]
 
-    def submit(self, stamp, values=(), rewind=None):
-        spec = RunSpec("name", "s0", RunFacts(stamp, stamp), "fifo")
-        return self.store.runs.submit("run", spec, {PLAN_KEY: b"\xc0", **dict(values)}, rewind)
+    def submit(self, generation, values=(), changes=None):
+        spec = RunSpec("name", "s0", ExecutionInfo(generation, generation), "fifo")
+        return self.store.runs.submit("run", spec, {PLAN_KEY: b"\xc0", **dict(values)}, changes)
 
-    def order(self, command):
-        self.term.carry_out(command)
+    def carry_out(self, instruction):
+        self.term.carry_out(instruction)
         self.term.flush()
 
     def dispatch(self, size=3, token="token", **options):
-        orders = [Order(f"s{n}", Work(Value(NULL)), (), 0.0, True, True) for n in range(size)]
-        batch = Batch(token, "run", "worker", tuple(orders), RunFacts(), **options)
+        requests = [
+            StepRequest(f"s{n}", Work(Value(NULL)), (), 0.0, True, True) for n in range(size)
+        ]
+        batch = Batch(token, "run", "worker", tuple(requests), ExecutionInfo(), **options)
         self.term.dispatch(batch)
         self.term.flush()
         return batch
@@ -47,9 +49,9 @@ class Scene:
         assert self.store.batches.claim(claim, 0) == batch
         return claim, batch
 
-    def endings(self, *places, output=b"\x01", **options):
+    def commits(self, *indexes, output=b"\x01", **options):
         record = msgpack.encode(StepRecord("succeeded"))
-        return [Ending(place, record, output, **options) for place in places]
+        return [StepCommit(index, record, output, **options) for index in indexes]
 
     def events(self):
         """What the leader has been told since the last call."""

@@ -4,10 +4,10 @@ import pytest
 
 from dagrun.errors import Unreachable
 from dagrun.limits import MIB
+from dagrun.model.events import CancelRun, CancelStep, FinishRun, StoreRecords
 from dagrun.model.records import StepRecord
-from dagrun.scheduling.messages import CancelRun, CancelStep, Finish, Record
+from dagrun.model.runs import ResumeChanges
 from dagrun.store import runs
-from dagrun.store.runs import Rewind
 
 LARGE = {"(input)": b"x" * MIB}
 
@@ -19,7 +19,7 @@ def test_a_repeated_submit_is_accepted_and_another_is_not_and_neither_changes_an
 
 
 def test_a_submit_that_reaches_redis_after_its_sender_gave_up_leaves_nothing(scene, monkeypatch):
-    scene.order(Finish("run", "failed", None))
+    scene.carry_out(FinishRun("run", "failed", None))
     scene.store.removal.delete("run")
     before = scene.state()
     monkeypatch.setattr(runs, "REPLY_SECONDS", 0)
@@ -29,52 +29,54 @@ def test_a_submit_that_reaches_redis_after_its_sender_gave_up_leaves_nothing(sce
 
 
 def test_a_cancel_is_stored_and_told_only_while_the_run_is_live(scene):
-    head = scene.store.runs.head("run")
+    head = scene.store.runs.summary("run")
     assert scene.store.runs.cancel(head, "s1") and scene.store.runs.cancel(head)
     assert scene.events() == [CancelStep("s1"), CancelRun()]
-    scene.order(Finish("run", "cancelled", None))
+    scene.carry_out(FinishRun("run", "cancelled", None))
     before = scene.state()
     assert not scene.store.runs.cancel(head)
     assert scene.state() == before
 
 
 def test_a_run_ends_once(scene):
-    scene.order(Finish("run", "succeeded", None))
-    assert (scene.store.runs.head("run").status, scene.store.runs.live_ids("main")) == (
+    scene.carry_out(FinishRun("run", "succeeded", None))
+    assert (scene.store.runs.summary("run").status, scene.store.runs.live_ids("main")) == (
         "succeeded",
         [],
     )
     before = scene.state()
-    scene.order(Finish("run", "failed", None))
+    scene.carry_out(FinishRun("run", "failed", None))
     assert scene.state() == before
 
 
 def test_one_resume_wins_and_only_of_an_ended_run(scene):
-    rewind = Rewind("first", dropped_records=["s1"])
-    scene.order(Record("run", {"s0": StepRecord("succeeded"), "s1": StepRecord("failed")}))
-    scene.store.runs.cancel(scene.store.runs.head("run"))
-    assert not scene.submit("early", rewind=rewind)
-    scene.order(Finish("run", "cancelled", None))
+    changes = ResumeChanges(generation="first", dropped_records=["s1"])
+    scene.carry_out(
+        StoreRecords("run", {"s0": StepRecord("succeeded"), "s1": StepRecord("failed")})
+    )
+    scene.store.runs.cancel(scene.store.runs.summary("run"))
+    assert not scene.submit("early", changes=changes)
+    scene.carry_out(FinishRun("run", "cancelled", None))
 
-    assert scene.submit("second", rewind=rewind)
-    assert (scene.store.runs.head("run").status, scene.records()) == ("pending", ["s0"])
+    assert scene.submit("second", changes=changes)
+    assert (scene.store.runs.summary("run").status, scene.records()) == ("pending", ["s0"])
     assert not {scene.store.keys.expiry, scene.keys.ended} & scene.state().keys()
     scene.claimed()  # the cancel is forgotten
-    scene.order(Finish("run", "failed", None))
-    assert not scene.submit("rival", rewind=rewind)
+    scene.carry_out(FinishRun("run", "failed", None))
+    assert not scene.submit("rival", changes=changes)
 
 
 def test_delete_takes_an_ended_run_whole_and_a_late_commit_brings_nothing_back(scene):
     claim, batch = scene.claimed()
-    parcel = scene.store.values.pack("run", "first", claim.nonce, LARGE.items())
-    scene.store.batches.commit(claim, batch, 0, scene.endings(0, log="hi"), parcel=parcel)
+    staged = scene.store.values.pack("run", "first", claim.nonce, LARGE.items())
+    scene.store.batches.commit(claim, batch, 0, scene.commits(0, log="hi"), staged=staged)
     before = scene.state()
     assert not scene.store.removal.delete("run")
     scene.store.removal.sweep()
     assert scene.state() == before
 
-    scene.order(Finish("run", "failed", None))
+    scene.carry_out(FinishRun("run", "failed", None))
     assert scene.store.removal.delete("run") and scene.store.removal.delete("run")
-    scene.store.batches.commit(claim, batch, 1, scene.endings(1))
+    scene.store.batches.commit(claim, batch, 1, scene.commits(1))
     keys = scene.store.keys
     assert scene.state().keys() == {keys.format, keys.epoch, keys.leader, keys.events}

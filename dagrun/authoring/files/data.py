@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from dagrun.authoring.files.documents import Document, json_document, load_document
-from dagrun.authoring.files.nodes import Node, is_null, to_data
-from dagrun.authoring.files.source import LimitReached, Source, Tally
+from dagrun.authoring.files.nodes import DocumentNode, is_null, to_data
+from dagrun.authoring.files.source import LimitReached, ReadState, SourceFile
 from dagrun.authoring.files.values import typed_data
 from dagrun.errors import PipelineError, did_you_mean
 from dagrun.model.pipeline import Declaration
@@ -32,7 +32,7 @@ def read_params(path: Path, declarations: Iterable[Declaration]) -> dict[str, An
     """
     root = _faultless(load_document(path))
     types = {declaration.name: declaration.type for declaration in declarations}
-    source = Source(path, Tally())
+    source = SourceFile(path, ReadState())
     params = {}
     with suppress(LimitReached):
         for key, node in [] if is_null(root) else source.entries(root, "a parameter file"):
@@ -41,12 +41,12 @@ def read_params(path: Path, declarations: Iterable[Declaration]) -> dict[str, An
                 source.report(key, f"unknown {what}.{did_you_mean(name, types)}")
             elif types[name] is None or not is_null(node):
                 params[name] = source.attempt(typed_data, source, node, what, types[name])
-    if source.tally.faults:
-        raise PipelineError(*source.tally.problems)
+    if source.state.faults:
+        raise PipelineError(*source.state.problems)
     return params
 
 
-def _faultless(document: Document) -> Node:
+def _faultless(document: Document) -> DocumentNode:
     if document.problems:
         raise PipelineError(*document.problems)
     return document.root

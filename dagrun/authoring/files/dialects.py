@@ -11,19 +11,21 @@ from dataclasses import replace
 from typing import Protocol
 
 from dagrun import extensions
-from dagrun.authoring.files.nodes import Entries, Node
-from dagrun.authoring.files.shapes import HOOK, PIPELINE, STEP, Schema, Shape, ref
-from dagrun.authoring.files.source import Fields, Source
+from dagrun.authoring.files.grammar import HOOK, PIPELINE, STEP
+from dagrun.authoring.files.nodes import DocumentNode, Entries
+from dagrun.authoring.files.source import MappingFields, SourceFile
+from dagrun.authoring.files.specs import MappingSpec, ref
 from dagrun.extensions import Extension
+from dagrun.model.option_types import Schema
 from dagrun.model.pipeline import Pipeline, Step
 
 
 class Dialect(Protocol):
     """Reads one file's uses of an extension. It reports faults through `source`."""
 
-    def __init__(self, source: Source, sections: Mapping[str, Node]) -> None: ...
+    def __init__(self, source: SourceFile, sections: Mapping[str, DocumentNode]) -> None: ...
 
-    def step(self, outline: Step, kind: str, node: Node, is_hook: bool) -> Step:
+    def step(self, outline: Step, kind: str, node: DocumentNode, is_hook: bool) -> Step:
         """Give a step its action, and any `reads` and `writes`. The core has read the rest."""
 
     def finish(self, pipeline: Pipeline) -> Pipeline:
@@ -37,21 +39,21 @@ class Dialect(Protocol):
 class Dialects:
     """The dialects of one file, each made when the file first uses it."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: SourceFile) -> None:
         self._source = source
-        self._top = Fields()
+        self._top = MappingFields()
         self._made: dict[str, Dialect] = {}
 
-    def top_level(self, root: Node) -> Fields:
+    def top_level(self, root: DocumentNode) -> MappingFields:
         self._top = self.fields(root, PIPELINE, "the pipeline")
         return self._top
 
-    def fields(self, node: Node, shape: Shape, what: str) -> Fields:
-        keys = node.entries.keys() - shape.keys.keys() if isinstance(node, Entries) else ()
+    def fields(self, node: DocumentNode, spec: MappingSpec, what: str) -> MappingFields:
+        keys = node.entries.keys() - spec.keys.keys() if isinstance(node, Entries) else ()
         is_foreign = any(key != "description" and not key.startswith("x-") for key in keys)
-        return self._source.fields(node, extended(shape) if is_foreign else shape, what)
+        return self._source.fields(node, extended(spec) if is_foreign else spec, what)
 
-    def step(self, outline: Step, fields: Fields, is_hook: bool) -> Step:
+    def step(self, outline: Step, fields: MappingFields, is_hook: bool) -> Step:
         owner = next(each for each in extensions.installed() if fields.kind in each.kinds)
         return self._dialect(owner).step(outline, fields.kind, fields[fields.kind], is_hook)
 
@@ -71,15 +73,15 @@ class Dialects:
         return self._made[extension.dialect]
 
 
-def extended(shape: Shape) -> Shape:
+def extended(spec: MappingSpec) -> MappingSpec:
     """A shape, with the keys that extensions add to it."""
     installed = extensions.installed()
-    kinds = [kind for each in installed for kind in each.kinds if shape is STEP or shape is HOOK]
-    sections = [key for each in installed for key in each.sections if shape is PIPELINE]
+    kinds = [kind for each in installed for kind in each.kinds if spec is STEP or spec is HOOK]
+    sections = [key for each in installed for key in each.sections if spec is PIPELINE]
     added = {key: ref(key) for key in (*kinds, *sections)}
     if not added:
-        return shape
-    return replace(shape, keys=shape.keys | added, kinds=shape.kinds | dict.fromkeys(kinds, ()))
+        return spec
+    return replace(spec, keys=spec.keys | added, kinds=spec.kinds | dict.fromkeys(kinds, ()))
 
 
 def added_definitions() -> dict[str, Schema]:

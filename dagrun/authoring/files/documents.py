@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from dagrun import limits
 from dagrun.authoring.files.json_syntax import parse_json_text
-from dagrun.authoring.files.nodes import Node, TreeBuilder
+from dagrun.authoring.files.nodes import DocumentNode, TreeBuilder
 from dagrun.errors import PipelineError, Problem, did_you_mean
 
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
@@ -25,7 +25,7 @@ _MARKED_ENCODINGS = {
 class Document(NamedTuple):
     """A tree, and the faults that did not stop it from being built."""
 
-    root: Node
+    root: DocumentNode
     problems: list[Problem]
 
 

@@ -6,7 +6,7 @@ import json
 import re
 from typing import NoReturn
 
-from dagrun.authoring.files.nodes import Node, TreeBuilder
+from dagrun.authoring.files.nodes import DocumentNode, TreeBuilder
 
 _TOKEN = re.compile(
     r"""[ \t\r]*+(?:
@@ -30,13 +30,13 @@ _HINTS = {
 }
 
 
-def parse_json_text(text: str, tree: TreeBuilder) -> Node:
+def parse_json_text(text: str, tree: TreeBuilder) -> DocumentNode:
     if not text.strip():
         tree.fail(1, "not valid JSON: it is empty.")
-    return _Parser(text, tree).document()
+    return _JsonParser(text, tree).document()
 
 
-class _Parser:
+class _JsonParser:
     """Recursive descent, which is safe because the tree refuses to grow too deep."""
 
     def __init__(self, text: str, tree: TreeBuilder) -> None:
@@ -45,7 +45,7 @@ class _Parser:
         self._line = 1
         self._advance()
 
-    def document(self) -> Node:
+    def document(self) -> DocumentNode:
         self._value()
         if self._kind != "end":
             self._expected("the end")

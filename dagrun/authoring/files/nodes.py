@@ -58,7 +58,7 @@ class Scalar(Struct, frozen=True, gc=False):
 class Items(Struct, frozen=True, gc=False):
     """A list. `height` counts the levels of lists and mappings, this one included."""
 
-    items: list[Node]
+    items: list[DocumentNode]
     line: int
     height: int
 
@@ -66,19 +66,19 @@ class Items(Struct, frozen=True, gc=False):
 class Entries(Struct, frozen=True, gc=False):
     """A mapping: each key and its value, by the key's text."""
 
-    entries: dict[str, tuple[Scalar, Node]]
+    entries: dict[str, tuple[Scalar, DocumentNode]]
     line: int
     height: int
 
 
-Node: TypeAlias = Scalar | Items | Entries
+DocumentNode: TypeAlias = Scalar | Items | Entries
 
 
-def is_null(node: Node) -> bool:
+def is_null(node: DocumentNode) -> bool:
     return isinstance(node, Scalar) and not node.quoted and node.text in _NULLS
 
 
-def to_data(node: Node) -> Any:
+def to_data(node: DocumentNode) -> Any:
     if isinstance(node, Scalar):
         return node.value
     if isinstance(node, Items):
@@ -89,7 +89,7 @@ def to_data(node: Node) -> Any:
     return data
 
 
-def describe(node: Node) -> str:
+def describe(node: DocumentNode) -> str:
     if isinstance(node, Scalar):
         return "nothing" if is_null(node) else reprlib.repr(node.text)
     return "a list" if isinstance(node, Items) else "a mapping"
@@ -99,7 +99,7 @@ def describe(node: Node) -> str:
 class _Open:
     is_mapping: bool
     line: int
-    children: list[Node] = field(default_factory=list)
+    children: list[DocumentNode] = field(default_factory=list)
     height: int = 1
 
 
@@ -115,7 +115,7 @@ class TreeBuilder:
         self._open = [_Open(is_mapping=False, line=1)]
 
     @property
-    def roots(self) -> list[Node]:
+    def roots(self) -> list[DocumentNode]:
         return self._open[0].children
 
     def fail(self, line: int, message: str) -> NoReturn:
@@ -132,9 +132,9 @@ class TreeBuilder:
         self._check_depth(1, line)
         self._open.append(_Open(is_mapping, line))
 
-    def close(self) -> Node:
+    def close(self) -> DocumentNode:
         done = self._open.pop()
-        node: Node
+        node: DocumentNode
         if done.is_mapping:
             node = Entries(self._pair_up(done.children), done.line, done.height)
         else:
@@ -142,7 +142,7 @@ class TreeBuilder:
         self.add(node, done.line)
         return node
 
-    def add(self, node: Node, line: int) -> None:
+    def add(self, node: DocumentNode, line: int) -> None:
         parent = self._open[-1]
         parent.children.append(node)
         if not isinstance(node, Scalar) and node.height >= parent.height:
@@ -153,9 +153,9 @@ class TreeBuilder:
         if len(self._open) - 1 + height > limits.DOCUMENT_DEPTH:
             self.fail(line, TOO_DEEP)
 
-    def _pair_up(self, children: list[Node]) -> dict[str, tuple[Scalar, Node]]:
-        own: dict[str, tuple[Scalar, Node]] = {}
-        merged: dict[str, tuple[Scalar, Node]] = {}
+    def _pair_up(self, children: list[DocumentNode]) -> dict[str, tuple[Scalar, DocumentNode]]:
+        own: dict[str, tuple[Scalar, DocumentNode]] = {}
+        merged: dict[str, tuple[Scalar, DocumentNode]] = {}
         for key, value in zip(children[::2], children[1::2], strict=True):
             if not isinstance(key, Scalar):
                 self.fail(
@@ -171,7 +171,9 @@ class TreeBuilder:
                 own[key.text] = key, value
         return merged | own if merged else own
 
-    def _merge(self, node: Node, into: dict[str, tuple[Scalar, Node]], line: int) -> None:
+    def _merge(
+        self, node: DocumentNode, into: dict[str, tuple[Scalar, DocumentNode]], line: int
+    ) -> None:
         for source in node.items if isinstance(node, Items) else [node]:
             if not isinstance(source, Entries):
                 self.fail(line, f"<< merges mappings, as in <<: *name, not {describe(source)}.")

@@ -8,49 +8,42 @@ from typing import TypeAlias
 
 from msgspec.structs import replace
 
-from dagrun.authoring.files import parts, shapes, values
+from dagrun.authoring.files import grammar, parts, values
 from dagrun.authoring.files.dialects import Dialects, extended
-from dagrun.authoring.files.nodes import Entries, Items, Node, Scalar, is_null
-from dagrun.authoring.files.shapes import Shape
-from dagrun.authoring.files.source import Fields, Source
+from dagrun.authoring.files.kinds import KINDS
+from dagrun.authoring.files.nodes import DocumentNode, Entries, Items, Scalar, is_null
+from dagrun.authoring.files.source import MappingFields, SourceFile
+from dagrun.authoring.files.specs import MappingSpec
+from dagrun.model.actions import Value
+from dagrun.model.datatypes import DataType
 from dagrun.model.expressions import NULL, Expr
-from dagrun.model.pipeline import (
-    NO_OPTIONS,
-    Action,
-    DataType,
-    Declaration,
-    Nested,
-    Options,
-    Pipeline,
-    Place,
-    Step,
-    Value,
-)
+from dagrun.model.options import NO_OPTIONS, Options
+from dagrun.model.pipeline import Action, Declaration, Env, Location, Nested, Pipeline, Step
 
 # The type of each variable in scope, so that `set_var` can keep a string as typed.
 _Variables: TypeAlias = Mapping[str, DataType | None]
 
 
-def placeholder(id: str, place: Place) -> Step:
+def placeholder(id: str, location: Location) -> Step:
     """Stands for a faulty step, so that references to it are not problems too."""
-    return Step(id, Value(NULL), place=place)
+    return Step(id, Value(NULL), location=location)
 
 
 class PipelineReader:
     """Reads one file. `use` reads another that this one names at the given place."""
 
-    def __init__(self, source: Source, use: Callable[[Path, Place], Pipeline]) -> None:
+    def __init__(self, source: SourceFile, use: Callable[[Path, Location], Pipeline]) -> None:
         self._source = source
         self._use = use
         self._dialects = Dialects(source)
 
-    def read(self, root: Node) -> Pipeline:
+    def read(self, root: DocumentNode) -> Pipeline:
         source = self._source
         if is_null(root):
             source.fail(root, "the file is empty. A pipeline needs steps or stages.")
         fields = self._dialects.top_level(root)
-        name = source.optional(fields, "name", Source.text) or source.path.stem
-        pipeline = self._pipeline(name, fields, source.place(root), {})
+        name = source.optional(fields, "name", SourceFile.text) or source.path.stem
+        pipeline = self._pipeline(name, fields, source.location(root), {})
         defaults = pipeline.defaults
         if on_failure := source.optional(fields, "on_failure", parts.option):
             if defaults.on_failure not in (None, on_failure):
@@ -64,11 +57,13 @@ class PipelineReader:
             timeout=source.optional(fields, "timeout", parts.option),
         )
 
-    def _pipeline(self, name: str, fields: Fields, place: Place, outer: _Variables) -> Pipeline:
+    def _pipeline(
+        self, name: str, fields: MappingFields, location: Location, outer: _Variables
+    ) -> Pipeline:
         source = self._source
         variables = source.optional(fields, "variables", parts.declarations) or ()
         scope = _with(outer, variables)
-        defaults, env = source.optional(fields, "defaults", parts.defaults) or (NO_OPTIONS, ())
+        defaults, env = source.optional(fields, "defaults", _defaults) or (NO_OPTIONS, ())
         return Pipeline(
             name,
             params=source.optional(fields, "params", parts.declarations) or (),
@@ -82,29 +77,31 @@ class PipelineReader:
             post_steps=self._hooks(fields, "post_steps", scope),
             steps=self._steps(fields[fields.kind], fields.kind, scope),
             staged=fields.kind == "stages",
-            place=place,
+            location=location,
         )
 
-    def _steps(self, node: Node, key: str, scope: _Variables) -> tuple[Step, ...]:
+    def _steps(self, node: DocumentNode, key: str, scope: _Variables) -> tuple[Step, ...]:
         source = self._source
-        shape, noun = (shapes.STAGE, "stage") if key == "stages" else (shapes.STEP, "step")
+        spec, noun = (grammar.STAGE, "stage") if key == "stages" else (grammar.STEP, "step")
         named = self._named(node, key, noun)
-        source.tally.count_steps(len(named), source.place(node))
+        source.state.count_steps(len(named), source.location(node))
         steps = []
         for name, body in named:
             if id := source.attempt(source.name, name, noun):
                 what = f"{noun} {id!r}"
-                place = source.place(name)
-                step = source.attempt(self._step, id, body, shape, what, place, scope)
-                steps.append(step or placeholder(id, place))
+                location = source.location(name)
+                step = source.attempt(self._step, id, body, spec, what, location, scope)
+                steps.append(step or placeholder(id, location))
         if not steps and isinstance(node, Items) and node.items:  # all faulty, but not empty
-            return (placeholder(noun, source.place(node)),)
+            return (placeholder(noun, source.location(node)),)
         return tuple(steps)
 
-    def _named(self, node: Node, key: str, noun: str) -> list[tuple[Node, Node]]:
+    def _named(
+        self, node: DocumentNode, key: str, noun: str
+    ) -> list[tuple[DocumentNode, DocumentNode]]:
         """Pair each step with its name, whether the steps are a mapping or a list."""
         source = self._source
-        named: list[tuple[Node, Node]] = []
+        named: list[tuple[DocumentNode, DocumentNode]] = []
         if not isinstance(node, Items):
             for name, body in source.entries(node, key):
                 given = _entry(body, "id")
@@ -123,20 +120,26 @@ class PipelineReader:
         return named
 
     def _step(
-        self, id: str, node: Node, shape: Shape, what: str, place: Place, scope: _Variables
+        self,
+        id: str,
+        node: DocumentNode,
+        spec: MappingSpec,
+        what: str,
+        location: Location,
+        scope: _Variables,
     ) -> Step:
         source = self._source
-        fields = self._dialects.fields(node, shape, what)
-        faults = source.tally.faults
-        is_core = fields.kind in shape.kinds
-        nested = fields.kind in shapes.NESTED_KINDS
-        action = source.attempt(self._action, id, fields, place, scope) if is_core else None
-        is_action_sound = action and (nested or source.tally.faults == faults)
+        fields = self._dialects.fields(node, spec, what)
+        faults = source.state.faults
+        is_core = fields.kind in spec.kinds
+        nested = fields.kind in grammar.NESTED_KINDS
+        action = source.attempt(self._action, id, fields, location, scope) if is_core else None
+        is_action_sound = action and (nested or source.state.faults == faults)
         step = Step(
             id,
             action or Value(NULL),
-            parts.options(source, fields, hook=shape is shapes.HOOK),
-            place,
+            parts.options(source, fields, hook=spec is grammar.HOOK),
+            location,
             needs=source.optional(fields, "needs", parts.needs) or (),
             reads=source.optional(fields, "reads", parts.paths) or (),
             writes=source.optional(fields, "writes", parts.paths) or (),
@@ -148,29 +151,31 @@ class PipelineReader:
             set_var=source.optional(fields, "set_var", _variable_name),
         )
         if not is_core:
-            step = source.attempt(self._dialects.step, step, fields, shape is shapes.HOOK) or step
-        if source.tally.faults == faults:
+            step = source.attempt(self._dialects.step, step, fields, spec is grammar.HOOK) or step
+        if source.state.faults == faults:
             return step
         # A faulty step's action is still checked. A nested pipeline has placeholders of its own.
         lost_items = "for_each" in fields and step.for_each is None
-        return step if is_action_sound and not lost_items else placeholder(id, place)
+        return step if is_action_sound and not lost_items else placeholder(id, location)
 
-    def _action(self, id: str, fields: Fields, place: Place, scope: _Variables) -> Action:
+    def _action(
+        self, id: str, fields: MappingFields, location: Location, scope: _Variables
+    ) -> Action:
         source = self._source
-        if fields.kind in parts.ACTIONS:
-            return parts.ACTIONS[fields.kind](source, fields)
-        with source.tally.deeper(place):
+        if fields.kind in KINDS:
+            return KINDS[fields.kind].read(source, fields)
+        with source.state.deeper(location):
             if fields.kind == "uses":
                 pipeline = self._used(fields, scope)
             else:
-                pipeline = self._pipeline(id or "hook", fields, place, scope)
+                pipeline = self._pipeline(id or "hook", fields, location, scope)
         given = self._arguments(fields["with"], pipeline.params) if "with" in fields else ()
         return Nested(pipeline, tuple(given), source.optional(fields, "input", values.expression))
 
-    def _used(self, fields: Fields, outer: _Variables) -> Pipeline:
+    def _used(self, fields: MappingFields, outer: _Variables) -> Pipeline:
         source, node = self._source, fields["uses"]
         path = parts.file_beside(source, node, parts.plain_text(source, node, "uses"))
-        pipeline = self._use(path, source.place(node))
+        pipeline = self._use(path, source.location(node))
         scope = _with(outer, pipeline.variables)
         return replace(
             pipeline,
@@ -178,38 +183,40 @@ class PipelineReader:
             post_steps=pipeline.post_steps + self._hooks(fields, "post_steps", scope),
         )
 
-    def _arguments(self, node: Node, params: tuple[Declaration, ...]) -> Iterator[tuple[str, Expr]]:
+    def _arguments(
+        self, node: DocumentNode, params: tuple[Declaration, ...]
+    ) -> Iterator[tuple[str, Expr]]:
         source, types = self._source, _with({}, params)
         for key, value in source.entries(node, "the `with` of a nested pipeline"):
             what, type = f"parameter {key.text!r}", types.get(key.text)
             expr = source.attempt(values.typed_expression, source, value, what, type)
             yield key.text, expr or NULL
 
-    def _step_hooks(self, fields: Fields, key: str, scope: _Variables) -> tuple[Step, ...]:
+    def _step_hooks(self, fields: MappingFields, key: str, scope: _Variables) -> tuple[Step, ...]:
         if key not in fields:
             return ()
         # Hooks can have hooks, so they count as a level of nesting.
-        with self._source.tally.deeper(self._source.place(fields[key])):
+        with self._source.state.deeper(self._source.location(fields[key])):
             return self._hooks(fields, key, scope)
 
-    def _hooks(self, fields: Fields, key: str, scope: _Variables) -> tuple[Step, ...]:
+    def _hooks(self, fields: MappingFields, key: str, scope: _Variables) -> tuple[Step, ...]:
         source = self._source
         hooks: list[Step] = []
         for node in source.optional(fields, key, _one_or_more) or ():
             found = source.attempt(self._hook, node, f"a hook in {key}", scope) or []
-            source.tally.count_steps(len(found), source.place(node))
+            source.state.count_steps(len(found), source.location(node))
             hooks += found
         return tuple(hooks)
 
-    def _hook(self, node: Node, what: str, scope: _Variables) -> list[Step]:
+    def _hook(self, node: DocumentNode, what: str, scope: _Variables) -> list[Step]:
         source = self._source
         if isinstance(_entry(node, "set_var"), Entries) and not _has_kind(node):
-            return self._assignments(source.fields(node, shapes.ASSIGNMENTS, what), scope)
+            return self._assignments(source.fields(node, grammar.ASSIGNMENTS, what), scope)
         name = _entry(node, "id")
         id = "" if name is None or is_null(name) else source.name(name, "hook")
-        return [self._step(id, node, shapes.HOOK, what, source.place(node), scope)]
+        return [self._step(id, node, grammar.HOOK, what, source.location(node), scope)]
 
-    def _assignments(self, fields: Fields, scope: _Variables) -> list[Step]:
+    def _assignments(self, fields: MappingFields, scope: _Variables) -> list[Step]:
         source = self._source
         options = parts.options(source, fields, hook=True)
         when = source.optional(fields, "when", values.condition)
@@ -217,17 +224,24 @@ class PipelineReader:
         for key, node in source.entries(fields["set_var"], "set_var"):
             what, type = f"variable {key.text!r}", scope.get(key.text)
             value = Value(source.attempt(values.typed_expression, source, node, what, type) or NULL)
-            hooks.append(Step("", value, options, source.place(key), when=when, set_var=key.text))
+            hooks.append(
+                Step("", value, options, source.location(key), when=when, set_var=key.text)
+            )
         return hooks
 
 
-def _one_or_more(source: Source, node: Node, key: str) -> list[Node]:
+def _defaults(source: SourceFile, node: DocumentNode, key: str) -> tuple[Options, Env]:
+    fields = source.fields(node, grammar.DEFAULTS, key)
+    return parts.options(source, fields), source.optional(fields, "env", parts.env) or ()
+
+
+def _one_or_more(source: SourceFile, node: DocumentNode, key: str) -> list[DocumentNode]:
     keys = node.entries.keys() if isinstance(node, Entries) else set()
-    is_one = keys and not keys.isdisjoint({"set_var", *extended(shapes.HOOK).kinds})
+    is_one = keys and not keys.isdisjoint({"set_var", *extended(grammar.HOOK).kinds})
     return [node] if is_one else source.items(node, key)
 
 
-def _variable_name(source: Source, node: Node, key: str) -> str:
+def _variable_name(source: SourceFile, node: DocumentNode, key: str) -> str:
     if isinstance(node, Entries):
         source.fail(
             node,
@@ -241,9 +255,9 @@ def _with(outer: _Variables, declarations: tuple[Declaration, ...]) -> _Variable
     return {**outer, **{d.name: d.type for d in declarations}} if declarations else outer
 
 
-def _entry(node: Node, key: str) -> Node | None:
+def _entry(node: DocumentNode, key: str) -> DocumentNode | None:
     return node.entries[key][1] if isinstance(node, Entries) and key in node.entries else None
 
 
-def _has_kind(node: Node) -> bool:
-    return isinstance(node, Entries) and not node.entries.keys().isdisjoint(shapes.HOOK.kinds)
+def _has_kind(node: DocumentNode) -> bool:
+    return isinstance(node, Entries) and not node.entries.keys().isdisjoint(grammar.HOOK.kinds)

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import copy
 
-from dagrun.authoring.files import shapes
+from dagrun.authoring.files import grammar, kinds, parts
 from dagrun.authoring.files.dialects import added_definitions, extended
-from dagrun.authoring.files.shapes import ANY, Schema, Shape, any_of, mapping_of, ref
+from dagrun.authoring.files.specs import ANY, MappingSpec, any_of, mapping_of, ref
+from dagrun.model.option_types import Schema
 
 
 def json_schema() -> Schema:
     definitions = {
-        name.lower(): _schema_of(extended(shape))
-        for name, shape in vars(shapes).items()
-        if isinstance(shape, Shape)
+        name.lower(): _schema_of(extended(spec))
+        for module in (grammar, kinds, parts)
+        for name, spec in vars(module).items()
+        if isinstance(spec, MappingSpec)
     }
     definitions["hook"] = any_of(definitions["hook"], ref("assignments"))
     fields = mapping_of(ref("binding"))
@@ -30,11 +32,11 @@ def json_schema() -> Schema:
     return copy.deepcopy(schema)
 
 
-def _schema_of(shape: Shape) -> Schema:
-    needed = {*shape.required, *shape.kinds}
+def _schema_of(spec: MappingSpec) -> Schema:
+    needed = {*spec.required, *spec.kinds}
     properties = {
         key: schema if key in needed or schema is ANY else any_of(schema, {"type": "null"})
-        for key, schema in shape.keys.items()
+        for key, schema in spec.keys.items()
     }
     result: Schema = {
         "type": "object",
@@ -42,13 +44,13 @@ def _schema_of(shape: Shape) -> Schema:
         "patternProperties": {"^x-": ANY},
         "additionalProperties": False,
     }
-    if shape.required:
-        result["required"] = list(shape.required)
-    if shape.kinds:
-        result["oneOf"] = [{"required": [kind]} for kind in shape.kinds]
-    if shape.companions:
+    if spec.required:
+        result["required"] = list(spec.required)
+    if spec.kinds:
+        result["oneOf"] = [{"required": [kind]} for kind in spec.kinds]
+    if spec.companions:
         result["dependentSchemas"] = {
-            kind: {"properties": dict.fromkeys(sorted(shape.companions.difference(own)), False)}
-            for kind, own in shape.kinds.items()
+            kind: {"properties": dict.fromkeys(sorted(spec.companions.difference(own)), False)}
+            for kind, own in spec.kinds.items()
         }
     return result

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import NoReturn, TypeVar
 
 from dagrun import limits
-from dagrun.authoring.files.nodes import Entries, Items, Node, Scalar, describe, is_null
-from dagrun.authoring.files.shapes import ANY, DEFAULTS, HOOK, PIPELINE, STAGE, STEP, Shape
+from dagrun.authoring.files.nodes import DocumentNode, Entries, Items, Scalar, describe, is_null
+from dagrun.authoring.files.specs import ANY, MappingSpec
 from dagrun.authoring.references import check_name
 from dagrun.errors import PipelineError, Problem, did_you_mean
-from dagrun.model.pipeline import Place
+from dagrun.model.pipeline import Location
 
 T = TypeVar("T")
 
@@ -43,7 +43,7 @@ class LimitReached(Exception):
     """Reading stops here. The reason is among the problems."""
 
 
-class Tally:
+class ReadState:
     """What reading has found so far, over a file and all the files that it uses."""
 
     def __init__(self) -> None:
@@ -69,24 +69,24 @@ class Tally:
         self._problems[problem] = None
         raise LimitReached
 
-    def count_steps(self, count: int, place: Place) -> None:
+    def count_steps(self, count: int, location: Location) -> None:
         self.steps += count
         if self.steps > limits.STEPS:
             self.stop(
-                place.problem(
+                location.problem(
                     f"the pipeline has over {limits.STEPS:,} steps, counting nested ones. "
                     "Use for_each for repeated work."
                 )
             )
 
-    def reach(self, depth: int, place: Place) -> None:
+    def reach(self, depth: int, location: Location) -> None:
         self.deepest = max(self.deepest, depth)
         if depth > limits.PIPELINE_DEPTH:
-            self.stop(place.problem(f"pipelines are nested over {limits.PIPELINE_DEPTH} deep."))
+            self.stop(location.problem(f"pipelines are nested over {limits.PIPELINE_DEPTH} deep."))
 
     @contextmanager
-    def deeper(self, place: Place) -> Iterator[None]:
-        self.reach(self.depth + 1, place)
+    def deeper(self, location: Location) -> Iterator[None]:
+        self.reach(self.depth + 1, location)
         self.depth += 1
         try:
             yield
@@ -94,56 +94,56 @@ class Tally:
             self.depth -= 1
 
 
-class Fields(dict[str, Node]):
+class MappingFields(dict[str, DocumentNode]):
     """The keys of a mapping that fit its shape, and which of the shape's kinds it is."""
 
     __slots__ = ("kind",)
     kind: str
 
 
-class Source:
+class SourceFile:
     """One file. Its methods raise on a fault, and `attempt` reports the fault and goes on."""
 
-    def __init__(self, path: Path, tally: Tally) -> None:
+    def __init__(self, path: Path, state: ReadState) -> None:
         self.path = path
-        self.tally = tally
+        self.state = state
         self._file = str(path)
 
-    def place(self, node: Node) -> Place:
-        return Place(self._file, node.line)
+    def location(self, node: DocumentNode) -> Location:
+        return Location(self._file, node.line)
 
-    def report(self, node: Node, message: str) -> None:
-        self.tally.report(self.place(node).problem(message))
+    def report(self, node: DocumentNode, message: str) -> None:
+        self.state.report(self.location(node).problem(message))
 
-    def fail(self, node: Node, message: str) -> NoReturn:
-        raise PipelineError(self.place(node).problem(message))
+    def fail(self, node: DocumentNode, message: str) -> NoReturn:
+        raise PipelineError(self.location(node).problem(message))
 
     def attempt(self, read: Callable[..., T], *args: object) -> T | None:
         try:
             return read(*args)
         except PipelineError as error:
-            self.tally.report(*error.problems)
+            self.state.report(*error.problems)
             return None
 
     def optional(
-        self, fields: Fields, key: str, read: Callable[[Source, Node, str], T]
+        self, fields: MappingFields, key: str, read: Callable[[SourceFile, DocumentNode, str], T]
     ) -> T | None:
         """Read a key's value. None if it is absent, or faulty and now reported."""
         return self.attempt(read, self, fields[key], key) if key in fields else None
 
-    def checked(self, node: Node, what: str, convert: Callable[[], T]) -> T:
+    def checked(self, node: DocumentNode, what: str, convert: Callable[[], T]) -> T:
         """Give a place to the `ValueError` of a conversion."""
         try:
             return convert()
         except ValueError as error:
             self.fail(node, f"bad {what}: {error}")
 
-    def text(self, node: Node, what: str) -> str:
+    def text(self, node: DocumentNode, what: str) -> str:
         if not isinstance(node, Scalar) or is_null(node):
             self.fail(node, f"{what} must be text, not {describe(node)}.")
         return node.text
 
-    def name(self, node: Node, what: str) -> str:
+    def name(self, node: DocumentNode, what: str) -> str:
         name = node.text if isinstance(node, Scalar) else self.text(node, f"a {what}'s name")
         try:
             check_name(name, what)
@@ -151,35 +151,35 @@ class Source:
             self.fail(node, str(error))
         return name
 
-    def items(self, node: Node, what: str) -> list[Node]:
+    def items(self, node: DocumentNode, what: str) -> list[DocumentNode]:
         if not isinstance(node, Items):
             self.fail(
                 node, f"{what} must be a list, not {describe(node)}. Start each entry with -."
             )
         return node.items
 
-    def entries(self, node: Node, what: str) -> list[tuple[Scalar, Node]]:
+    def entries(self, node: DocumentNode, what: str) -> list[tuple[Scalar, DocumentNode]]:
         if not isinstance(node, Entries):
             self.fail(node, f"{what} must be a mapping of `key: value`, not {describe(node)}.")
         return list(node.entries.values())
 
-    def fields(self, node: Node, shape: Shape, what: str) -> Fields:
+    def fields(self, node: DocumentNode, spec: MappingSpec, what: str) -> MappingFields:
         """Check a mapping against its shape. Unknown keys are reported and left out."""
-        fields = Fields()
+        fields = MappingFields()
         unknown = False
         for key, value in self.entries(node, what):
             name = key.text
-            if name not in shape.keys:
+            if name not in spec.keys:
                 if name == "description" or name.startswith("x-"):
                     continue
                 unknown = True
-                name = self._meant(key, shape, what)
-            if name and (shape.keys[name] is ANY or not is_null(value)):
+                name = self._meant(key, spec, what)
+            if name and (spec.keys[name] is ANY or not is_null(value)):
                 fields.setdefault(name, value)
-        kinds = [name for name in fields if name in shape.kinds]
-        missing = [repr(name) for name in shape.required if name not in fields]
-        if shape.kinds and not kinds:
-            missing.append(f"one of {', '.join(shape.kinds)}")
+        kinds = [name for name in fields if name in spec.kinds]
+        missing = [repr(name) for name in spec.required if name not in fields]
+        if spec.kinds and not kinds:
+            missing.append(f"one of {', '.join(spec.kinds)}")
         if missing and unknown:
             raise PipelineError  # most likely misspelt, and so already reported
         if missing:
@@ -188,34 +188,28 @@ class Source:
             self.fail(node, f"{what} has both {kinds[0]!r} and {kinds[1]!r}. Keep one.")
         if kinds:
             fields.kind = kinds[0]
-            self._drop_strays(fields, shape, what)
+            self._drop_strays(fields, spec, what)
         return fields
 
-    def _meant(self, key: Scalar, shape: Shape, what: str) -> str:
+    def _meant(self, key: Scalar, spec: MappingSpec, what: str) -> str:
         """Report an unknown key. Return the known one if it differs only in case or dashes."""
-        same = next((name for name in shape.keys if _bare(name) == _bare(key.text)), "")
+        same = next((name for name in spec.keys if _bare(name) == _bare(key.text)), "")
         synonym = same or _SYNONYMS.get(key.text.lower(), "")
-        if synonym in shape.keys:
+        if synonym in spec.keys:
             hint = f" Did you mean {synonym!r}?"
-        elif shape is STAGE and key.text in STEP.kinds:
-            hint = " A stage holds steps: put it in one, under `steps`."
-        elif shape is DEFAULTS and key.text in STEP.keys:
-            hint = " It cannot be a default: give it to each step."
-        elif shape.kinds == PIPELINE.kinds and key.text in DEFAULTS.keys:
-            hint = " To give it to every step, put it under `defaults`."
-        elif "task" in shape.keys and key.text in HOOK.keys:
-            hint = " Only a hook has it: list one under the step's `post_steps`."
-        elif key.text.partition(":")[0] in shape.keys:
+        elif key.text in spec.misplaced:
+            hint = spec.misplaced[key.text]
+        elif key.text.partition(":")[0] in spec.keys:
             hint = " Put a space after the colon."
         else:
-            hint = did_you_mean(key.text, shape.keys) or _choices(shape)
-        self.report(key, f"unknown {shape.noun} {reprlib.repr(key.text)} in {what}.{hint}")
+            hint = did_you_mean(key.text, spec.keys) or _choices(spec)
+        self.report(key, f"unknown {spec.noun} {reprlib.repr(key.text)} in {what}.{hint}")
         return same
 
-    def _drop_strays(self, fields: Fields, shape: Shape, what: str) -> None:
-        for name in sorted(shape.companions.intersection(fields)):
-            if name not in shape.kinds[fields.kind]:
-                owners = " or ".join(kind for kind, own in shape.kinds.items() if name in own)
+    def _drop_strays(self, fields: MappingFields, spec: MappingSpec, what: str) -> None:
+        for name in sorted(spec.companions.intersection(fields)):
+            if name not in spec.kinds[fields.kind]:
+                owners = " or ".join(kind for kind, own in spec.kinds.items() if name in own)
                 self.report(
                     fields.pop(name), f"in {what}, {name!r} goes with {owners}, not {fields.kind}."
                 )
@@ -225,7 +219,7 @@ def _bare(key: str) -> str:
     return key.casefold().replace("_", "").replace("-", "")
 
 
-def _choices(shape: Shape) -> str:
-    if len(shape.keys) <= _MOST_KEYS_LISTED:
-        return f" It takes {', '.join(shape.keys)}."
+def _choices(spec: MappingSpec) -> str:
+    if len(spec.keys) <= _MOST_KEYS_LISTED:
+        return f" It takes {', '.join(spec.keys)}."
     return " Remove it, or start it with x- to have it ignored."

@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from dagrun import limits
-from dagrun.authoring.files.nodes import TOO_DEEP, Node, Scalar, TreeBuilder, is_null
+from dagrun.authoring.files.nodes import TOO_DEEP, DocumentNode, Scalar, TreeBuilder, is_null
 from dagrun.errors import did_you_mean
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
@@ -36,7 +36,7 @@ _HINTS = {
 }
 
 
-def parse_yaml(text: str, tree: TreeBuilder) -> Node:
+def parse_yaml(text: str, tree: TreeBuilder) -> DocumentNode:
     if found := _UNPRINTABLE.search(text):
         tree.fail(
             text.count("\n", 0, found.start()) + 1,
@@ -57,7 +57,7 @@ def parse_yaml(text: str, tree: TreeBuilder) -> Node:
 class _Composer:
     def __init__(self, tree: TreeBuilder) -> None:
         self._tree = tree
-        self._anchors: dict[str, tuple[Node, int]] = {}
+        self._anchors: dict[str, tuple[DocumentNode, int]] = {}
         self._aliased_bytes = 0
 
     def compose(self, text: str) -> None:

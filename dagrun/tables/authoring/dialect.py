@@ -10,13 +10,16 @@ from pydantic import ValidationError
 from pydantic.json_schema import models_json_schema
 
 from dagrun.authoring.files import values
-from dagrun.authoring.files.nodes import Entries, Items, Node
-from dagrun.authoring.files.shapes import Schema, any_of, list_of, mapping_of, ref
-from dagrun.authoring.files.source import Source
+from dagrun.authoring.files.nodes import DocumentNode, Entries, Items
+from dagrun.authoring.files.source import SourceFile
+from dagrun.authoring.files.specs import any_of, list_of, mapping_of, ref
 from dagrun.authoring.references import dict_expression, list_expression
 from dagrun.errors import PipelineError, Problem, did_you_mean
+from dagrun.model.actions import Call
 from dagrun.model.expressions import Apply, Const, Expr, Ref, const
-from dagrun.model.pipeline import Call, Options, Pipeline, Step
+from dagrun.model.option_types import Schema
+from dagrun.model.options import Options
+from dagrun.model.pipeline import Pipeline, Step
 from dagrun.tables.authoring.compiling import SPECS, Faults, compile_step
 from dagrun.tables.authoring.lookups import Declared, SharedLookups, step_id_of
 from dagrun.tables.extension import require_extra, task_name
@@ -29,7 +32,7 @@ _NOT_MEMOIZED = Options(memoize=0)
 
 
 class TableDialect:
-    def __init__(self, source: Source, sections: Mapping[str, Node]) -> None:
+    def __init__(self, source: SourceFile, sections: Mapping[str, DocumentNode]) -> None:
         try:
             require_extra(ValueError)
         except ValueError as error:  # the same problem each time, and so reported once
@@ -46,7 +49,7 @@ class TableDialect:
             for name, node in self._section(sections, "column_sets")
         }
 
-    def step(self, outline: Step, kind: str, node: Node, is_hook: bool) -> Step:
+    def step(self, outline: Step, kind: str, node: DocumentNode, is_hook: bool) -> Step:
         what = f"a {kind} hook" if is_hook else f"step {outline.id!r}"
         given, used = self._data(node, what), []
         if isinstance(given, str | Late) and kind == "sql":
@@ -90,15 +93,15 @@ class TableDialect:
             "column_sets": mapping_of(ref("ColumnSet")),
         }
 
-    def _section(self, sections: Mapping[str, Node], key: str) -> list[Any]:
+    def _section(self, sections: Mapping[str, DocumentNode], key: str) -> list[Any]:
         source = self._source
         return (source.attempt(source.entries, sections[key], key) or []) if key in sections else []
 
-    def _lookup(self, key: Node, node: Node) -> dict[str, Any]:
+    def _lookup(self, key: DocumentNode, node: DocumentNode) -> dict[str, Any]:
         name = self._source.name(key, "lookup")
-        what, place = f"lookup {name!r}", self._source.place(key)
+        what, location = f"lookup {name!r}", self._source.location(key)
         given: dict[str, Any] = self._data(node, what)
-        outline = Step(step_id_of(name), Call(""), place=place)
+        outline = Step(step_id_of(name), Call(""), location=location)
         step = self._compiled(outline, "lookup", given, node, what)
         if "params" in given:
             message = f"{what}: write each reference in the `filter` itself, in place of `params`."
@@ -106,7 +109,7 @@ class TableDialect:
         self._lookups.declared[name] = Declared(step, given.pop("read", "once") == "once")
         return given
 
-    def _column_set(self, what: str, node: Node) -> object:
+    def _column_set(self, what: str, node: DocumentNode) -> object:
         given = self._data(node, what)
         try:
             ColumnSet.model_validate(given, context=Snippets())
@@ -126,29 +129,33 @@ class TableDialect:
         named = {name for query in compiled.queries for name in tables_in(query)} - own
         return [name for name in self._lookup_specs if name.lower() in named]
 
-    def _use_of(self, name: str, node: Node, is_hook: bool) -> object:
+    def _use_of(self, name: str, node: DocumentNode, is_hook: bool) -> object:
         given = self._shared(self._lookup_specs, name, "lookups", _node_at(node, ("lookups",)))
         if is_hook or not self._lookups.declared[name].is_read_once:
             return given
         return Late(Ref("steps", step_id_of(name)))
 
-    def _shared(self, section: Mapping[str, object], name: str, key: str, node: Node) -> object:
+    def _shared(
+        self, section: Mapping[str, object], name: str, key: str, node: DocumentNode
+    ) -> object:
         if name not in section:
             hint = did_you_mean(name, section) or " Declare it there, at the top of this file."
             self._source.fail(node, f"{name!r} is not among the `{key}`.{hint}")
         if section[name] is None:
-            self._source.tally.faults += 1  # reported where it is declared
+            self._source.state.faults += 1  # reported where it is declared
             raise PipelineError
         return section[name]
 
-    def _data(self, node: Node, what: str) -> Any:
-        faults = self._source.tally.faults
+    def _data(self, node: DocumentNode, what: str) -> Any:
+        faults = self._source.state.faults
         expr = values.expression(self._source, node, what)
-        if self._source.tally.faults > faults:
+        if self._source.state.faults > faults:
             raise PipelineError  # a bad reference, which has been reported
         return _unpacked(expr)
 
-    def _compiled(self, outline: Step, kind: str, given: object, node: Node, what: str) -> Step:
+    def _compiled(
+        self, outline: Step, kind: str, given: object, node: DocumentNode, what: str
+    ) -> Step:
         try:
             compiled = compile_step(kind, given)
         except Faults as error:
@@ -162,14 +169,14 @@ class TableDialect:
         )
 
     def _placed(
-        self, faults: Iterable[tuple[Location, str]], node: Node, what: str
+        self, faults: Iterable[tuple[Location, str]], node: DocumentNode, what: str
     ) -> PipelineError:
-        place = self._source.place
-        problems = (place(_node_at(node, at)).problem(f"{what}: {text}") for at, text in faults)
+        location = self._source.location
+        problems = (location(_node_at(node, at)).problem(f"{what}: {text}") for at, text in faults)
         return PipelineError(*problems)
 
 
-def _node_at(node: Node, location: Location) -> Node:
+def _node_at(node: DocumentNode, location: Location) -> DocumentNode:
     """The place nearest to a location. A short form has fewer levels than the model has."""
     nearest = node
     for part in location:

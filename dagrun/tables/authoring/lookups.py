@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from dagrun.model.actions import Call
 from dagrun.model.expressions import Apply, Const, Expr, Ref, walk
-from dagrun.model.pipeline import Action, Call, Nested, Pipeline, Step
+from dagrun.model.pipeline import Action, Nested, Pipeline, Step
 
 
 class Declared(NamedTuple):

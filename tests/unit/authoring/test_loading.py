@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from dagrun.authoring import shipping
 from dagrun.authoring.loading import load
 from dagrun.authoring.task import task
 from dagrun.errors import PipelineError
+from dagrun.tasks import shipping
 
 HEAD = "from dagrun.authoring.dag import Dag\nfrom dagrun.authoring.task import task\n"
 _numbers = count()
@@ -30,7 +30,7 @@ def write(tmp_path, monkeypatch):
 
 
 def received(definition):
-    cargo = shipping.Cargo(shipping.pack({definition.key: shipping.ship(definition)}))
+    cargo = shipping.CodeBundle(shipping.pack({definition.key: shipping.ship(definition)}))
     return cargo.load(definition.key).function
 
 

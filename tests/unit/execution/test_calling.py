@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import pytest
 
-from dagrun.authoring.task import Definition
 from dagrun.errors import PermanentError
 from dagrun.execution import calling
+from dagrun.tasks.definition import TaskDefinition
 
 
 class Unit(enum.Enum):
@@ -23,11 +23,11 @@ class Weight:
 
 
 def call(function, *args, **kwargs):
-    return calling.call(Definition(function), list(args), kwargs)
+    return calling.call(TaskDefinition(function), list(args), kwargs)
 
 
 def fingerprint(function):
-    return calling.fingerprint(Definition(function))
+    return calling.fingerprint(TaskDefinition(function))
 
 
 def compiled(source):
@@ -84,7 +84,7 @@ def test_a_fingerprint_follows_decorators_partials_and_what_is_closed_over():
 
     assert fingerprint(scaled(2)) == fingerprint(scaled(2)) != fingerprint(scaled(3))
     assert fingerprint(functools.partial(pow, 2)) != fingerprint(functools.partial(pow, 3))
-    step, definition = [1], Definition(count_down)
+    step, definition = [1], TaskDefinition(count_down)
     before = calling.fingerprint(definition)
     step[0] = 2
     assert calling.fingerprint(definition) != before

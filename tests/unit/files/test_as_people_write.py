@@ -8,8 +8,10 @@ import yaml
 
 from dagrun.authoring.files import parse_json, read_data, read_params, yaml_syntax
 from dagrun.errors import PipelineError
+from dagrun.model.actions import Command
 from dagrun.model.expressions import const
-from dagrun.model.pipeline import Command, Declaration, Options
+from dagrun.model.options import Options
+from dagrun.model.pipeline import Declaration
 
 TRAPS = ["no", "on", "08", "1.10", "12:30", "1e3", "True", "0x1F", "2026-01-31"]
 SAMPLES = {

@@ -77,4 +77,4 @@ def test_the_deepest_pipeline_allowed_is_read(read):
 def test_a_chain_of_100_000_steps_is_read(read):
     links = "".join(f" s{n + 1}: {{value: 1, needs: s{n}}}\n" for n in range(99_999))
     last = read(f"steps:\n s0: {{value: 1}}\n{links}".encode()).steps[-1]
-    assert (last.id, last.needs, last.place.line) == ("s99999", ("s99998",), 100_001)
+    assert (last.id, last.needs, last.location.line) == ("s99999", ("s99998",), 100_001)

@@ -4,8 +4,11 @@ from pathlib import Path
 import pytest
 
 from dagrun.authoring.files import read_leniently
+from dagrun.model.actions import Call, Command, Shell, Value
 from dagrun.model.expressions import NULL, Ref, apply, const, dict_of
-from dagrun.model.pipeline import Call, Command, Options, Place, Pool, Shell, Value
+from dagrun.model.options import Options
+from dagrun.model.pipeline import Location
+from dagrun.model.pools import Pool
 
 DAY, ITEM = Ref("param", "day"), Ref("item")
 
@@ -60,7 +63,7 @@ def test_a_whole_pipeline(read, write):
     assert pipeline.pools == (Pool("db", 2), Pool("api", rate=5))
     assert pipeline.output == Ref("steps", "priced")
     assert orders.action == Call("fetch", (), (("day", DAY), ("kinds", const(["a", {"b": 1}]))))
-    assert (orders.writes, orders.place) == ((const("out/"),), Place("jobs/nightly.yaml", 16))
+    assert (orders.writes, orders.location) == ((const("out/"),), Location("jobs/nightly.yaml", 16))
     assert priced.action == Call("price", (dict_of({"row": ITEM, "rates": const([1, 2])}),))
     assert priced.for_each == Ref("steps", "orders")
     assert priced.options == Options(pool="db", version="1.10")

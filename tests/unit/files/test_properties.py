@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dagrun.authoring.conditions import parse_condition
-from dagrun.authoring.files import parse_json, read_data, read_leniently, shapes
+from dagrun.authoring.files import grammar, parse_json, read_data, read_leniently
 from dagrun.authoring.references import parse_template
 from dagrun.errors import PipelineError
 from dagrun.model.datatypes import DATA_TYPES, coerce
@@ -35,7 +35,9 @@ EXPRESSIONS = soup(
 MARKUP = soup(
     [*"[]{}:,\"'\\\n\t#|>?%1", "- ", ": ", "\n  ", "&a ", "*a", "<<: ", "!!int ", "---\n", "steps"]
 )
-KEYS = sorted({key for s in vars(shapes).values() if isinstance(s, shapes.Shape) for key in s.keys})
+KEYS = sorted(
+    {key for s in vars(grammar).values() if isinstance(s, grammar.MappingSpec) for key in s.keys}
+)
 SCALARS = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False)
 
 

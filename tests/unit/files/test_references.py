@@ -7,9 +7,9 @@ from dagrun.authoring.conditions import parse_condition
 from dagrun.authoring.references import check_name, parse_template
 from dagrun.errors import PipelineError
 from dagrun.model.expressions import Ref, apply, const
-from dagrun.model.pipeline import Place
+from dagrun.model.pipeline import Location
 
-HERE = Place("p.yaml", 7)
+HERE = Location("p.yaml", 7)
 A, ITEM, INPUT = Ref("steps", "a"), Ref("item"), Ref("input")
 
 

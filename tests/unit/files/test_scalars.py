@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from dagrun.authoring.options import OptionError, parse_options, parse_pools
 from dagrun.model.datatypes import coerce
 from dagrun.model.durations import format_duration, parse_duration
 from dagrun.model.expressions import const
-from dagrun.model.pipeline import NO_OPTIONS, Options, Pool
+from dagrun.model.options import NO_OPTIONS, OptionError, Options, parse_options
+from dagrun.model.pools import Pool, parse_pools
 
 DAY = date(2026, 1, 31)
 

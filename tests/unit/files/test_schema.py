@@ -1,10 +1,13 @@
 """The schema and the readers accept the same files."""
 
+from typing import get_args
+
 import pytest
 from jsonschema import Draft202012Validator
 
-from dagrun.authoring.files import json_schema, parts, read_data, read_leniently, shapes
-from dagrun.model.pipeline import Options
+from dagrun.authoring.files import json_schema, read_data, read_leniently
+from dagrun.model.actions import StepKind
+from dagrun.model.options import Options
 
 VALIDATOR = Draft202012Validator(json_schema())
 LISTED = "pipeline: {steps: [{id: a, operation: %s}]}"
@@ -14,9 +17,11 @@ def test_the_schema_is_one():
     Draft202012Validator.check_schema(json_schema())
 
 
-def test_the_tables_cover_the_model():
-    assert tuple(shapes.OPTIONS) == Options.__struct_fields__
-    assert {*parts.ACTIONS, *shapes.NESTED_KINDS} == set(shapes.HOOK.kinds)
+def test_every_option_and_kind_of_step_is_in_the_schema():
+    step = json_schema()["$defs"]["step"]
+    kinds = {choice["required"][0] for choice in step["oneOf"]}
+    assert set(Options.__struct_fields__) < set(step["properties"])
+    assert set(get_args(StepKind)) - {"pipeline"} < kinds
 
 
 @pytest.mark.parametrize(

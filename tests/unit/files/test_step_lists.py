@@ -2,8 +2,9 @@ import json
 
 import pytest
 
+from dagrun.model.actions import Call
 from dagrun.model.expressions import Ref, apply, const, dict_of
-from dagrun.model.pipeline import Call, Options
+from dagrun.model.options import Options
 
 INPUT, ITEM = Ref("input"), Ref("item")
 TOOL = {"tool": {"name": "t"}}

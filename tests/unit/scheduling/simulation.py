@@ -11,25 +11,24 @@ from msgspec import structs
 
 from dagrun.authoring.loading import load
 from dagrun.execution.context import Context
-from dagrun.execution.performer import Outcome, Performer
-from dagrun.model.graph import EACH, is_helper, owner_of, template_of
-from dagrun.model.records import Attempt, Failure
-from dagrun.model.work import DEFAULT_QUEUE, Batch, Report, WorkerInfo
-from dagrun.planning import plan_run
-from dagrun.scheduling.durations import Durations
-from dagrun.scheduling.messages import (
+from dagrun.execution.executor import AttemptResult, StepExecutor
+from dagrun.model.batches import DEFAULT_QUEUE, Batch, BatchReport, StoredBatch, WorkerInfo
+from dagrun.model.events import (
     CancelRun,
     CancelStep,
-    Finish,
-    OpenBatch,
-    Recall,
-    Record,
-    Release,
-    RunSetup,
-    Snapshot,
-    Stop,
+    FinishRun,
+    RecallBatch,
+    ReleaseValues,
+    StoreHalt,
+    StoreRecords,
 )
-from dagrun.scheduling.rewinding import rewind
+from dagrun.model.graph import EACH, is_helper, owner_of, template_of
+from dagrun.model.records import Attempt, Failure
+from dagrun.model.runs import RunSnapshot
+from dagrun.planning import plan_run
+from dagrun.scheduling.config import MachineConfig
+from dagrun.scheduling.durations import DurationEstimates
+from dagrun.scheduling.resuming import plan_resume
 from dagrun.scheduling.scheduler import Scheduler
 from dagrun.values import decode
 
@@ -48,15 +47,15 @@ class Held:
 
     @property
     def keys(self):
-        return [order.key for order in self.batch.orders[self.done :]]
+        return [request.key for request in self.batch.requests[self.done :]]
 
 
 class StoredRun:
-    def __init__(self, program, setup, **arguments):
+    def __init__(self, program, config, **arguments):
         planned = plan_run(
             program.pipeline, program.catalog, problems=program.problems, **arguments
         )
-        self.graph, self.setup, self.tasks = planned.graph, setup, program.tasks
+        self.graph, self.config, self.tasks = planned.graph, config, program.tasks
         self.nodes = {node.id: node for node in self.graph.nodes}
         self.initial = frozenset(planned.inputs)
         self.values = dict(planned.inputs)
@@ -116,13 +115,15 @@ class Simulation:
 
     # The client
 
-    def submit(self, source, *, params=None, **setup):
+    def submit(self, source, *, params=None, **config):
         program = load(source)
         pipeline = program.pipeline
-        setup.setdefault("policy", pipeline.policy or "critical-path")
-        setup.setdefault("max_concurrent", pipeline.max_concurrent)
-        run = StoredRun(program, RunSetup(f"run-{len(self.runs)}", **setup), params=params)
-        self.runs[run.setup.run_id] = run
+        config.setdefault("policy", pipeline.policy or "critical-path")
+        config.setdefault("max_concurrent", pipeline.max_concurrent)
+        run = StoredRun(
+            program, MachineConfig(run_id=f"run-{len(self.runs)}", **config), params=params
+        )
+        self.runs[run.config.run_id] = run
         self._adopt(run)
         return run
 
@@ -131,24 +132,24 @@ class Simulation:
             run.is_cancel_asked = True
         else:
             run.cancelled.append(step)
-        self.stream.append((run.setup.run_id, CancelStep(step) if step else CancelRun()))
+        self.stream.append((run.config.run_id, CancelStep(step) if step else CancelRun()))
 
     def resume(self, run, start=None):
-        rewound = rewind(run.graph, run.records, run.values, start)
-        run.records.update(rewound.records)
+        rewound = plan_resume(run.graph, run.records, run.values, start)
+        run.records.update(rewound.fresh_records)
         for key in rewound.dropped_records:
             del run.records[key]
         for key in rewound.dropped_values:
             del run.values[key]
         run.halt, run.finish, run.cancelled, run.is_cancel_asked = None, None, [], False
-        run.setup, run.started = replace(run.setup, deadline=None), []
+        run.config, run.started = replace(run.config, deadline=None), []
         self._adopt(run)
 
     # The coordinator
 
     def take_over(self):
         """Start a new coordinator, which knows only what is stored."""
-        self.scheduler = Scheduler(self._tokens.__next__, Durations(dict(self._known)))
+        self.scheduler = Scheduler(self._tokens.__next__, DurationEstimates(dict(self._known)))
         self.scheduler.set_workers(self.workers.values())
         for run in self.runs.values():
             if not run.finish:
@@ -177,50 +178,54 @@ class Simulation:
         return wake_at < math.inf
 
     def _adopt(self, run):
-        run_id = run.setup.run_id
+        run_id = run.config.run_id
         held = [held for held in self.batches.values() if held.batch.run_id == run_id]
-        batches = [OpenBatch(h.batch, h.done, len(h.batch.orders)) for h in held]
-        snapshot = Snapshot(dict(run.records), batches, run.halt, list(run.cancelled))
-        self._carry_out(self.scheduler.add_run(run.graph, run.setup, snapshot, self.now))
+        batches = [
+            StoredBatch(batch=h.batch, cursor=h.done, end=len(h.batch.requests)) for h in held
+        ]
+        snapshot = RunSnapshot(
+            records=dict(run.records), batches=batches, halt=run.halt, cancelled=list(run.cancelled)
+        )
+        self._carry_out(self.scheduler.add_run(run.graph, run.config, snapshot, self.now))
         if run.is_cancel_asked:
             self._carry_out(self.scheduler.handle(run_id, CancelRun(), self.now))
 
-    def _carry_out(self, commands):
-        for command in commands:
-            run = self.runs[command.run_id]
-            assert not run.finish, f"{command} comes after the end"
-            match command:
-                case Record(records=records):
+    def _carry_out(self, instructions):
+        for instruction in instructions:
+            run = self.runs[instruction.run_id]
+            assert not run.finish, f"{instruction} comes after the end"
+            match instruction:
+                case StoreRecords(records=records):
                     for key, record in records.items():
                         if record != run.records.get(key):
                             run.write(key, record)
-                case Release(keys=keys):
+                case ReleaseValues(keys=keys):
                     for key in keys:
                         run.values.pop(key, None)
-                case Stop(halt=halt):
+                case StoreHalt(halt=halt):
                     run.halt = halt
-                case Recall(token=token, stop=stop) if held := self.batches.get(token):
+                case RecallBatch(token=token, stop=stop) if held := self.batches.get(token):
                     held.stop = {*(held.stop or ()), *stop}
                     if not held.is_claimed:
                         self.commit(held, hand_back=True)
-                case Finish():
-                    assert all(h.batch.run_id != command.run_id for h in self.batches.values())
-                    run.finish = command
-                    self.scheduler.remove_run(command.run_id)
+                case FinishRun():
+                    assert all(h.batch.run_id != instruction.run_id for h in self.batches.values())
+                    run.finish = instruction
+                    self.scheduler.remove_run(instruction.run_id)
 
     def _check_limits(self, batch):
         run, worker = self.runs[batch.run_id], self.workers[batch.worker]
         out = [held.batch for held in self.batches.values()]
         own = [other for other in out if other.run_id == batch.run_id]
         assert sum(other.worker == batch.worker for other in out) <= worker.slots
-        assert len(own) <= (run.setup.max_concurrent or math.inf)
+        assert len(own) <= (run.config.max_concurrent or math.inf)
         assert batch.is_teardown or not run.halt, "a halted run started a step"
         keys = Counter(key for other in own for key in self.batches[other.token].keys)
         assert max(keys.values()) == 1, "a step is out twice"
-        for order in batch.orders:
-            options = run.options(order.key)
-            assert len(batch.orders) == 1 or options.batch is not False
-            if hasattr(order.work.action, "task") and worker.queues is not None:
+        for request in batch.requests:
+            options = run.options(request.key)
+            assert len(batch.requests) == 1 or options.batch is not False
+            if hasattr(request.work.action, "task") and worker.queues is not None:
                 assert (options.queue or DEFAULT_QUEUE) in worker.queues
         for pool in run.graph.pools:
             if starts := self._uses(batch, pool.name):
@@ -232,51 +237,53 @@ class Simulation:
 
     def _uses(self, batch, pool):
         run = self.runs[batch.run_id]
-        return sum(run.options(order.key).pool == pool for order in batch.orders)
+        return sum(run.options(request.key).pool == pool for request in batch.requests)
 
     # The slots
 
     def work(self, held):
         """Run the batch's next step, and commit if the batch can go no further."""
-        orders, place = held.batch.orders, held.done + len(held.outcomes)
-        run, order = self.runs[held.batch.run_id], orders[place]
+        requests, index = held.batch.requests, held.done + len(held.outcomes)
+        run, request = self.runs[held.batch.run_id], requests[index]
         ended = {o.key: outcome.record for o, outcome in self._uncommitted(held)}
-        parents = [ended.get(orders[p].key) or run.records[orders[p].key] for p in order.after]
-        is_told_to_stop = held.stop is not None and order.key in held.stop
+        parents = [
+            ended.get(requests[p].key) or run.records[requests[p].key] for p in request.after
+        ]
+        is_told_to_stop = held.stop is not None and request.key in held.stop
         if any(parent.status != "succeeded" for parent in parents):
             return self.commit(held, hand_back=True)
-        for parent in run.parents(order.key):
+        for parent in run.parents(request.key):
             record = ended.get(parent) or run.records.get(parent)
-            assert record, f"{order.key} started before {parent} ended"
-            assert record.status != "pending", f"{order.key} started before {parent} ended"
-        record = run.records.get(order.key)
-        assert not record or record.status in ("failed", "pending"), f"{order.key} ran again"
-        assert not any(order.key in run.parents(key) for key in self._early_birds(run, record))
+            assert record, f"{request.key} started before {parent} ended"
+            assert record.status != "pending", f"{request.key} started before {parent} ended"
+        record = run.records.get(request.key)
+        assert not record or record.status in ("failed", "pending"), f"{request.key} ran again"
+        assert not any(request.key in run.parents(key) for key in self._early_birds(run, record))
 
         held.is_claimed = True
-        run.started.append(order.key)
-        context = Context(held.batch.run_id, "", order.key, order.attempt)
+        run.started.append(request.key)
+        context = Context(held.batch.run_id, "", request.key, request.attempt)
         context._stop = "cancelled" if is_told_to_stop else None
-        performer = Performer(held.batch.worker, 0, memo=None)
-        outcome = performer.perform(held.batch, order, _Host(run, held), context)
-        held.outcomes.append(outcome._replace(record=self._timed(order, outcome.record)))
+        executor = StepExecutor(held.batch.worker, 0, memo=None)
+        outcome = executor.execute(held.batch, request, _MemoryIO(run, held), context)
+        held.outcomes.append(outcome._replace(record=self._timed(request, outcome.record)))
         last = outcome.record.attempts[-1] if outcome.record.status == "failed" else None
         assert not last or last.error.type not in ("AssertionError", "KeyError"), last.error
-        halts = last and order.halts and (order.is_last_try or last.permanent)
-        if halts or held.stop is not None or place + 1 == len(orders):
+        halts = last and request.halts and (request.is_last_attempt or last.permanent)
+        if halts or held.stop is not None or index + 1 == len(requests):
             self.commit(held, hand_back=True)
         return None
 
     def commit(self, held, *, hand_back=False, is_lost=False):
         run, token = self.runs[held.batch.run_id], held.batch.token
-        for order, (record, output) in self._uncommitted(held):
-            run.write(order.key, record)
+        for request, (record, output) in self._uncommitted(held):
+            run.write(request.key, record)
             if output is not None:
-                run.values[order.key] = output
+                run.values[request.key] = output
         records = tuple(outcome.record for outcome in held.outcomes)
         first, held.done, held.outcomes = held.done, held.done + len(records), []
-        end = held.done if hand_back else len(held.batch.orders)
-        self.stream.append((held.batch.run_id, Report(token, first, end, records, is_lost)))
+        end = held.done if hand_back else len(held.batch.requests)
+        self.stream.append((held.batch.run_id, BatchReport(token, first, end, records, is_lost)))
         if hand_back:
             del self.batches[token]
 
@@ -287,11 +294,11 @@ class Simulation:
 
     def crash(self, held):
         """The process dies in the batch's first uncommitted step."""
-        order = held.batch.orders[held.done]
-        error = Failure(order.key, "ProcessDied", "it was killed by SIGSEGV.")
-        attempt = Attempt("lost", order.ready_at, self.now, self.now, held.batch.worker, 0, error)
+        request = held.batch.requests[held.done]
+        error = Failure(request.key, "ProcessDied", "it was killed by SIGSEGV.")
+        attempt = Attempt("lost", request.ready_at, self.now, self.now, held.batch.worker, 0, error)
         self._forget(held)
-        held.outcomes = [Outcome(order.ended(attempt))]
+        held.outcomes = [AttemptResult(request.ended(attempt))]
         self.commit(held, hand_back=True)
 
     def finish_batch(self, batch):
@@ -310,35 +317,35 @@ class Simulation:
                 self.finish_batch(next(iter(self.batches.values())).batch)
 
     def _uncommitted(self, held):
-        return zip(held.batch.orders[held.done :], held.outcomes, strict=False)
+        return zip(held.batch.requests[held.done :], held.outcomes, strict=False)
 
     def _forget(self, held):
         started = self.runs[held.batch.run_id].started
-        for order, _ in self._uncommitted(held):
-            started.remove(order.key)
+        for request, _ in self._uncommitted(held):
+            started.remove(request.key)
         held.outcomes = []
 
     def _early_birds(self, run, earlier):
         """When a step is retried, the steps that have started: none may be its dependant."""
         return set(run.started) if earlier and earlier.status == "failed" else ()
 
-    def _timed(self, order, record):
-        started_at, self.now = self.now, self.now + self.seconds(order.key)
-        if len(record.attempts) < order.attempt:
+    def _timed(self, request, record):
+        started_at, self.now = self.now, self.now + self.seconds(request.key)
+        if len(record.attempts) < request.attempt:
             return record
         last = structs.replace(record.attempts[-1], started_at=started_at, ended_at=self.now)
-        return structs.replace(record, attempts=(*order.earlier, last))
+        return structs.replace(record, attempts=(*request.earlier, last))
 
 
-class _Host:
+class _MemoryIO:
     def __init__(self, run, held):
         self._run, self.put, self.task = run, run.values.update, run.tasks.__getitem__
-        orders = held.batch.orders[held.done :]
-        self._own = {o.key: output for o, (_, output) in zip(orders, held.outcomes, strict=False)}
+        requests = held.batch.requests[held.done :]
+        self._own = {o.key: output for o, (_, output) in zip(requests, held.outcomes, strict=False)}
 
-    def fetch(self, order, keys):
+    def fetch(self, request, keys):
         missing = [key for key in keys if key not in self._own and key not in self._run.values]
-        assert not missing, f"{order.key} needs {missing}, which is not stored"
+        assert not missing, f"{request.key} needs {missing}, which is not stored"
         return {key: self._own.get(key) or self._run.values[key] for key in keys}
 
 

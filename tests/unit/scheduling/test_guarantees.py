@@ -7,10 +7,10 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from dagrun.model.batches import BatchReport
 from dagrun.model.graph import is_helper, template_of
-from dagrun.model.work import Report
 from dagrun.scheduling import traversal
-from dagrun.scheduling.layout import Phase
+from dagrun.scheduling.steps import Phase
 from tests.support import random_pipelines, reference
 from tests.unit.scheduling.simulation import QUICK, Simulation, worker
 
@@ -66,8 +66,8 @@ class Storm:
         self.documents, self.deaths = {}, Counter()
         for _ in range(rng.choice((1, 1, 2, 3))):
             document = random_pipelines.random_pipeline(rng, queues=["other"])
-            setup = {"policy": Dice(rng)} if rng.random() < 0.15 else {}
-            run = self.sim.submit(random_pipelines.write(document, folder), **setup)
+            config = {"policy": Dice(rng)} if rng.random() < 0.15 else {}
+            run = self.sim.submit(random_pipelines.write(document, folder), **config)
             self.documents[run] = document
 
     def blow_over(self):
@@ -106,7 +106,7 @@ class Storm:
                 sim.take_over()
             case 1 if sim.stream:
                 sim.deliver(dying_after=rng.randrange(3))
-            case 2 if reports := [e for e in sim.delivered if isinstance(e[1], Report)]:
+            case 2 if reports := [e for e in sim.delivered if isinstance(e[1], BatchReport)]:
                 sim.stream.append(rng.choice(reports[-8:]))
             case 3 if held:
                 sim.lose(held)
@@ -131,10 +131,10 @@ class Storm:
         return batches
 
     def check_barrier(self, run, batch):
-        if run.setup.policy == "waves":
-            wave = max(run.nodes[template_of(order.key)].wave for order in batch.orders)
+        if run.config.policy == "waves":
+            wave = max(run.nodes[template_of(request.key)].wave for request in batch.requests)
             live = self.sim.scheduler.runs[batch.run_id].live_steps()
-            assert all(s.phase is Phase.ENDED for s in live if s.shape.node.wave < wave)
+            assert all(s.phase is Phase.ENDED for s in live if s.template.node.wave < wave)
 
     def check_nothing_idles(self):
         """A ready step waits only for a slot, for its own pool or for its run's limit."""
@@ -142,9 +142,9 @@ class Storm:
         busy = Counter(held.batch.worker for held in sim.batches.values())
         free = [worker for worker in sim.workers.values() if busy[worker.name] < worker.slots]
         for machine in sim.scheduler.runs.values():
-            if machine.room() and machine.setup.policy in ("critical-path", "fifo", "priority"):
+            if machine.room() and machine.config.policy in ("critical-path", "fifo", "priority"):
                 for step in machine.live_steps():
-                    queue, pool, *_ = step.shape.lane
+                    queue, pool, *_ = step.template.requirements
                     if step.phase is Phase.READY and pool is None:
                         assert all(queue and w.queues and queue not in w.queues for w in free)
 
@@ -152,7 +152,7 @@ class Storm:
         for run, document in self.documents.items():
             expected = reference.evaluate(document)
             faults = expected.differences(run.finish.status, run.states, run.outputs)
-            assert not faults, (run.setup.run_id, run.finish.error, faults)
+            assert not faults, (run.config.run_id, run.finish.error, faults)
             check_the_end(run)
 
 

@@ -19,9 +19,9 @@ def add(dag, id, *parents, **options):
     return dag.add(job.options(id=id, **options), *parents)
 
 
-def started(dag, **setup):
+def started(dag, **config):
     sim = Simulation(worker())
-    run = sim.submit(dag, **setup)
+    run = sim.submit(dag, **config)
     sim.settle()
     assert run.finish.status == "succeeded"
     return " ".join(run.started)
@@ -63,7 +63,7 @@ def test_only_waves_has_a_barrier(policy, next_keys):
     sim.submit(dag, policy=policy)
     parent, _ = sim.dispatch()
     sim.finish_batch(parent)
-    assert [batch.orders[0].key for batch in sim.dispatch()] == next_keys
+    assert [batch.requests[0].key for batch in sim.dispatch()] == next_keys
 
 
 class Oldest:
@@ -194,7 +194,7 @@ def test_a_stalled_policy_is_located_and_does_not_spin_on(monkeypatch):
 @pytest.mark.parametrize(("body", "cause"), [(spin, "did not return"), (leave, "SystemExit: 3")])
 def test_a_policy_that_cannot_be_made(monkeypatch, body, cause):
     monkeypatch.setattr(lookup, "PATIENCE_SECONDS", 0.2 if body is spin else 10)
-    policies = lookup.Policies()
+    policies = lookup.PolicyRegistry()
     policies.classes["Faulty"] = type("Faulty", (Oldest,), {"__init__": body})
     with pytest.raises(lookup.PolicyError, match=f"'Faulty' cannot be made: .*{cause}"):
         policies.make("Faulty")

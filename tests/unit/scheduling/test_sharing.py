@@ -29,7 +29,7 @@ def wide(count, pools=None, **options):
 
 
 def sizes(batches):
-    return [len(batch.orders) for batch in batches]
+    return [len(batch.requests) for batch in batches]
 
 
 def test_a_pool_holds_across_runs_by_its_strictest_size_and_blocks_nothing_else():
@@ -38,7 +38,7 @@ def test_a_pool_holds_across_runs_by_its_strictest_size_and_blocks_nothing_else(
         sim.submit(wide(5, {"db": size}, pool="db"))
     free = sim.submit(wide(2))
     out = [batch.run_id for batch in sim.dispatch()]
-    assert (len(out), out.count(free.setup.run_id)) == (4, 2)
+    assert (len(out), out.count(free.config.run_id)) == (4, 2)
 
 
 def test_a_rate_spaces_starts_across_runs():
@@ -68,7 +68,7 @@ def test_a_huge_run_does_not_starve_a_small_one():
     sim.dispatch()
     small = sim.submit(wide(3, batch=False))
     sim.settle()
-    turns = [at for at, batch in enumerate(sim.sent) if batch.run_id == small.setup.run_id]
+    turns = [at for at, batch in enumerate(sim.sent) if batch.run_id == small.config.run_id]
     assert turns[-1] <= 7
 
 
@@ -103,7 +103,7 @@ def test_a_crash_is_charged_to_its_step_alone_and_the_third_is_final():
     run = sim.submit(wide(4, on_failure="continue"))
     for expected in (4, 1, 1):
         [batch] = sim.dispatch()
-        assert len(batch.orders) == expected
+        assert len(batch.requests) == expected
         sim.crash(sim.batches[batch.token])
         sim.deliver()
     sim.settle()
@@ -141,7 +141,7 @@ def test_a_step_that_is_handed_back_keeps_the_time_when_it_became_ready():
     sim.work(held := sim.batches[first.token])
     sim.commit(held, hand_back=True)
     sim.deliver()
-    assert sim.dispatch()[0].orders[0].ready_at == first.orders[1].ready_at
+    assert sim.dispatch()[0].requests[0].ready_at == first.requests[1].ready_at
 
 
 def test_retries_back_off_without_holding_a_slot():
@@ -170,7 +170,7 @@ def test_only_a_window_of_a_map_is_in_memory(monkeypatch):
     dag.map(job, range(50))
     run = sim.submit(dag)
     while not run.finish:
-        assert len(list(sim.scheduler.runs[run.setup.run_id].live_steps())) <= 2 + 5
+        assert len(list(sim.scheduler.runs[run.config.run_id].live_steps())) <= 2 + 5
         sim.finish_batch(*sim.dispatch())
     assert run.outputs == {"job": [0] * 50}
 

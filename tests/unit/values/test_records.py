@@ -50,7 +50,7 @@ class Refusal(Exception):
     code: int
 
 
-class Order(pydantic.BaseModel, extra="allow"):
+class StepRequest(pydantic.BaseModel, extra="allow"):
     total: int = pydantic.Field(alias="Total")
     day: date = date(2026, 1, 1)
     lines: list[Line] = []
@@ -62,7 +62,7 @@ class Order(pydantic.BaseModel, extra="allow"):
         return total * 100
 
 
-class RushOrder(Order):
+class RushOrder(StepRequest):
     pass
 
 
@@ -75,7 +75,7 @@ class Names(pydantic.RootModel[list[str]]):
 
 
 class Basket(TypedDict):
-    order: Order
+    order: StepRequest
 
 
 LINE = Line((Point(0, 1), Point(2, 3)))
@@ -95,8 +95,8 @@ def nothing_known(monkeypatch):
         (dict[Line, Access], {LINE: Access.READ | Access.WRITE}),
         (Annotated[Chain | None, "x"], Chain(Chain(None))),
         (Refusal, Refusal(4)),
-        (Basket, {"order": Order(Total=2, lines=[LINE], note="extra")}),
-        (list[Order], [RushOrder(Total=1)]),
+        (Basket, {"order": StepRequest(Total=2, lines=[LINE], note="extra")}),
+        (list[StepRequest], [RushOrder(Total=1)]),
         (Box[Point], Box[Point](content=Point(1, 2))),
         (Names, Names(["a"])),
     ],
@@ -109,8 +109,8 @@ def test_records_are_rebuilt_from_annotations_and_not_validated_again(annotation
 
 
 def test_a_model_keeps_its_hidden_state():
-    classes.introduce(classes.records_in(Order | Names))
-    order = Order(Total=2)
+    classes.introduce(classes.records_in(StepRequest | Names))
+    order = StepRequest(Total=2)
     order._seen = 3
     arrived = decode(encode(order))
     assert (arrived._seen, arrived.model_fields_set) == (3, {"total"})

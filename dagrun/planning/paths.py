@@ -13,9 +13,9 @@ from itertools import combinations, pairwise
 from dagrun.errors import Problem
 from dagrun.model.expressions import Apply, Const, Expr, Ref, Stored
 from dagrun.model.graph import PARAM_PREFIX, is_within
-from dagrun.planning.drafts import Draft, Link, Scope
+from dagrun.planning.drafts import DraftNode, EdgeKind, NameScope
+from dagrun.planning.expanding import StepWithPaths
 from dagrun.planning.ordering import comes_after
-from dagrun.planning.unfolding import FileUser
 
 _ANYTHING = "\0"  # no path has it
 _PATTERN = re.compile(r"[*?\[]")
@@ -23,10 +23,10 @@ _SCHEME = re.compile(r"^(\w[\w+.-]*)://")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Use:
+class _PathUse:
     """One path of one step. A part that is known only at run time is a wildcard."""
 
-    user: FileUser
+    user: StepWithPaths
     text: str
     parts: tuple[str, ...]
     is_guess: bool
@@ -37,7 +37,7 @@ class _Use:
         wild = (i for i, part in enumerate(self.parts) if _PATTERN.search(part))
         return self.parts[: next(wild, None)]
 
-    def overlaps(self, other: _Use) -> bool:
+    def overlaps(self, other: _PathUse) -> bool:
         """Whether one path is the other, or is inside it."""
         return all(
             a == b or fnmatchcase(a, b) or fnmatchcase(b, a)
@@ -45,21 +45,21 @@ class _Use:
         )
 
 
-class Files:
+class PathIndex:
     """Who reads and writes what. Paths are relative to `folder`, the workers' working folder."""
 
-    def __init__(self, users: Sequence[FileUser], params: Mapping[str, object], folder: str):
+    def __init__(self, users: Sequence[StepWithPaths], params: Mapping[str, object], folder: str):
         self._params, self._folder = params, folder
         self._reads = [self._use(user, path) for user in users for path in user.step.reads]
         self._writes = [self._use(user, path) for user in users for path in user.step.writes]
-        self._at: dict[tuple[str, ...], list[_Use]] = defaultdict(list)
-        self._below: dict[tuple[str, ...], list[_Use]] = defaultdict(list)
+        self._at: dict[tuple[str, ...], list[_PathUse]] = defaultdict(list)
+        self._below: dict[tuple[str, ...], list[_PathUse]] = defaultdict(list)
         for write in self._writes:
             self._at[write.fixed].append(write)
             for length in range(len(write.fixed)):
                 self._below[write.fixed[:length]].append(write)
 
-    def add_edges(self, nodes: Sequence[Draft]) -> None:
+    def add_edges(self, nodes: Sequence[DraftNode]) -> None:
         pairs = [(read, write) for read in self._reads for write in self._writes_touching(read)]
         feeds = {(read.user.nodes, write.user.nodes, write.parts) for read, write in pairs}
         for read, write in sorted(pairs, key=lambda pair: pair[0].is_guess or pair[1].is_guess):
@@ -70,17 +70,19 @@ class Files:
             # Paths that only might be the same do not overturn an order that is certain.
             if (read.is_guess or write.is_guess) and comes_after(writer.output, reader.head, nodes):
                 continue
-            link = Link(f"reads {read.text}", needs_success=not reader.head.options.always)
+            kind = EdgeKind(f"reads {read.text}", needs_success=not reader.head.options.always)
             for end in (writer.output, *writer.exits):
-                reader.head.follow(end, link)
+                reader.head.follow(end, kind)
 
-    def check_writers(self, nodes: Sequence[Draft], order: Sequence[Draft]) -> Iterator[Problem]:
+    def check_writers(
+        self, nodes: Sequence[DraftNode], order: Sequence[DraftNode]
+    ) -> Iterator[Problem]:
         """Report the writers of one path that nothing keeps from running at once."""
         fixed = [write for write in self._writes if write.fixed == write.parts]
         for write in fixed:
             is_mapped = write.user.step.for_each is not None or write.user.nodes.output.map
             if is_mapped and not write.user.is_conditional:
-                yield write.user.step.place.problem(
+                yield write.user.step.location.problem(
                     f"every instance of {write.user.nodes.output.label} writes {write.text!r}. "
                     "Put ${item} in the path."
                 )
@@ -88,16 +90,18 @@ class Files:
         for first, second in self._rivals(fixed, position):
             a, b = first.user.nodes, second.user.nodes
             if not comes_after(b.head, a.output, nodes):
-                yield second.user.step.place.problem(
+                yield second.user.step.location.problem(
                     f"{a.output.label} and {b.output.label} both write {second.text!r}, in no "
                     "fixed order. Order them with `needs`, or give each a `when`."
                 )
 
-    def _rivals(self, fixed: list[_Use], position: Mapping[int, int]) -> Iterator[list[_Use]]:
-        def in_order(*writes: _Use) -> list[_Use]:
+    def _rivals(
+        self, fixed: list[_PathUse], position: Mapping[int, int]
+    ) -> Iterator[list[_PathUse]]:
+        def in_order(*writes: _PathUse) -> list[_PathUse]:
             return sorted(writes, key=lambda write: position[write.user.nodes.head.index])
 
-        by_path: dict[tuple[str, ...], list[_Use]] = defaultdict(list)
+        by_path: dict[tuple[str, ...], list[_PathUse]] = defaultdict(list)
         for write in fixed:
             by_path[write.parts].append(write)
         for path, writes in by_path.items():
@@ -110,21 +114,21 @@ class Files:
                 if not (_are_one_step(a, b) or (a.user.is_conditional and b.user.is_conditional)):
                     yield in_order(a, b)
 
-    def _writes_touching(self, read: _Use) -> Iterator[_Use]:
+    def _writes_touching(self, read: _PathUse) -> Iterator[_PathUse]:
         fixed = read.fixed
         above = (self._at.get(fixed[:length], ()) for length in range(len(fixed) + 1))
         for writes in (*above, self._below.get(fixed, ())):
             yield from (w for w in writes if read.overlaps(w) and not _are_one_step(read, w))
 
-    def _use(self, user: FileUser, path: Expr) -> _Use:
+    def _use(self, user: StepWithPaths, path: Expr) -> _PathUse:
         spelled = self._spell(path, user.scope)
         text = spelled.replace(_ANYTHING, "*")
         rooted = _SCHEME.sub(r"/\1:/", text.replace("\\", "/"))
         normal = posixpath.normpath(posixpath.join(self._folder, rooted))
         parts = tuple(part for part in normal.split("/") if part)
-        return _Use(user, text, parts, is_guess=_ANYTHING in spelled)
+        return _PathUse(user, text, parts, is_guess=_ANYTHING in spelled)
 
-    def _spell(self, expr: Expr, scope: Scope) -> str:
+    def _spell(self, expr: Expr, scope: NameScope) -> str:
         match expr:
             case Const():
                 return str(expr.value)
@@ -143,6 +147,6 @@ class Files:
         return _ANYTHING
 
 
-def _are_one_step(a: _Use, b: _Use) -> bool:
+def _are_one_step(a: _PathUse, b: _PathUse) -> bool:
     first, second = a.user.nodes.output.id, b.user.nodes.output.id
     return is_within(first, second) or is_within(second, first)

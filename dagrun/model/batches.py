@@ -5,7 +5,7 @@ from __future__ import annotations
 from msgspec import Struct, field
 
 from dagrun.model.graph import Work
-from dagrun.model.pipeline import Options
+from dagrun.model.options import Options
 from dagrun.model.records import Attempt, Failure, RunStatus, StepRecord, StepStatus
 
 DEFAULT_QUEUE = "default"
@@ -14,7 +14,7 @@ DEFAULT_QUEUE = "default"
 BATCH_WINDOW = 0.1
 
 
-class Order(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+class StepRequest(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     """One attempt at one step, with all that a worker needs but the inputs themselves."""
 
     key: str
@@ -22,15 +22,17 @@ class Order(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     inputs: tuple[str, ...]  # the keys of the stored values that it reads
     ready_at: float
     halts: bool  # failing for good stops the run
-    is_last_try: bool
+    is_last_attempt: bool
     after: tuple[int, ...] = ()  # the places of its parents in the same batch
-    frames: tuple[str, ...] = ()  # the keys of the map instances that it is in, outermost first
+    instance_keys: tuple[
+        str, ...
+    ] = ()  # the keys of the map instances that it is in, outermost first
     cached: tuple[str, ...] = ()  # the inputs that other steps read too
     timeout: float | None = None
     memoize: float | None = None
     version: str | None = None
     earlier: tuple[Attempt, ...] = ()
-    forgiven: int = 0
+    attempts_before_resume: int = 0
     instances: int = 0  # for a gather: how many instances there are
     filtered: tuple[int, ...] = ()  # and which of them were skipped by their condition
 
@@ -41,7 +43,12 @@ class Order(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     def ended(self, attempt: Attempt, *, reason: str | None = None) -> StepRecord:
         """The record of an attempt that did not succeed."""
         status: StepStatus = "cancelled" if attempt.outcome == "cancelled" else "failed"
-        return StepRecord(status, (*self.earlier, attempt), reason=reason, forgiven=self.forgiven)
+        return StepRecord(
+            status,
+            (*self.earlier, attempt),
+            reason=reason,
+            attempts_before_resume=self.attempts_before_resume,
+        )
 
 
 class Batch(Struct, frozen=True, gc=False):
@@ -50,22 +57,41 @@ class Batch(Struct, frozen=True, gc=False):
     token: str
     run_id: str
     worker: str
-    orders: tuple[Order, ...]
-    run: RunFacts
+    requests: tuple[StepRequest, ...] = field(name="orders")
+    execution: ExecutionInfo = field(name="run")
     is_teardown: bool = False
 
 
-class RunFacts(Struct, frozen=True, omit_defaults=True, gc=False):
+class ExecutionInfo(Struct, frozen=True, omit_defaults=True, gc=False):
     """What every step of a run may need to know about it."""
 
     nonce: str = ""  # tells this run from an earlier one with the same id
-    stamp: str = ""  # changes whenever a stored output may have been made anew
+    generation: str = field(default="", name="stamp")  # new at each submit and each resume
     shipped: frozenset[str] = frozenset()  # the tasks whose code is stored with the run
-    reuse: bool = True  # whether memoized outputs may be used
+    use_memo: bool = field(default=True, name="reuse")
     stages: tuple[str, ...] = ()
 
 
-class Report(Struct, frozen=True, array_like=True, gc=False):
+class Claim(Struct, frozen=True, array_like=True):
+    """One delivery of a batch. A repeated message has another `nonce`, and so gets nothing."""
+
+    run_id: str
+    token: str
+    nonce: str
+
+
+class StoredBatch(Struct, frozen=True, kw_only=True):
+    """A batch as the store has it. The steps from index `cursor` up to `end` are not committed."""
+
+    batch: Batch
+    cursor: int
+    end: int
+    claim: Claim | None = None
+    claimed_at: float | None = None
+    slot: int = 0
+
+
+class BatchReport(Struct, frozen=True, array_like=True, gc=False):
     """Steps of a batch have ended, from place `first` on. Those from `end` on are handed back."""
 
     token: str

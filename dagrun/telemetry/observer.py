@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dagrun.model.runs import RunHead
-from dagrun.model.work import Report
+from dagrun.model.batches import BatchReport
+from dagrun.model.events import FinishRun
+from dagrun.model.runs import RunSummary
 from dagrun.scheduling.machine import RunMachine
-from dagrun.scheduling.messages import Finish
 from dagrun.scheduling.scheduler import Scheduler
 
 
@@ -15,8 +15,8 @@ class Observer:
     def surveyed(self, scheduler: Scheduler | None) -> None:
         """About once a second while the store answers. A standby has no scheduler."""
 
-    def reported(self, machine: RunMachine, report: Report) -> None:
+    def reported(self, machine: RunMachine, report: BatchReport) -> None:
         """Steps have ended. The machine has not been told yet."""
 
-    def finished(self, head: RunHead, machine: RunMachine, finish: Finish) -> None:
+    def finished(self, summary: RunSummary, machine: RunMachine, finish: FinishRun) -> None:
         """A run has ended."""

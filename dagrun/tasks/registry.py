@@ -6,24 +6,24 @@ import pkgutil
 from collections.abc import Mapping, Sequence
 
 from dagrun import extensions
-from dagrun.authoring import modules
-from dagrun.authoring.task import Definition, registered
-from dagrun.errors import did_you_mean
-from dagrun.execution.performer import Refused
-from dagrun.model.pipeline import Options, task_name
-from dagrun.planning import Catalog
+from dagrun.errors import Refused, did_you_mean
+from dagrun.model.actions import task_name
+from dagrun.model.options import Options
+from dagrun.tasks import modules
+from dagrun.tasks.catalog import Catalog
+from dagrun.tasks.definition import TaskDefinition, registered
 from dagrun.values import classes
 
 
-class Library:
-    def __init__(self, tasks: Mapping[str, Definition]) -> None:
+class TaskRegistry:
+    def __init__(self, tasks: Mapping[str, TaskDefinition]) -> None:
         self._tasks = tasks
         self._catalog = Catalog(dict.fromkeys(self._tasks))
         for definition in self._tasks.values():
             classes.introduce(definition.records)
 
     @classmethod
-    def including(cls, specs: Sequence[str]) -> Library:
+    def including(cls, specs: Sequence[str]) -> TaskRegistry:
         included = [modules.include(spec) for spec in specs]
         return cls(registered() | registered(preferring=included))
 
@@ -33,11 +33,11 @@ class Library:
     def options(self) -> dict[str, Options]:
         return {name: definition.options for name, definition in self._tasks.items()}
 
-    def find(self, name: str, *, is_shipped: bool = False) -> Definition:
+    def find(self, name: str, *, is_shipped: bool = False) -> TaskDefinition:
         if name in self._tasks:
             return self._tasks[name]
         if path := extensions.tasks().get(name):
-            found: Definition = pkgutil.resolve_name(path)._definition
+            found: TaskDefinition = pkgutil.resolve_name(path)._definition
             return found
         try:
             return self._tasks[self._catalog.resolve(name)]

@@ -12,47 +12,41 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn, Protocol
 
 from dagrun import limits
-from dagrun.authoring.task import Definition
-from dagrun.errors import PermanentError
+from dagrun.errors import PermanentError, Refused
 from dagrun.execution import calling, commands, failures
-from dagrun.execution.context import Context, Current, context
+from dagrun.execution.context import Context, RunningAttempt, context
 from dagrun.execution.evaluation import EvaluationError, Evaluator, as_text
 from dagrun.execution.secrets import scrub
+from dagrun.model.actions import Call, Command, Gather, Shell, Split, Value, task_name
+from dagrun.model.batches import Batch, StepRequest
 from dagrun.model.expressions import NULL, Const, Stored, apply, const
-from dagrun.model.graph import ITEM_SUFFIX, Gather, Split, owner_of
-from dagrun.model.pipeline import Call, Command, Shell, Value, task_name
+from dagrun.model.graph import ITEM_SUFFIX, owner_of
 from dagrun.model.records import Attempt, Failure, StepRecord
-from dagrun.model.work import Batch, Order
-from dagrun.values import encode, join_encoded
-
-Data = bytes | bytearray
-
-
-class Refused(PermanentError):
-    """The worker was not started to run this."""
+from dagrun.tasks.definition import TaskDefinition
+from dagrun.values import Encoded, encode, join_encoded
 
 
 class Memo(Protocol):
-    def get(self, key: str) -> Data | None: ...
-    def put(self, key: str, data: Data, seconds: float) -> None: ...
+    def get(self, key: str) -> Encoded | None: ...
+    def put(self, key: str, data: Encoded, seconds: float) -> None: ...
 
 
-class Host(Protocol):
+class StepIO(Protocol):
     """Where a batch's steps find their inputs and their tasks, and put what a split makes."""
 
-    def fetch(self, order: Order, keys: Sequence[str]) -> Mapping[str, Data]: ...
-    def put(self, values: Mapping[str, Data]) -> None: ...
-    def task(self, name: str) -> Definition: ...
+    def fetch(self, request: StepRequest, keys: Sequence[str]) -> Mapping[str, Encoded]: ...
+    def put(self, values: Mapping[str, Encoded]) -> None: ...
+    def task(self, name: str) -> TaskDefinition: ...
 
 
-class Outcome(NamedTuple):
+class AttemptResult(NamedTuple):
     record: StepRecord
-    output: Data | None = None
+    output: Encoded | None = None
 
 
-class _Made(NamedTuple):
-    output: Data
-    reused: bool = False
+class _Output(NamedTuple):
+    output: Encoded
+    is_memo_hit: bool = False
     items: int = 0
 
 
@@ -60,7 +54,7 @@ _NOTHING = nullcontext()
 
 
 @dataclass
-class Performer:
+class StepExecutor:
     worker: str
     slot: int
     memo: Memo
@@ -69,49 +63,51 @@ class Performer:
     is_inline: bool = False
     passwords: Sequence[str] = ()
     # Wraps the work of each attempt, as a tracing span does.
-    around: Callable[[Batch, Order], AbstractContextManager[object]] | None = None
+    around: Callable[[Batch, StepRequest], AbstractContextManager[object]] | None = None
 
-    def perform(self, batch: Batch, order: Order, host: Host, attempt: Context) -> Outcome:
+    def execute(
+        self, batch: Batch, request: StepRequest, io: StepIO, attempt: Context
+    ) -> AttemptResult:
         started_at, pid = time.time(), os.getpid()
-        previous, Current.latest = Current.latest, attempt
-        token = Current.here.set(attempt)
+        previous, RunningAttempt.latest = RunningAttempt.latest, attempt
+        token = RunningAttempt.here.set(attempt)
         made = error = None
         try:
             try:
                 attempt._is_armed = True
-                with self.around(batch, order) if self.around else _NOTHING:
-                    made = self._work(batch, order, host)
+                with self.around(batch, request) if self.around else _NOTHING:
+                    made = self._work(batch, request, io)
             finally:
                 attempt._is_armed = False
         except BaseException as raised:
             error = raised
         if os.getpid() != pid:
             _end_fork(error)
-        Current.here.reset(token)
-        Current.latest = previous
+        RunningAttempt.here.reset(token)
+        RunningAttempt.latest = previous
 
-        ready_at = order.ready_at or started_at
+        ready_at = request.ready_at or started_at
         times = (ready_at, started_at, time.time(), self.worker, self.slot)
         if error or attempt._stop:
-            return Outcome(order.ended(self._unsuccessful(order, attempt, error, times)))
+            return AttemptResult(request.ended(self._unsuccessful(request, attempt, error, times)))
         if made is None:
-            assert order.work.when is not None
-            reason = f"the condition is false: {order.work.when.text}"
-            return Outcome(StepRecord("skipped", order.earlier, reason=reason))
-        attempts = (*order.earlier, Attempt("succeeded", *times))
-        record = StepRecord("succeeded", attempts, made.reused, made.items, flow=attempt._flow)
-        return Outcome(record, made.output)
+            assert request.work.when is not None
+            reason = f"the condition is false: {request.work.when.text}"
+            return AttemptResult(StepRecord("skipped", request.earlier, reason=reason))
+        attempts = (*request.earlier, Attempt("succeeded", *times))
+        record = StepRecord("succeeded", attempts, made.is_memo_hit, made.items, flow=attempt._flow)
+        return AttemptResult(record, made.output)
 
-    def cleaned(self, order: Order, failure: Failure) -> Failure:
+    def cleaned(self, request: StepRequest, failure: Failure) -> Failure:
         message, traceback = (
-            failures.storable(scrub(text, order.work, self.passwords))
+            failures.storable(scrub(text, request.work, self.passwords))
             for text in (failure.message, failure.traceback)
         )
         return Failure(failure.step, failure.type, message, traceback)
 
     def _unsuccessful(
         self,
-        order: Order,
+        request: StepRequest,
         attempt: Context,
         error: BaseException | None,
         times: tuple[float, float, float, str, int],
@@ -119,20 +115,22 @@ class Performer:
         is_ctrl_c = self.is_inline and isinstance(error, KeyboardInterrupt) and not attempt._stop
         if attempt._stop == "cancelled" or is_ctrl_c:
             return Attempt("cancelled", *times)
-        failure = failures.describe(order, error) if error else None
+        failure = failures.describe(request, error) if error else None
         if failure is None or attempt._stop:
-            failure = failures.timed_out(order, failure.traceback if failure else "")
+            failure = failures.timed_out(request, failure.traceback if failure else "")
         is_permanent = isinstance(error, PermanentError) and not attempt._stop
-        return Attempt("failed", *times, self.cleaned(order, failure), is_permanent)
+        return Attempt("failed", *times, self.cleaned(request, failure), is_permanent)
 
-    def _work(self, batch: Batch, order: Order, host: Host) -> _Made | None:
-        work, action = order.work, order.work.action
+    def _work(self, batch: Batch, request: StepRequest, io: StepIO) -> _Output | None:
+        work, action = request.work, request.work.action
         if isinstance(action, Gather):
-            return _Made(self._gather(order, host))
+            return _Output(self._gather(request, io))
         if isinstance(action, Command | Shell) and not self.allow_commands:
             raise Refused("this worker runs no commands. Start it with --allow-commands.")
-        definition = host.task(action.task) if isinstance(action, Call) else None
-        evaluator = Evaluator(host.fetch(order, order.inputs), order.frames, self.allow_pickle)
+        definition = io.task(action.task) if isinstance(action, Call) else None
+        evaluator = Evaluator(
+            io.fetch(request, request.inputs), request.instance_keys, self.allow_pickle
+        )
         if work.when and not evaluator.value(work.when.expr):
             return None
         env = {name: as_text(evaluator.value(value)) for name, value in work.env}
@@ -140,17 +138,17 @@ class Performer:
         match action:
             case Call():
                 assert definition is not None
-                made = self._call(batch, order, action, definition, evaluator, env)
+                made = self._call(batch, request, action, definition, evaluator, env)
             case Command(argv):
-                made = self._command(batch, order, _words(evaluator.value(argv)), env)
+                made = self._command(batch, request, _words(evaluator.value(argv)), env)
             case Shell(script):
-                made = self._command(batch, order, commands.shell_argv(script), env)
+                made = self._command(batch, request, commands.shell_argv(script), env)
             case Split(items):
-                made = self._split(order, evaluator.value(items), host)
+                made = self._split(request, evaluator.value(items), io)
             case Value(Const() | Stored() as whole):
-                made = _Made(evaluator.encoded(whole))
+                made = _Output(evaluator.encoded(whole))
             case Value(expr):
-                made = _Made(self._encode(evaluator.value(expr)))
+                made = _Output(self._encode(evaluator.value(expr)))
         if work.cast:
             cast = apply("cast", Const(bytes(made.output)), *map(const, work.cast))
             made = made._replace(output=self._encode(evaluator.value(cast)))
@@ -159,12 +157,12 @@ class Performer:
     def _call(
         self,
         batch: Batch,
-        order: Order,
+        request: StepRequest,
         call: Call,
-        definition: Definition,
+        definition: TaskDefinition,
         evaluator: Evaluator,
         env: Mapping[str, str],
-    ) -> _Made:
+    ) -> _Output:
         args = [evaluator.value(arg) for arg in call.args]
         kwargs = {name: evaluator.value(value) for name, value in call.kwargs}
 
@@ -172,34 +170,34 @@ class Performer:
             with calling.environment(env) if env else _NOTHING:
                 return self._encode(calling.call(definition, args, kwargs))
 
-        if not order.memoize:
-            return _Made(make())
-        code = order.version or calling.fingerprint(definition)
+        if not request.memoize:
+            return _Output(make())
+        code = request.version or calling.fingerprint(definition)
         recipe = [task_name(definition.name), code, args, sorted(kwargs.items()), env]
-        return self._memoized(batch, order.memoize, recipe, make)
+        return self._memoized(batch, request.memoize, recipe, make)
 
     def _command(
-        self, batch: Batch, order: Order, argv: list[str], env: Mapping[str, str]
-    ) -> _Made:
+        self, batch: Batch, request: StepRequest, argv: list[str], env: Mapping[str, str]
+    ) -> _Output:
         def make() -> bytes:
             return encode(commands.run(argv, env, log_stdout=not self.is_inline))
 
-        if not order.memoize:
-            return _Made(make())
-        return self._memoized(batch, order.memoize, [argv, order.version, env], make)
+        if not request.memoize:
+            return _Output(make())
+        return self._memoized(batch, request.memoize, [argv, request.version, env], make)
 
     def _memoized(
         self, batch: Batch, seconds: float, recipe: object, make: Callable[[], bytes]
-    ) -> _Made:
+    ) -> _Output:
         key = hashlib.sha256(encode(recipe, allow_pickle=True)).hexdigest()
-        if batch.run.reuse and (found := self.memo.get(key)) is not None:
-            return _Made(found, reused=True)
+        if batch.execution.use_memo and (found := self.memo.get(key)) is not None:
+            return _Output(found, is_memo_hit=True)
         output = make()
         if not context().cancelled:  # a task that was told to stop may have returned early
             self.memo.put(key, output, seconds)
-        return _Made(output)
+        return _Output(output)
 
-    def _split(self, order: Order, items: object, host: Host) -> _Made:
+    def _split(self, request: StepRequest, items: object, io: StepIO) -> _Output:
         if isinstance(items, set | frozenset):
             items = sorted(items, key=repr)
         elif hasattr(items, "to_pylist"):  # an Arrow table, as a data step gives
@@ -211,14 +209,14 @@ class Performer:
                 f"for_each was given {len(items):,} items, over the limit of "
                 f"{limits.MAP_ITEMS:,}. Group them into lists."
             )
-        step = owner_of(order.key)
-        host.put({f"{step}[{i}]{ITEM_SUFFIX}": self._encode(item) for i, item in enumerate(items)})
-        return _Made(NULL.data, items=len(items))
+        step = owner_of(request.key)
+        io.put({f"{step}[{i}]{ITEM_SUFFIX}": self._encode(item) for i, item in enumerate(items)})
+        return _Output(NULL.data, items=len(items))
 
-    def _gather(self, order: Order, host: Host) -> bytes:
-        filtered = set(order.filtered)
-        keys = [f"{order.key}[{i}]" for i in range(order.instances) if i not in filtered]
-        outputs = host.fetch(order, keys)
+    def _gather(self, request: StepRequest, io: StepIO) -> bytes:
+        filtered = set(request.filtered)
+        keys = [f"{request.key}[{i}]" for i in range(request.instances) if i not in filtered]
+        outputs = io.fetch(request, keys)
         return join_encoded([outputs[key] for key in keys])
 
     def _encode(self, value: object) -> bytes:

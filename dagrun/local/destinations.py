@@ -14,18 +14,18 @@ from dagrun.settings import MAIN_SCOPE, Settings
 
 
 @dataclass(frozen=True, repr=False)
-class Place:
+class Destination:
     url: str | None
     home: Path
     allow_pickle: bool
 
     @classmethod
-    def find(cls, url: str | None = None, *, allow_pickle: bool = False) -> Place:
+    def find(cls, url: str | None = None, *, allow_pickle: bool = False) -> Destination:
         url = url or settings.setting("REDIS_URL", str, "") or None
         return cls(url, settings.home(), allow_pickle or settings.switch("ALLOW_PICKLE"))
 
     @property
-    def has_lasting_cluster(self) -> bool:
+    def has_persistent_cluster(self) -> bool:
         if self.url:
             return True
         lock = scope_lock(self.home, Settings.from_env("").namespace, MAIN_SCOPE)
@@ -44,4 +44,4 @@ class Place:
 
     def runner(self, slots: int | None = None) -> Client:
         """A client whose runs will be run."""
-        return self.client() if self.has_lasting_cluster else LocalCluster(slots, home=self.home)
+        return self.client() if self.has_persistent_cluster else LocalCluster(slots, home=self.home)

@@ -7,7 +7,7 @@ map      id/(items) -> id[*] -> id
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import NamedTuple
@@ -16,25 +16,23 @@ from msgspec import structs
 
 from dagrun import limits
 from dagrun.errors import PipelineError, Problem, did_you_mean
+from dagrun.model.actions import Call, Gather, Split, Value, expressions_of
 from dagrun.model.expressions import NULL, Expr, Ref, Stored, apply, const, walk
-from dagrun.model.graph import EACH, INPUT_KEY, PARAM_PREFIX, Gather, NodeAction, Split
-from dagrun.model.pipeline import (
-    NO_OPTIONS,
-    Action,
-    Call,
-    Command,
-    Env,
-    Nested,
-    OnFailure,
-    Options,
-    Pipeline,
-    Pool,
-    Step,
-    Value,
-)
+from dagrun.model.graph import EACH, INPUT_KEY, PARAM_PREFIX, Work
+from dagrun.model.options import OnFailure, Options
+from dagrun.model.pipeline import Env, Nested, Pipeline, Step
 from dagrun.model.plan import ENDS, HOOK, STAGE_ORDER, STARTS
-from dagrun.planning.catalog import Catalog
-from dagrun.planning.drafts import Binding, Draft, DraftMap, Link, Scope, Unfolded, Variable
+from dagrun.model.pools import Pool
+from dagrun.planning.drafts import (
+    Binding,
+    DraftMap,
+    DraftNode,
+    EdgeKind,
+    ExpandedStep,
+    NameScope,
+    Variable,
+)
+from dagrun.tasks.catalog import Catalog
 
 OUTPUT_ID = "(output)"
 _ITEM = Ref("item")
@@ -47,60 +45,60 @@ class _Site:
     """Where a step is being unfolded."""
 
     prefix: str
-    scope: Scope
+    scope: NameScope
     defaults: Options
     map: DraftMap | None = None
-    after: tuple[tuple[Draft, Link], ...] = ()  # what the step's first node waits for
-    gates: tuple[Draft, ...] = ()  # the starts of the steps that it is part of
+    after: tuple[tuple[DraftNode, EdgeKind], ...] = ()  # what the step's first node waits for
+    gates: tuple[DraftNode, ...] = ()  # the starts of the steps that it is part of
     depth: int = 0
     env: Env = ()  # what the pipelines around it give to each task, command and script
 
 
-class FileUser(NamedTuple):
+class StepWithPaths(NamedTuple):
     """A step that has `reads` or `writes`."""
 
     step: Step
-    nodes: Unfolded
-    scope: Scope
+    nodes: ExpandedStep
+    scope: NameScope
     is_conditional: bool
 
 
-class Unfolding:
+class Expander:
     """The nodes of a pipeline. Only the edges that its structure implies are in place."""
 
     def __init__(
         self, pipeline: Pipeline, catalog: Catalog | None, problems: list[Problem]
     ) -> None:
-        self.drafts: list[Draft] = []
+        self.drafts: list[DraftNode] = []
         self.maps: list[DraftMap] = []
-        self.file_users: list[FileUser] = []
+        self.steps_with_paths: list[StepWithPaths] = []
         self.pools: list[Pool] = []
         self.notes: list[str] = []
         self._catalog = catalog
         self._problems = problems
         self._numbered_hooks: set[str] = set()
 
-        outside = Scope()
-        scope = Scope(outside, input=Binding(Stored(INPUT_KEY), outside))
+        outside = NameScope()
+        scope = NameScope(outside, input=Binding(Stored(INPUT_KEY), outside))
         for param in pipeline.params:
             scope.params[param.name] = Binding(Stored(PARAM_PREFIX + param.name), outside)
         site = _Site("", scope, pipeline.defaults)
         self._pipeline(pipeline, site)
         self.output = self._run_output(pipeline, site)
 
-    def _run_output(self, pipeline: Pipeline, site: _Site) -> Draft:
+    def _run_output(self, pipeline: Pipeline, site: _Site) -> DraftNode:
         expr = _output_of(pipeline)
         match expr:
             case Ref("steps", name) if found := site.scope.find_step(name):
                 return found.output
-        step = Step(OUTPUT_ID, Value(expr), place=pipeline.place)
-        return self._helper(OUTPUT_ID, Value(expr), step, site.defaults, site)
+        step = Step(OUTPUT_ID, Value(expr), location=pipeline.location)
+        return self._helper(OUTPUT_ID, Work(Value(expr)), step, site.defaults, site)
 
-    def _pipeline(self, pipeline: Pipeline, site: _Site) -> list[Draft]:
+    def _pipeline(self, pipeline: Pipeline, site: _Site) -> list[DraftNode]:
         """Unfold a pipeline's hooks and steps, and return the nodes that end them."""
         if not pipeline.steps:
             message = f"pipeline {pipeline.name!r} has no steps. Add at least one."
-            self._problems.append(pipeline.place.problem(message))
+            self._problems.append(pipeline.location.problem(message))
         self.pools += pipeline.pools
         self.notes += pipeline.notes
         site.scope.is_staged = pipeline.staged
@@ -109,41 +107,41 @@ class Unfolding:
         site = _with_env(site, pipeline.env, site.scope)
 
         ends = self._hooks(pipeline.pre_steps, "pre", site)
-        step_site = started = _following(site, ends, Link(HOOK))
+        step_site = started = _following(site, ends, EdgeKind(HOOK))
         for step in pipeline.steps:
             nodes = self._named_step(step, step_site)
             ends += [nodes.output, *nodes.exits]
             if pipeline.staged:
-                step_site = _following(started, [nodes.output], Link(STAGE_ORDER))
+                step_site = _following(started, [nodes.output], EdgeKind(STAGE_ORDER))
         if pipeline.post_steps:
             first = len(self.drafts)
-            ends += self._hooks(pipeline.post_steps, "post", _following(site, ends, Link(HOOK)))
+            ends += self._hooks(pipeline.post_steps, "post", _following(site, ends, EdgeKind(HOOK)))
             site.scope.post_steps = range(first, len(self.drafts))
         return ends
 
-    def _hooks(self, hooks: Sequence[Step], kind: str, site: _Site) -> list[Draft]:
+    def _hooks(self, hooks: Sequence[Step], prefix: str, site: _Site) -> list[DraftNode]:
         """Chain hooks. Each waits for all before it, since an optional one may have failed."""
-        on_failure: OnFailure = "abort" if kind == "pre" else "warn"
-        ends: list[Draft] = []
-        site = replace(site, defaults=_for_hooks(site.defaults))
+        on_failure: OnFailure = "abort" if prefix == "pre" else "warn"
+        ends: list[DraftNode] = []
+        site = replace(site, defaults=site.defaults.for_hooks())
         for number, hook in enumerate(hooks, start=1):
             options = hook.options.over(Options(on_failure=on_failure))
-            id = hook.id or self._hook_id(kind, number, site)
+            id = hook.id or self._hook_id(prefix, number, site)
             hook = structs.replace(hook, id=id, options=options)
-            nodes = self._named_step(hook, _following(site, ends, Link(HOOK)))
+            nodes = self._named_step(hook, _following(site, ends, EdgeKind(HOOK)))
             if hook.set_var is not None:
                 self._add_writer(hook.set_var, nodes.output, site)
             ends += [nodes.output, *nodes.exits]
         return ends
 
-    def _hook_id(self, kind: str, first: int, site: _Site) -> str:
+    def _hook_id(self, prefix: str, first: int, site: _Site) -> str:
         """A nested pipeline's hooks and those of its step are numbered together."""
-        ids = (f"{kind}-{number}" for number in count(first))
+        ids = (f"{prefix}-{number}" for number in count(first))
         id = next(id for id in ids if site.prefix + id not in self._numbered_hooks)
         self._numbered_hooks.add(site.prefix + id)
         return id
 
-    def _add_writer(self, name: str, writer: Draft, site: _Site) -> None:
+    def _add_writer(self, name: str, writer: DraftNode, site: _Site) -> None:
         variable = site.scope.find_variable(name)
         if variable is None:
             known = (known for scope in site.scope.outwards() for known in scope.variables)
@@ -158,22 +156,23 @@ class Unfolding:
         else:
             variable.writers.append(writer)
             if variable.declaration.type:
-                writer.cast = (variable.declaration.type, f"variable {name!r}")
+                cast = (variable.declaration.type, f"variable {name!r}")
+                writer.work = structs.replace(writer.work, cast=cast)
 
-    def _named_step(self, step: Step, site: _Site) -> Unfolded:
+    def _named_step(self, step: Step, site: _Site) -> ExpandedStep:
         nodes = self._step(site.prefix + step.id, step, site)
         nodes.output.is_optional = step.options.on_failure == "warn"
         if (first := site.scope.steps.setdefault(step.id, nodes)) is not nodes:
-            line = first.output.step.place.line
+            line = first.output.step.location.line
             where = f" (first on line {line})" if line else ""
             message = f"step id {step.id!r} is used twice{where}. Rename one of them."
-            self._problems.append(step.place.problem(message))
+            self._problems.append(step.location.problem(message))
         if step.reads or step.writes:
-            is_conditional = step.when is not None or any(gate.when for gate in site.gates)
-            self.file_users.append(FileUser(step, nodes, site.scope, is_conditional))
+            is_conditional = step.when is not None or any(gate.work.when for gate in site.gates)
+            self.steps_with_paths.append(StepWithPaths(step, nodes, site.scope, is_conditional))
         return nodes
 
-    def _step(self, id: str, step: Step, site: _Site) -> Unfolded:
+    def _step(self, id: str, step: Step, site: _Site) -> ExpandedStep:
         options = step.options
         if self._catalog and isinstance(step.action, Call):
             options = options.over(self._catalog.options(step.action.task))
@@ -184,71 +183,73 @@ class Unfolding:
             return self._map(id, step, step.for_each, options, site)
         if isinstance(step.action, Nested):
             return self._nested(id, step, step.action, options, site)
-        node = self._node(id, step.action, step, options, site)
-        node.when, node.needs, node.env = step.when, step.needs, step.env
-        if site.env and not isinstance(step.action, Value):
-            node.env = tuple(dict(site.env + step.env).items())
-        return Unfolded(node, node)
+        env = step.env
+        if site.env and step.action.required_task:  # only users' code has an environment
+            env = tuple(dict(site.env + step.env).items())
+        node = self._node(id, Work(step.action, when=step.when, env=env), step, options, site)
+        node.needs = step.needs
+        return ExpandedStep(node, node)
 
-    def _hooked(self, id: str, step: Step, options: Options, site: _Site) -> Unfolded:
+    def _hooked(self, id: str, step: Step, options: Options, site: _Site) -> ExpandedStep:
         per_item = step.for_each is not None and _filters_items(step)
-        gate = self._helper(f"{id}/(start)", _NOTHING, step, options, site)
-        gate.when, gate.needs = None if per_item else step.when, step.needs
-        gate.awaits = _awaited(step)
+        work = Work(_NOTHING, when=None if per_item else step.when)
+        gate = self._helper(f"{id}/(start)", work, step, options, site)
+        gate.needs, gate.awaits = step.needs, _awaited(step)
         site = _behind(gate, site)
-        hook_site = replace(site, prefix=f"{id}/", scope=Scope(site.scope))
+        hook_site = replace(site, prefix=f"{id}/", scope=NameScope(site.scope))
 
         before = self._hooks(step.pre_steps, "pre", hook_site)
         when = step.when if per_item else None
         bare = structs.replace(step, pre_steps=(), post_steps=(), needs=(), when=when)
-        nodes = self._step(id, bare, _following(site, before, Link(HOOK)))
+        nodes = self._step(id, bare, _following(site, before, EdgeKind(HOOK)))
         hook_site.scope.hooked = nodes = replace(nodes, head=gate)
-        hook_site = _following(hook_site, [nodes.output], Link(HOOK, needs_output=True))
+        hook_site = _following(hook_site, [nodes.output], EdgeKind(HOOK, needs_output=True))
         nodes.exits = tuple(self._hooks(step.post_steps, "post", hook_site))
         for name, hook in hook_site.scope.steps.items():
             if nodes.inner and name in nodes.inner.steps:
                 self._report(hook.output, "is both a hook and a nested step. Rename one of them.")
         return nodes
 
-    def _map(self, id: str, step: Step, items: Expr, options: Options, site: _Site) -> Unfolded:
+    def _map(self, id: str, step: Step, items: Expr, options: Options, site: _Site) -> ExpandedStep:
         per_item = _filters_items(step)
-        split = self._helper(f"{id}/(items)", Split(items), step, options, site)
-        split.when, split.needs = None if per_item else step.when, step.needs
+        work = Work(Split(items), when=None if per_item else step.when)
+        split = self._helper(f"{id}/(items)", work, step, options, site)
+        split.needs, split.awaits = step.needs, _awaited(step)
         self.maps.append(map := DraftMap(split, split.depth + 1))
-        split.awaits = _awaited(step)
 
         action = step.action
         if isinstance(action, Nested) and action.input is None:
             action = structs.replace(action, input=_ITEM)
         when = step.when if per_item else None
         body = structs.replace(step, action=action, for_each=None, needs=(), when=when)
-        scope = Scope(site.scope, item=map)
-        entrance = ((split, Link(STARTS, needs_success=False)),)
+        scope = NameScope(site.scope, item=map)
+        entrance = ((split, EdgeKind(STARTS, needs_success=False)),)
         body_site = replace(_behind(split, site), scope=scope, map=map, after=entrance)
         map.result = self._step(id + EACH, body, body_site).output
 
-        map.gather = self._helper(id, Gather(), step, options, replace(site, after=()))
-        map.gather.follow(split, Link(STARTS, needs_output=True))
+        map.gather = self._helper(id, Work(Gather()), step, options, replace(site, after=()))
+        map.gather.follow(split, EdgeKind(STARTS, needs_output=True))
         map.gather.follow_instances(map.result, ENDS)
-        return Unfolded(split, map.gather)
+        return ExpandedStep(split, map.gather)
 
     def _nested(
         self, id: str, step: Step, nested: Nested, options: Options, site: _Site
-    ) -> Unfolded:
+    ) -> ExpandedStep:
         if site.depth >= limits.PIPELINE_DEPTH:
             message = f"pipelines are nested more than {limits.PIPELINE_DEPTH} deep. Flatten some."
-            raise PipelineError(step.place.problem(message))
+            raise PipelineError(step.location.problem(message))
         first = len(self.drafts)
         # A map's split has waited already for all that an instance reads.
         awaits = () if id.endswith(EACH) else _awaited(step)
-        caller = Scope(site.scope)
+        caller = NameScope(site.scope)
         if step.when or step.needs or step.reads or step.writes or awaits or len(site.after) > 1:
-            gate = caller.read_at = self._helper(f"{id}/(enter)", _NOTHING, step, options, site)
-            gate.when, gate.needs, gate.awaits = step.when, step.needs, awaits
+            work = Work(_NOTHING, when=step.when)
+            gate = caller.read_at = self._helper(f"{id}/(enter)", work, step, options, site)
+            gate.needs, gate.awaits = step.needs, awaits
             site = _behind(gate, site)
 
         pipeline = nested.pipeline
-        scope = Scope(site.scope, params=self._arguments(step, nested, caller))
+        scope = NameScope(site.scope, params=self._arguments(step, nested, caller))
         if nested.input is not None:
             scope.input = Binding(nested.input, caller)
         defaults = pipeline.defaults.over(structs.replace(options, keep=site.defaults.keep))
@@ -259,79 +260,74 @@ class Unfolding:
         if site.scope.is_staged:  # a stage has run, even if the step that ends it was skipped
             output = apply("default", output, NULL)
         scope.output = output
-        end = self._helper(id, Value(output), step, options, _following(inner, ends, Link(ENDS)))
-        return Unfolded(self.drafts[first], end, inner=scope)
+        end = self._helper(
+            id, Work(Value(output)), step, options, _following(inner, ends, EdgeKind(ENDS))
+        )
+        return ExpandedStep(self.drafts[first], end, inner=scope)
 
-    def _arguments(self, step: Step, nested: Nested, scope: Scope) -> dict[str, Binding]:
+    def _arguments(self, step: Step, nested: Nested, scope: NameScope) -> dict[str, Binding]:
         given = dict(nested.params)
         declared = {param.name: param for param in nested.pipeline.params}
         for name in sorted(given.keys() - declared.keys()):
             hint = did_you_mean(name, declared) or " Declare it under the pipeline's `params`."
             message = f"step {step.id!r} passes unknown parameter {name!r}.{hint}"
-            self._problems.append(step.place.problem(message))
+            self._problems.append(step.location.problem(message))
         arguments = {}
         for name, param in declared.items():
             if (expr := given.get(name, param.default)) is None:
                 message = f"step {step.id!r} lacks parameter {name!r}. Pass it under `with`."
-                self._problems.append(step.place.problem(message))
+                self._problems.append(step.location.problem(message))
             elif param.type and name in given and not expr == param.default == NULL:
                 expr = apply("cast", expr, const(param.type), const(f"parameter {name!r}"))
             arguments[name] = Binding(expr or NULL, scope)
         return arguments
 
-    def _helper(
-        self, id: str, action: NodeAction, step: Step, options: Options, site: _Site
-    ) -> Draft:
+    def _helper(self, id: str, work: Work, step: Step, options: Options, site: _Site) -> DraftNode:
         """Add a node that does a step's bookkeeping, free of the options meant for its work."""
-        own = Options(
-            on_failure=options.on_failure,
-            always=options.always,
-            priority=options.priority,
-            queue=options.queue,
-            keep=options.keep,
-            cache=options.cache,
-        )
-        return self._node(id, action, step, own, site)
+        return self._node(id, work, step, options.for_helpers(), site)
 
-    def _node(
-        self, id: str, action: NodeAction, step: Step, options: Options, site: _Site
-    ) -> Draft:
+    def _node(self, id: str, work: Work, step: Step, options: Options, site: _Site) -> DraftNode:
         if len(self.drafts) >= 2 * limits.STEPS:
             message = f"the pipeline has more than {limits.STEPS:,} steps. Use for_each."
-            raise PipelineError(step.place.problem(message))
-        node = Draft(len(self.drafts), id, action, options, step, site.scope, site.map)
+            raise PipelineError(step.location.problem(message))
+        node = DraftNode(
+            index=len(self.drafts),
+            id=id,
+            work=work,
+            options=options,
+            step=step,
+            scope=site.scope,
+            map=site.map,
+        )
         self.drafts.append(node)
-        for parent, link in site.after:
-            node.follow(parent, link._replace(needs_success=False) if options.always else link)
+        for parent, kind in site.after:
+            node.follow(parent, kind._replace(needs_success=False) if options.always else kind)
         # Teardown runs whatever went wrong, but not under a condition that was never met.
         for gate in site.gates if options.always else ():
-            node.follow(gate, Link(STARTS, needs_output=True, needs_success=bool(gate.when)))
+            node.follow(
+                gate, EdgeKind(STARTS, needs_output=True, needs_success=bool(gate.work.when))
+            )
         return node
 
-    def _report(self, draft: Draft, message: str) -> None:
-        self._problems.append(draft.step.place.problem(f"{draft.label} {message}"))
+    def _report(self, draft: DraftNode, message: str) -> None:
+        self._problems.append(draft.step.location.problem(f"{draft.label} {message}"))
 
 
-def _following(site: _Site, parents: Sequence[Draft], link: Link) -> _Site:
-    return replace(site, after=(*site.after, *((parent, link) for parent in parents)))
+def _following(site: _Site, parents: Sequence[DraftNode], kind: EdgeKind) -> _Site:
+    return replace(site, after=(*site.after, *((parent, kind) for parent in parents)))
 
 
-def _behind(gate: Draft, site: _Site) -> _Site:
-    after = ((gate, Link(STARTS, needs_output=True)),)
+def _behind(gate: DraftNode, site: _Site) -> _Site:
+    after = ((gate, EdgeKind(STARTS, needs_output=True)),)
     return replace(site, after=after, gates=(*site.gates, gate))
 
 
-def _with_env(site: _Site, env: Env, written_in: Scope) -> _Site:
+def _with_env(site: _Site, env: Env, written_in: NameScope) -> _Site:
     """Hand `env` down as unnameable parameters, so that its references keep their own scope."""
     if not env:
         return site
     site.scope.params |= {f"${name}": Binding(expr, written_in) for name, expr in env}
     return replace(site, env=site.env + tuple((name, Ref("param", f"${name}")) for name, _ in env))
-
-
-def _for_hooks(defaults: Options) -> Options:
-    """A gate that held once may not hold now, so hooks are never reused by default."""
-    return defaults if defaults is NO_OPTIONS else structs.replace(defaults, memoize=None)
 
 
 def _output_of(pipeline: Pipeline) -> Expr:
@@ -345,22 +341,9 @@ def _filters_items(step: Step) -> bool:
 
 
 def _awaited(step: Step) -> tuple[Expr, ...]:
-    exprs = [*_expressions_in(step.action), *(value for _, value in step.env)]
+    exprs = [*expressions_of(step.action), *(value for _, value in step.env)]
     if step.for_each is not None:
         exprs.append(step.for_each)
         if step.when and _filters_items(step):
             exprs.append(step.when.expr)
     return tuple(exprs)
-
-
-def _expressions_in(action: Action) -> Iterator[Expr]:
-    match action:
-        case Call(_, args, kwargs):
-            yield from args
-            yield from (value for _, value in kwargs)
-        case Command(expr) | Value(expr):
-            yield expr
-        case Nested(_, params, input):
-            yield from (value for _, value in params)
-            if input is not None:
-                yield input

@@ -13,7 +13,7 @@ from dagrun.telemetry import logs
 from dagrun.worker.capture import LogFile
 
 
-class Surroundings:
+class ProcessState:
     def __init__(self, log_file: LogFile, redact: Callable[[str], str]) -> None:
         self._log_file = log_file
         self._folder = os.open(".", os.O_RDONLY)

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Iterable, Mapping
 
 from dagrun.errors import did_you_mean
-from dagrun.model.pipeline import NO_OPTIONS, Options
+from dagrun.model.options import NO_OPTIONS, Options
 
 
 class Catalog:

@@ -6,17 +6,18 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from dagrun.authoring.task import Definition
 from dagrun.errors import Problem
 from dagrun.model.pipeline import Pipeline
 from dagrun.model.plan import Plan
-from dagrun.planning import Catalog, plan
+from dagrun.planning import plan
+from dagrun.tasks.catalog import Catalog
+from dagrun.tasks.definition import TaskDefinition
 
 
 @dataclass(frozen=True)
-class Program:
+class LoadedPipeline:
     pipeline: Pipeline
-    tasks: Mapping[str, Definition] = field(default_factory=dict)
+    tasks: Mapping[str, TaskDefinition] = field(default_factory=dict)
     # None leaves the task names unchecked: a Dag has checked them, or only workers can.
     catalog: Catalog | None = None
     problems: Sequence[Problem] = ()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import marshal
-import pickle
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
@@ -13,13 +12,13 @@ from typing import Any
 
 from msgspec import Struct, msgpack
 
-from dagrun.authoring import modules
-from dagrun.authoring.task import Definition
 from dagrun.errors import PipelineError
-from dagrun.values import classes
+from dagrun.tasks import modules
+from dagrun.tasks.definition import TaskDefinition
+from dagrun.values import Encoded, classes, pickles
 
 
-class Shipment(Struct, frozen=True, array_like=True):
+class ShippedTask(Struct, frozen=True, array_like=True):
     """One task: where to import it from, or else its pickle."""
 
     module: str
@@ -29,7 +28,7 @@ class Shipment(Struct, frozen=True, array_like=True):
     has_records: bool
 
 
-def ship(definition: Definition) -> Shipment:
+def ship(definition: TaskDefinition) -> ShippedTask:
     module = definition.module
     file = None if module == "__main__" else getattr(sys.modules.get(module), "__file__", None)
     pickled = None
@@ -42,7 +41,7 @@ def ship(definition: Definition) -> Shipment:
                 f"task {definition.name} cannot be sent to a worker: {error}. It uses a variable "
                 "from outside that cannot be pickled; make that object inside the task."
             ) from None
-    return Shipment(module, file, definition.qualname, pickled, bool(definition.records))
+    return ShippedTask(module, file, definition.qualname, pickled, bool(definition.records))
 
 
 def _dumps(value: object) -> bytes:
@@ -59,23 +58,23 @@ def _dumps(value: object) -> bytes:
     return file.getvalue()
 
 
-def pack(shipments: Mapping[str, Shipment]) -> bytes:
-    return msgpack.encode(shipments)
+def pack(shipped_tasks: Mapping[str, ShippedTask]) -> bytes:
+    return msgpack.encode(shipped_tasks)
 
 
-def unpack(data: bytes | bytearray) -> dict[str, Shipment]:
-    return msgpack.decode(data, type=dict[str, Shipment])
+def unpack(data: Encoded) -> dict[str, ShippedTask]:
+    return msgpack.decode(data, type=dict[str, ShippedTask])
 
 
-class Cargo:
+class CodeBundle:
     """The code of one run, as a worker receives it. A task is loaded when it is first needed."""
 
-    def __init__(self, data: bytes | bytearray) -> None:
-        self._shipments = unpack(data)
-        self._loaded: dict[str, Definition] = {}
+    def __init__(self, data: Encoded) -> None:
+        self._shipped_tasks = unpack(data)
+        self._loaded: dict[str, TaskDefinition] = {}
         self._records: list[type] = []
-        for key, shipment in self._shipments.items():
-            if shipment.has_records:
+        for key, shipped in self._shipped_tasks.items():
+            if shipped.has_records:
                 with suppress(Exception):  # its own step will say what is wrong
                     self._records += self.load(key).records
 
@@ -83,25 +82,25 @@ class Cargo:
         """Let any step of the run, annotated or not, receive the run's record classes."""
         classes.introduce(self._records)
 
-    def load(self, key: str) -> Definition:
+    def load(self, key: str) -> TaskDefinition:
         if key not in self._loaded:
-            self._loaded[key] = _receive(self._shipments[key], key)
+            self._loaded[key] = _receive(self._shipped_tasks[key], key)
         return self._loaded[key]
 
 
-def _receive(shipment: Shipment, key: str) -> Definition:
-    if shipment.pickled is None:
-        assert shipment.file is not None
-        task: Any = getattr(modules.load(shipment.module, shipment.file), shipment.qualname)
-        found: Definition = task._definition
+def _receive(shipped: ShippedTask, key: str) -> TaskDefinition:
+    if shipped.pickled is None:
+        assert shipped.file is not None
+        task: Any = getattr(modules.load(shipped.module, shipped.file), shipped.qualname)
+        found: TaskDefinition = task._definition
         return found
     try:
-        function, hints, records = pickle.loads(shipment.pickled)
+        function, hints, records = pickles.loads(shipped.pickled)
     except ModuleNotFoundError:
-        if shipment.file is None:
+        if shipped.file is None:
             raise
-        modules.load(shipment.module, shipment.file)  # as for a test module that is on no path
-        function, hints, records = pickle.loads(shipment.pickled)
-    definition = Definition(function, key)
+        modules.load(shipped.module, shipped.file)  # as for a test module that is on no path
+        function, hints, records = pickles.loads(shipped.pickled)
+    definition = TaskDefinition(function, key)
     definition.hints, definition.records = hints, records
     return definition

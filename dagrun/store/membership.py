@@ -7,65 +7,67 @@ from typing import Literal, NamedTuple
 
 from msgspec import Struct, msgpack
 
-from dagrun.model.work import WorkerInfo
+from dagrun.model.batches import WorkerInfo
 from dagrun.store.keys import Keys
-from dagrun.store.link import Link, pairs, server_time
+from dagrun.store.link import RedisLink, pairs, server_time
 from dagrun.store.scripts import script
 
 
-class Beat(Struct, frozen=True, array_like=True):
+class Heartbeat(Struct, frozen=True, array_like=True):
     """`tokens` are the batches that have kept a slot busy for more than a moment."""
 
     tokens: tuple[str, ...] = ()
     state: Literal["up", "draining", "gone"] = "up"
 
 
-class Heard(NamedTuple):
-    beat: Beat
+class LastHeartbeat(NamedTuple):
+    beat: Heartbeat
     age: float  # by the store's clock, so that machines' clocks need not agree
 
 
-class Members:
-    def __init__(self, link: Link, keys: Keys) -> None:
+class Membership:
+    def __init__(self, link: RedisLink, keys: Keys) -> None:
         self._link = link
         self._keys = keys
 
-    def in_scope(self, scope: str) -> Members:
-        return Members(self._link, self._keys.in_scope(scope))
+    def in_scope(self, scope: str) -> Membership:
+        return Membership(self._link, self._keys.in_scope(scope))
 
-    def beat(self, worker: WorkerInfo, beat: Beat, *, is_news: bool = False) -> bool:
+    def beat(self, worker: WorkerInfo, beat: Heartbeat, *, is_news: bool = False) -> bool:
         """Renew a lease. Return whether the leader asks the worker to reconnect to the broker."""
-        keys = (self._keys.workers, self._keys.beats, self._keys.deaf, self._keys.events)
+        keys = (self._keys.workers, self._keys.beats, self._keys.needs_reconnect, self._keys.events)
         args = (worker.name, msgpack.encode(beat))
         answer = self._link.call(*script("beat", keys, *args, "", int(is_news)))
         if answer == b"unknown":
             answer = self._link.call(*script("beat", keys, *args, msgpack.encode(worker), 1))
         return bool(answer == b"deaf")
 
-    def pronounce_gone(self, name: str) -> None:
+    def mark_gone(self, name: str) -> None:
         """Spare the leader the wait for a lease to run out, for a worker that is known dead."""
         for worker in self.describe([name]):
-            self.beat(worker, Beat(state="gone"), is_news=True)
+            self.beat(worker, Heartbeat(state="gone"), is_news=True)
 
     def wake_leader(self) -> None:
         self._link.call("XADD", self._keys.events, "*", "workers", "")
 
-    def heard(self) -> dict[str, Heard]:
+    def heartbeats(self) -> dict[str, LastHeartbeat]:
         beats, time = self._link.call_many([("HGETALL", self._keys.beats), ("TIME",)])
-        heard = {}
+        heartbeats = {}
         for name, entry in pairs(beats):
             at, _, beat = entry.partition(b" ")
             age = server_time(time) - float(at)
-            heard[name.decode()] = Heard(msgpack.decode(beat, type=Beat), age)
-        return heard
+            heartbeats[name.decode()] = LastHeartbeat(msgpack.decode(beat, type=Heartbeat), age)
+        return heartbeats
 
     def describe(self, names: Sequence[str]) -> list[WorkerInfo]:
         found = self._link.call("HMGET", self._keys.workers, *names) if names else ()
         return [msgpack.decode(info, type=WorkerInfo) for info in found if info]
 
     def live_workers(self) -> list[WorkerInfo]:
-        heard = {name: last for name, last in self.heard().items() if last.beat.state == "up"}
-        return [w for w in self.describe(sorted(heard)) if heard[w.name].age < w.lease]
+        heartbeats = {
+            name: last for name, last in self.heartbeats().items() if last.beat.state == "up"
+        }
+        return [w for w in self.describe(sorted(heartbeats)) if heartbeats[w.name].age < w.lease]
 
     def leader(self) -> str | None:
         term = self._link.call("GET", self._keys.leader)
@@ -77,5 +79,5 @@ class Members:
         return msgpack.decode(found, type=list[str]) if found else None
 
 
-def beat_interval(lease: float) -> float:
+def heartbeat_interval(lease: float) -> float:
     return min(1.0, lease / 6)

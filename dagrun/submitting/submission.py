@@ -10,19 +10,19 @@ from contextlib import suppress
 from dataclasses import dataclass
 from types import ModuleType
 
-from dagrun.authoring import modules
-from dagrun.authoring.program import Program
-from dagrun.client.options import RunOptions
+from dagrun.authoring.loaded import LoadedPipeline
+from dagrun.authoring.run_options import RunOptions
 from dagrun.errors import PipelineError, UsageError, did_you_mean
+from dagrun.model.batches import ExecutionInfo
 from dagrun.model.graph import Graph
 from dagrun.model.runs import RunSpec
-from dagrun.model.work import RunFacts
 from dagrun.pacing import paused_gc
 from dagrun.planning import plan_run
+from dagrun.scheduling.config import DEFAULT_POLICY
 from dagrun.scheduling.custom import Policy
-from dagrun.scheduling.lookup import Policies
-from dagrun.scheduling.messages import DEFAULT_POLICY
+from dagrun.scheduling.lookup import PolicyRegistry
 from dagrun.scheduling.policies import BUILT_IN
+from dagrun.tasks import modules
 from dagrun.values.classes import name_of
 
 LAST = "last"
@@ -30,10 +30,10 @@ RUN_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}")
 
 
 @dataclass(frozen=True)
-class Request:
+class Submission:
     run_id: str
     spec: RunSpec
-    program: Program | None  # None in a resume that has only what was stored
+    program: LoadedPipeline | None  # None in a resume that has only what was stored
     graph: Graph
     inputs: dict[str, bytes]
     given_policy: Policy | None = None
@@ -44,7 +44,7 @@ class Request:
             return self.given_policy
         if (name := self.spec.policy) in BUILT_IN:
             return name
-        policies = Policies(self._modules())
+        policies = PolicyRegistry(self._modules())
         if name.replace(":", ".") not in policies.classes:
             fix = did_you_mean(name, [*BUILT_IN, *policies.classes]) or (
                 f" Use one of {', '.join(BUILT_IN)}, or include the module with its class."
@@ -63,7 +63,7 @@ class Request:
                 yield modules.include(spec)
 
 
-def prepare(program: Program, options: RunOptions) -> Request:
+def prepare(program: LoadedPipeline, options: RunOptions) -> Submission:
     modules.refuse_while_importing()
     _check(options)
     pipeline = program.pipeline
@@ -76,14 +76,14 @@ def prepare(program: Program, options: RunOptions) -> Request:
             problems=program.problems,
             folder=os.getcwd(),
         )
-    graph, nonce = planned.graph, new_stamp()
+    graph, nonce = planned.graph, new_generation()
     name, policy = _policy(options.get("policy") or pipeline.policy or DEFAULT_POLICY)
     script = getattr(sys.modules["__main__"], "__file__", None)
     is_scripted = any(task.module == "__main__" for task in program.tasks.values())
     spec = RunSpec(
         graph.name,
         graph.nodes[graph.output].id,
-        RunFacts(nonce, nonce, reuse=options.get("memo", True), stages=graph.stages),
+        ExecutionInfo(nonce, nonce, use_memo=options.get("memo", True), stages=graph.stages),
         name,
         options.get("max_concurrent") or pipeline.max_concurrent,
         pipeline.timeout,
@@ -93,10 +93,10 @@ def prepare(program: Program, options: RunOptions) -> Request:
         program.include,
     )
     run_id = options.get("run_id") or os.urandom(6).hex()
-    return Request(run_id, spec, program, graph, planned.inputs, policy)
+    return Submission(run_id, spec, program, graph, planned.inputs, policy)
 
 
-def new_stamp() -> str:
+def new_generation() -> str:
     return os.urandom(8).hex()
 
 

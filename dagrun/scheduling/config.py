@@ -1,0 +1,24 @@
+"""The settings of one run's state machine."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from dagrun.model.batches import ExecutionInfo
+from dagrun.scheduling.custom import Policy
+
+DEFAULT_POLICY = "critical-path"
+
+
+@dataclass(frozen=True, kw_only=True)
+class MachineConfig:
+    """A run's `RunSpec` as its machine needs it: the policy is made, and the timeout is a time."""
+
+    run_id: str
+    policy: str | Policy = DEFAULT_POLICY
+    max_concurrent: int | None = None
+    deadline: float | None = None
+    keep_all: bool = False
+    execution: ExecutionInfo = field(default_factory=ExecutionInfo)
+    history: Mapping[str, float] = field(default_factory=dict)  # seconds by node id

@@ -1,0 +1,184 @@
+"""A graph arranged for quick lookups, and the live steps that are stamped out from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
+
+from dagrun.model.actions import COMMANDS, task_name
+from dagrun.model.batches import DEFAULT_QUEUE
+from dagrun.model.graph import Edge, Graph, Node, is_helper, local_key
+from dagrun.model.options import Options
+from dagrun.model.plan import cache_targets
+from dagrun.model.records import StepRecord
+
+
+class Requirements(NamedTuple):
+    """What a step needs before it can start. Steps of one lane are blocked together."""
+
+    queue: str | None  # None: any worker will do
+    pool: str | None
+    required_task: str | None  # a task's name, or COMMANDS
+    is_shipped: bool  # the task's code comes with the run
+
+
+@dataclass(slots=True, eq=False)
+class StepTemplate:
+    """What all the steps of one node have in common."""
+
+    node: Node
+    options: Options
+    key: str
+    depth: int
+    index: int  # among the nodes of its block
+    requirements: Requirements
+    task: str  # the name that its durations are filed under; empty unless it calls a task
+    is_helper: bool
+    is_cached: bool
+    parents: list[tuple[StepTemplate, Edge]] = field(default_factory=list)
+    children: list[int] = field(default_factory=list)  # places, in the same block
+    waits_for: int = 0
+    readers: int = 0
+    body: Block | None = None  # on a split
+    is_kept: bool = False
+    rank: int = 0
+    seconds: float | None = None  # how long it took, in this run or an earlier one
+    outstanding: int = 0  # its steps that have not ended
+
+
+@dataclass(slots=True, eq=False)
+class Block:
+    """The nodes at the top of a graph, or those in the body of one map."""
+
+    templates: list[StepTemplate] = field(default_factory=list)
+    result: StepTemplate = field(init=False)
+    gather: StepTemplate = field(init=False)
+
+
+def lay_out(
+    graph: Graph, shipped: frozenset[str], keep_all: bool
+) -> tuple[Block, list[StepTemplate]]:
+    """Return the top block, and every node's shape in the graph's order."""
+    top, bodies = Block(), [Block() for _ in graph.maps]
+    cached = cache_targets(graph)
+    templates: list[StepTemplate] = []
+    kinds: dict[tuple[int, str | None], tuple[Requirements, str]] = {}
+    for index, node in enumerate(graph.nodes):
+        options, required_task = graph.options[node.options], node.work.action.required_task
+        if (kind := kinds.get((node.options, required_task))) is None:
+            requirements = Requirements(
+                options.queue or (required_task and DEFAULT_QUEUE),
+                options.pool,
+                required_task,
+                required_task in shipped,
+            )
+            task = task_name(required_task) if required_task and required_task != COMMANDS else ""
+            kind = kinds[node.options, required_task] = (requirements, task)
+        if node.map is None:
+            block, depth = top, 0
+        else:
+            block, depth = bodies[node.map], templates[graph.maps[node.map].split].depth + 1
+        key, helper, index = local_key(node.id), is_helper(node.id), len(block.templates)
+        template = StepTemplate(node, options, key, depth, index, *kind, helper, index in cached)
+        for edge in node.edges:
+            parent = templates[edge.parent]
+            if parent.depth <= depth:  # a gather follows its instances by counting them
+                template.parents.append((parent, edge))
+            if parent.depth == depth:
+                parent.children.append(index)
+                parent.readers += edge.reads
+                template.waits_for += 1
+        templates.append(template)
+        block.templates.append(template)
+
+    for template in templates:
+        template.is_kept = not template.is_helper and bool(
+            keep_all or template.options.keep or not template.readers
+        )
+    templates[graph.output].is_kept = True
+    for map, body in zip(graph.maps, bodies, strict=True):
+        templates[map.split].body = body
+        body.result, body.gather = templates[map.result], templates[map.gather]
+        body.gather.waits_for += 1
+        body.result.readers += 1  # the gather, which releases all instances at once
+    return top, templates
+
+
+class Phase(Enum):
+    PENDING = auto()
+    BACKOFF = auto()
+    READY = auto()
+    SENT = auto()
+    ENDED = auto()
+
+
+class StepState:
+    """One step of a run."""
+
+    __slots__ = (
+        "instance",
+        "is_suspect",
+        "key",
+        "map_state",
+        "phase",
+        "readers",
+        "ready_at",
+        "record",
+        "sequence",
+        "template",
+        "waits_for",
+    )  # fmt: skip
+
+    def __init__(self, template: StepTemplate, instance: Instance) -> None:
+        self.template = template
+        self.instance = instance
+        self.key = instance.key + template.key
+        self.phase = Phase.PENDING
+        self.waits_for = template.waits_for
+        self.readers = template.readers
+        self.record: StepRecord | None = None
+        self.ready_at = 0.0
+        self.sequence = 0  # the order in which steps first became ready
+        self.is_suspect = False  # it may have killed a process, so it travels alone
+        self.map_state: MapState | None = None  # on a gather
+
+    def parent(self, template: StepTemplate) -> StepState:
+        instance = (
+            self.instance
+            if template.depth == self.template.depth
+            else self.instance.outer[template.depth]
+        )
+        return instance.steps[template.index]
+
+
+class Instance:
+    """The steps of the top block, or of one instance of a map."""
+
+    __slots__ = ("index", "key", "keys", "map_state", "outer", "steps", "unfinished")
+
+    def __init__(self, block: Block, map_state: MapState | None = None, index: int = 0) -> None:
+        self.map_state = map_state
+        self.index = index
+        self.key = ""
+        self.outer: tuple[Instance, ...] = ()  # by depth
+        self.keys: tuple[str, ...] = ()  # of the instances that it is in, itself last
+        if map_state:
+            around = map_state.gather.instance
+            self.key = f"{map_state.gather.key}[{index}]"
+            self.outer, self.keys = (*around.outer, around), (*around.keys, self.key)
+        self.steps: list[StepState] = [StepState(template, self) for template in block.templates]
+        self.unfinished = len(self.steps)
+
+
+@dataclass(slots=True, eq=False)
+class MapState:
+    """A map whose items are known. Instances are opened a window at a time."""
+
+    body: Block
+    gather: StepState
+    total: int
+    opened: int = 0
+    open: dict[int, Instance] = field(default_factory=dict)
+    filtered: list[int] = field(default_factory=list)
+    blocked_by: str | None = None

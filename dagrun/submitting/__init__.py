@@ -1,0 +1,1 @@
+"""Plan a run, or a resume, and write it to the store."""
