@@ -34,8 +34,8 @@ def plan(
 
     kind = out and common.kind_of_file(out, (".svg", ".html", ".dot", ".mmd"))
     with common.prints_to_stderr(), paused_gc():
-        program = load(file, include)
-        planned = program.plan(common.given_params(program, params_file, assignments))
+        loaded = load(file, include)
+        planned = loaded.plan(common.given_params(loaded, params_file, assignments))
     if out and kind:
         from dagrun.display import pictures
 

@@ -1,4 +1,4 @@
-"""What the commands share: options, exit statuses, and the two outputs."""
+"""What the commands share: options, exit statuses, standard output and standard error."""
 
 from __future__ import annotations
 
@@ -17,16 +17,16 @@ from dagrun.errors import DagrunError, UsageError, did_you_mean
 
 if TYPE_CHECKING:
     from dagrun.authoring.loaded import LoadedPipeline
-    from dagrun.client.client import Client
-    from dagrun.client.run import Run
+    from dagrun.client.connection import Connection
+    from dagrun.client.reader import RunReader
     from dagrun.local.destinations import Destination
 
 RUN_FAILED, USAGE, OUT_OF_REACH, INTERRUPTED = 1, 2, 3, 130
 
 
 def _complete_run(ctx: click.Context, param: click.Parameter, start: str) -> list[str]:
-    with suppress(DagrunError), open_store(ctx.params.get("redis")) as client:
-        return [id for id in ["last", *client._store.runs.ids()] if id.startswith(start)][:50]
+    with suppress(DagrunError), connect(ctx.params.get("redis")) as connection:
+        return [id for id in ["last", *connection.reader.run_ids()] if id.startswith(start)][:50]
     return []
 
 
@@ -139,17 +139,18 @@ def prints_to_stderr() -> Iterator[None]:
 
 
 def given_params(
-    program: LoadedPipeline, file: Path | None, assignments: Sequence[str]
+    loaded: LoadedPipeline, file: Path | None, assignments: Sequence[str]
 ) -> dict[str, Any]:
+    """The parameters from --params, with those from -p on top."""
     params: dict[str, Any] = {}
     if file:
         from dagrun.authoring.files import read_params
 
-        params = read_params(file, program.pipeline.params)
+        params = read_params(file, loaded.pipeline.params)
     for assignment in assignments:
         name, equals, value = assignment.partition("=")
         if not equals:
-            hint = did_you_mean(name, (param.name for param in program.pipeline.params))
+            hint = did_you_mean(name, (param.name for param in loaded.pipeline.params))
             raise UsageError(f"-p {assignment}: write it as NAME=VALUE.{hint}")
         params[name.strip()] = value
     return params
@@ -161,20 +162,21 @@ def find_destination(url: str | None, allow_pickle: bool = False) -> Destination
     return Destination.find(url, allow_pickle=allow_pickle)
 
 
-def open_store(url: str | None, allow_pickle: bool = False) -> Client:
+def connect(url: str | None, allow_pickle: bool = False) -> Connection:
+    """Connect to a store that exists. A command that only reads must not create one."""
     destination = find_destination(url, allow_pickle)
     if destination.is_unused:
         raise UsageError(
             f"there are no runs in {destination.home}. Start one with `dagrun submit`, or name a "
             "cluster with --redis."
         )
-    return destination.client()
+    return destination.connect()
 
 
 @contextmanager
-def open_run(url: str | None, run: str, allow_pickle: bool = False) -> Iterator[Run]:
-    with open_store(url, allow_pickle) as client:
-        yield client.get(run)
+def open_run(url: str | None, run: str, allow_pickle: bool = False) -> Iterator[RunReader]:
+    with connect(url, allow_pickle) as connection:
+        yield connection.reader.find(run)
 
 
 def _colour() -> bool | None:

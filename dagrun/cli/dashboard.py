@@ -20,14 +20,14 @@ _FORGET_WORKERS_SECONDS = 600  # each start of a worker has a new name
 
 
 class Dashboard:
-    """It always asks for a login: Flower's buttons work no other way that is safe in a browser."""
+    """It always asks for a login. Without one, any web page could use Flower's cancel buttons."""
 
     def __init__(self, settings: Settings) -> None:
         _read_options()
-        self.made_up_login: tuple[str, str] | None = None
+        self.generated_login: tuple[str, str] | None = None
         if not (options.basic_auth or options.auth):
-            self.made_up_login = (_USER, secrets.token_urlsafe(12))
-            options.basic_auth = [":".join(self.made_up_login)]
+            self.generated_login = (_USER, secrets.token_urlsafe(12))
+            options.basic_auth = [":".join(self.generated_login)]
         self._flower = Flower(capp=plain_app(settings), options=options, **web_settings)
 
     def listen(self, host: str, port: int) -> int:

@@ -11,8 +11,8 @@ import time
 from typing import NoReturn
 
 from dagrun.cli import common
-from dagrun.client.explanation import Explanation
-from dagrun.client.run import Run
+from dagrun.client.connection import Connection
+from dagrun.client.reader import RunReader
 from dagrun.display import documents, summaries
 from dagrun.display.progress import ProgressView, progress_view
 from dagrun.errors import DagrunError, Unreachable
@@ -23,31 +23,32 @@ from dagrun.model.result import RunResult
 from dagrun.model.runs import RunSummary
 from dagrun.pacing import Interval
 from dagrun.settings import masked
-from dagrun.store.link import retrying
 from dagrun.submitting.submission import Submission
 
 _QUIET_SECONDS = 3.0
-_MOST_SHARE_OF_TIME = 0.05
+# Explaining loads the whole run, so a large one is explained less often.
+_EXPLAINING_SHARE_OF_TIME = 0.05
 
 
-def handle_signals(*, is_owner: bool) -> None:
-    """A command whose workers go when it does takes any request to end as Ctrl-C."""
+def handle_signals(*, owns_workers: bool) -> None:
+    """If the workers end with this command, SIGTERM and SIGHUP cancel the run as Ctrl-C does."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    for number in (signal.SIGTERM, signal.SIGHUP) if is_owner else ():
+    for number in (signal.SIGTERM, signal.SIGHUP) if owns_workers else ():
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, signal.default_int_handler)
 
 
 def follow(
-    run: Run,
+    connection: Connection,
+    run: RunReader,
     *,
     as_json: bool,
     url: str | None,
     detach: bool = False,
-    is_ours: bool = False,
+    cancel_on_ctrl_c: bool = False,
     timeout: float | None = None,
 ) -> NoReturn:
-    """Ctrl-C cancels a run that `is_ours`. Any other goes on."""
+    """Show the run's progress and its output, and exit with its status. `url` is for hints."""
     if detach:
         if as_json:
             common.show_json(documents.of_run(run.result()))
@@ -57,21 +58,22 @@ def follow(
     deadline, is_interrupted = time.monotonic() + (math.inf if timeout is None else timeout), False
     with progress_view(sys.stderr) as view:
         try:
-            summary = run._await_end(deadline, _Watcher(run, view))
+            summary = run.wait_for_end(deadline, _Watcher(run, view))
         except KeyboardInterrupt:
-            if not is_ours:
+            if not cancel_on_ctrl_c:
                 raise
-            summary, is_interrupted = _cancel(run, view), True
-    result = retrying(lambda: run._result(summary))
-    _show_hooks_messages(run, result)
+            summary, is_interrupted = _cancel(connection, run, view), True
+    graph = run.graph(patience=math.inf)
+    result = run.result(summary, patience=math.inf)
+    _show_log_steps(run, graph)
     if summary.progress.failed or result.status != "succeeded":
         logs = run.logs(result.error.step) if result.error and result.error.step else {}
-        _explain(result, list(logs.values())[-1:])
+        _show_failures(result, list(logs.values())[-1:])
     if result.status != "succeeded":
         flag = f" --redis {shlex.quote(masked(url))}" if url else ""
         common.say(f"To go on from here: dagrun resume {run.id}{flag}")
     common.say(summaries.of_summary(summary), summaries.COLOURS[summary.status])
-    _conclude(result, as_json=as_json, is_interrupted=is_interrupted)
+    _show_output_and_exit(result, as_json=as_json, is_interrupted=is_interrupted)
 
 
 def follow_inline(submission: Submission, *, as_json: bool) -> NoReturn:
@@ -80,35 +82,43 @@ def follow_inline(submission: Submission, *, as_json: bool) -> NoReturn:
     inline = InlineRun(submission)
     with common.prints_to_stderr():
         result = inline.to_end()
-    _explain(result, [])
+    _show_failures(result, [])
     common.say(summaries.of_result(result), summaries.COLOURS[result.status])
-    _conclude(result, as_json=as_json, is_interrupted=inline.was_interrupted)
+    _show_output_and_exit(result, as_json=as_json, is_interrupted=inline.was_interrupted)
 
 
 class _Watcher:
     """Shows progress, and says why when nothing has been running for a while."""
 
-    def __init__(self, run: Run, view: ProgressView) -> None:
-        self._store, self._view = run._store, view
-        self._ended, self._moved_at = 0, time.monotonic()
+    def __init__(self, run: RunReader, view: ProgressView) -> None:
+        self._run, self._view = run, view
+        self._ended_steps, self._last_progress_at = 0, time.monotonic()
         self._explanations = Interval(_QUIET_SECONDS)
         self._said: list[str] = []
 
-    def __call__(self, news: RunSummary | Unreachable) -> None:
-        if isinstance(news, Unreachable):
-            self._say([f"{news} Still waiting."])
+    def __call__(self, update: RunSummary | Unreachable) -> None:
+        if isinstance(update, Unreachable):
+            self._say([f"{update} Still waiting."])
             return
-        running = [a for a in self._store.batches.activities(news.run_id) if a.since]
-        self._view.update(news, running)
-        if running or news.progress.ended != self._ended:
-            self._ended, self._moved_at, self._said = news.progress.ended, time.monotonic(), []
-        elif time.monotonic() - self._moved_at > _QUIET_SECONDS and self._explanations.is_due():
+        running = self._run.running_steps()
+        self._view.update(update, running)
+        if running or update.progress.ended != self._ended_steps:
+            self._ended_steps, self._last_progress_at, self._said = (
+                update.progress.ended,
+                time.monotonic(),
+                [],
+            )
+        elif (
+            time.monotonic() - self._last_progress_at > _QUIET_SECONDS
+            and self._explanations.is_due()
+        ):
             started = time.monotonic()
-            self._say(Explanation(self._store, news).of_run())
+            self._say(self._run.why(summary=update))
             cost = time.monotonic() - started
-            self._explanations.seconds = max(_QUIET_SECONDS, cost / _MOST_SHARE_OF_TIME)
+            self._explanations.seconds = max(_QUIET_SECONDS, cost / _EXPLAINING_SHARE_OF_TIME)
 
     def _say(self, lines: list[str]) -> None:
+        # A countdown that has moved on is no reason to say the same lines again.
         gist = [re.sub(r"retry in \S+", "", line) for line in lines]
         if gist != self._said:
             self._said = gist
@@ -116,20 +126,21 @@ class _Watcher:
                 self._view.note(line)
 
 
-def _cancel(run: Run, view: ProgressView) -> RunSummary:
+def _cancel(connection: Connection, run: RunReader, view: ProgressView) -> RunSummary:
     try:
-        run.cancel()
+        connection.cancel(run)
         view.note("Cancelling. Press Ctrl-C again to leave at once.")
-        if not run._store.members.leader():  # nobody will end it now, and the request is stored
+        # With no coordinator the wait would not end. The next one finds the stored cancel.
+        if not connection.reader.has_coordinator():
             raise KeyboardInterrupt
-        return run._await_end(watch=_Watcher(run, view))
+        return run.wait_for_end(watch=_Watcher(run, view))
     except KeyboardInterrupt:
-        run._client._abort()
+        connection.abort()
         raise
 
 
-def _show_hooks_messages(run: Run, result: RunResult) -> None:
-    graph: Graph = result._contents.graph()
+def _show_log_steps(run: RunReader, graph: Graph) -> None:
+    """Print the message of each `log` step that is not inside a map."""
     for node in graph.nodes:
         match node.work.action:
             case Value(Apply("log")) if node.map is None:
@@ -137,15 +148,15 @@ def _show_hooks_messages(run: Run, result: RunResult) -> None:
                     common.say(text.rstrip("\n"))
 
 
-def _explain(result: RunResult, log: list[str]) -> None:
+def _show_failures(result: RunResult, log: list[str]) -> None:
     for text, colour in summaries.of_failures(result, "".join(log)):
         common.say(text, colour)
 
 
-def _conclude(result: RunResult, *, as_json: bool, is_interrupted: bool) -> NoReturn:
+def _show_output_and_exit(result: RunResult, *, as_json: bool, is_interrupted: bool) -> NoReturn:
     if as_json:
         common.show_json(documents.of_run(result))
-    elif result._contents.output_key in result._contents.outputs:
+    elif result.has_output:
         try:
             common.show_value(result.output)
         except DagrunError as error:

@@ -61,4 +61,4 @@ class _Commands(click.Group):
 @click.version_option(dagrun.__version__, prog_name="dagrun")
 def main() -> None:
     """Run a graph of steps, on this machine or on a Celery cluster."""
-    atexit.register(gc.freeze)  # or the exit spends 0.2 s on collecting what is about to go anyway
+    atexit.register(gc.freeze)  # skips the last garbage collection, which takes 0.2 s

@@ -5,8 +5,6 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Sequence
-from fnmatch import fnmatchcase
-from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,11 +13,11 @@ import click
 from dagrun.cli import common
 
 if TYPE_CHECKING:
-    from dagrun.client.run import Run
+    from dagrun.client.reader import RunReader
 
 _STATUSES = ("pending", "running", "succeeded", "partial", "failed", "cancelled")
 _FOLLOW_SECONDS = 0.3
-_PREVIEWS = 2000
+_MOST_PREVIEWS = 2000
 
 
 @click.command()
@@ -40,45 +38,37 @@ def runs(
     """List runs, newest first."""
     from dagrun.display import documents, listings
 
-    seconds, heads = common.duration("--since", since), []
+    seconds, summaries = common.duration("--since", since), []
     if not common.find_destination(redis).is_unused:
-        with common.open_store(redis) as client:
-            wanted = (
-                summary
-                for summary in client._store.runs.summaries(seconds)
-                if summary.status in (statuses or _STATUSES)
-                and (
-                    name is None
-                    or name == summary.spec.name
-                    or fnmatchcase(summary.spec.name, name)
-                )
+        with common.connect(redis) as connection:
+            summaries = connection.reader.list_runs(
+                statuses=statuses, name=name, within_seconds=seconds, limit=limit or None
             )
-            heads = list(islice(wanted, limit or None))
     if as_json:
-        common.show_json([documents.of_summary(summary) for summary in heads])
-    elif heads:
-        common.show(listings.of_runs(heads))
+        common.show_json([documents.of_summary(summary) for summary in summaries])
+    elif summaries:
+        common.show(listings.of_runs(summaries))
     else:
         common.say("no runs")
 
 
 @click.command()
 @common.run_argument
-@click.option("--all", "is_whole", is_flag=True, help="List every step, however many there are.")
+@click.option("--all", "show_all", is_flag=True, help="List every step, however many there are.")
 @common.json_option
 @common.redis_option
 @common.pickle_option
-def status(run: str, is_whole: bool, as_json: bool, redis: str | None, allow_pickle: bool) -> None:
+def status(run: str, show_all: bool, as_json: bool, redis: str | None, allow_pickle: bool) -> None:
     """Show how a run and its steps stand."""
     from dagrun.display import documents, listings, summaries
 
     with common.open_run(redis, run, allow_pickle) as found:
-        result = found._result(summary := found._summary())
+        result = found.result(summary := found.summary())
         if as_json:
             common.show_json(documents.of_run(result))
         else:
             common.show(summaries.of_result(result), summaries.COLOURS[result.status])
-            common.show(listings.of_steps(result, is_whole=is_whole))
+            common.show(listings.of_steps(result, is_whole=show_all))
     sys.exit(0 if summary.is_live or summary.status == "succeeded" else common.RUN_FAILED)
 
 
@@ -95,8 +85,8 @@ def output(
     from dagrun.display.documents import jsonable
 
     with common.open_run(redis, run, allow_pickle) as found:
-        result = found._result(found._summary())
-        if step is None and result._contents.output_key not in result._contents.outputs:
+        result = found.result()
+        if step is None and not result.has_output:
             common.say(f"run {found.id} has no output: its status is {result.status}.", "red")
             sys.exit(0 if result.status == "succeeded" else common.RUN_FAILED)
         value = result.output if step is None else result[step]
@@ -118,22 +108,23 @@ def logs(run: str, step: str | None, follow: bool, as_json: bool, redis: str | N
 
     shown: dict[tuple[str, int], str] = {}
     with common.open_run(redis, run) as found:
-        order = found._plan().sort_key()
+        order = found.graph().sort_key()
         while True:
-            is_last_look = not (follow and found._summary().is_live)
+            is_last_poll = not (follow and found.summary().is_live)
             texts = sorted(found.logs(step).items(), key=lambda log: (order(log[0][0]), log[0][1]))
-            news = [(*key, listings.unseen(text, shown.get(key, ""))) for key, text in texts]
-            entries = [{"step": id, "attempt": n, "text": text} for id, n, text in news if text]
+            unseen = [(*key, listings.unseen(text, shown.get(key, ""))) for key, text in texts]
+            entries = [{"step": id, "attempt": n, "text": text} for id, n, text in unseen if text]
             if not as_json:
-                for id, attempt, text in filter(lambda new: new[2], news):
-                    is_bare = id == step and attempt == len(texts) == 1
-                    common.show(listings.of_log(None if is_bare else id, attempt, text))
+                for id, attempt, text in unseen:
+                    needs_no_label = id == step and attempt == len(texts) == 1
+                    if text:
+                        common.show(listings.of_log(None if needs_no_label else id, attempt, text))
             elif follow:
                 for entry in entries:
                     common.show_json(entry, indent=None)
             else:
                 common.show_json(entries)
-            if is_last_look:
+            if is_last_poll:
                 return
             shown.update(texts)
             time.sleep(_FOLLOW_SECONDS)
@@ -177,9 +168,11 @@ def report(run: str, out: Path, view: str, redis: str | None, allow_pickle: bool
 
     kind = common.kind_of_file(out, (".html", ".svg", ".json"))
     with common.open_run(redis, run, allow_pickle) as found:
-        result = found._result(found._summary())
+        result = found.result()
         if kind == ".html":
-            text = pictures.report_html(result, _logs_by_step(found), _previews(found))
+            text = pictures.report_html(
+                result, _logs_by_step(found), found.output_previews(_MOST_PREVIEWS)
+            )
         elif kind == ".json":
             text = pictures.chrome_trace(result)
         else:
@@ -188,27 +181,10 @@ def report(run: str, out: Path, view: str, redis: str | None, allow_pickle: bool
     common.write_file(out, text)
 
 
-def _logs_by_step(run: Run) -> dict[str, list[str]]:
+def _logs_by_step(run: RunReader) -> dict[str, list[str]]:
+    """Each step's logs in order of attempt, with "" for an attempt that wrote nothing."""
     logs: dict[str, list[str]] = {}
     for (step, attempt), text in run.logs().items():
         texts = logs.setdefault(step, [])
         texts += [*[""] * (attempt - 1 - len(texts)), text]
     return logs
-
-
-def _previews(run: Run) -> dict[str, str]:
-    from dagrun.display.documents import preview
-    from dagrun.model.graph import is_helper
-    from dagrun.store.values import size_of
-    from dagrun.values import decode
-
-    values, allow_pickle = run._store.values, run._client._allow_pickle
-    entries = ((k, entry) for k, entry in values.all_entries(run.id).items() if not is_helper(k))
-
-    def of(key: str, entry: bytes) -> str:
-        return preview(
-            size_of(entry),
-            lambda: decode(values.resolve(run.id, key, entry), allow_pickle=allow_pickle),
-        )
-
-    return {key: of(key, entry) for key, entry in islice(entries, _PREVIEWS)}

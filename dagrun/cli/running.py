@@ -67,18 +67,19 @@ def submit(
     if inline and detach:
         raise UsageError("--inline runs in this process, so it cannot --detach. Drop one of them.")
     _check_destination(destination, detach=detach, slots=None if inline else slots)
-    following.handle_signals(is_owner=inline or not destination.has_persistent_cluster)
+    following.handle_signals(owns_workers=inline or not destination.has_persistent_cluster)
     with ExitStack() as stack:
-        # A cluster is asked for its tasks first. Workers of our own start after the checks.
-        client = (
-            stack.enter_context(destination.client()) if destination.url and not inline else None
-        )
+        # A cluster is first asked which tasks it has. An embedded one starts after the checks.
+        connection = None
+        if destination.url and not inline:
+            connection = stack.enter_context(destination.connect())
         with common.prints_to_stderr(), paused_gc():
-            program = load(file, include, client._served() if client else NO_WORKER_TASKS)
+            worker_tasks = connection.submitter.worker_tasks() if connection else NO_WORKER_TASKS
+            loaded = load(file, include, worker_tasks)
             submission = prepare(
-                program,
+                loaded,
                 {
-                    "params": common.given_params(program, params_file, assignments),
+                    "params": common.given_params(loaded, params_file, assignments),
                     "input": _read_input(input_text),
                     "policy": policy,
                     "max_concurrent": max_concurrent,
@@ -88,13 +89,16 @@ def submit(
                 },
             )
             if not destination.has_persistent_cluster:
-                submission.local_policy()
+                submission.local_policy()  # an unknown policy fails before any worker starts
         if inline:
             following.follow_inline(submission, as_json=as_json)
-        run = (client or stack.enter_context(destination.runner(slots)))._submit(submission)
-        if not run._is_new:
+        connection = connection or stack.enter_context(destination.connect_with_workers(slots))
+        run, is_new = connection.submit(submission)
+        if not is_new:
             common.say(f"run {run.id} exists already, so nothing new was started.", "yellow")
-        following.follow(run, as_json=as_json, detach=detach, is_ours=True, url=redis)
+        following.follow(
+            connection, run, as_json=as_json, detach=detach, cancel_on_ctrl_c=True, url=redis
+        )
 
 
 @click.command()
@@ -110,9 +114,10 @@ def wait(
     from dagrun.cli import following
 
     seconds = common.duration("--timeout", timeout)
-    following.handle_signals(is_owner=False)
-    with common.open_run(redis, run, allow_pickle) as found:
-        following.follow(found, as_json=as_json, timeout=seconds, url=redis)
+    following.handle_signals(owns_workers=False)
+    with common.connect(redis, allow_pickle) as connection:
+        found = connection.reader.find(run)
+        following.follow(connection, found, as_json=as_json, timeout=seconds, url=redis)
 
 
 @click.command()
@@ -121,9 +126,10 @@ def wait(
 @common.redis_option
 def cancel(run: str, step: str | None, redis: str | None) -> None:
     """Cancel a run, or one step of it."""
-    with common.open_run(redis, run) as found:
+    with common.connect(redis) as connection:
+        found = connection.reader.find(run)
         what = f"run {found.id}" if step is None else f"step {step!r} of run {found.id}"
-        if found.cancel(step):
+        if connection.cancel(found, step):
             common.say(f"{what} is being cancelled.")
         else:
             common.say(f"run {found.id} has already ended.", "yellow")
@@ -131,7 +137,7 @@ def cancel(run: str, step: str | None, redis: str | None) -> None:
 
 @click.command()
 @common.run_argument
-@click.option("--from", "start", metavar="STEP", help="Also run this step and its dependants.")
+@click.option("--from", "from_step", metavar="STEP", help="Also run this step and its dependants.")
 @common.include_option
 @common.slots_option
 @_detach_option
@@ -140,7 +146,7 @@ def cancel(run: str, step: str | None, redis: str | None) -> None:
 @common.pickle_option
 def resume(
     run: str,
-    start: str | None,
+    from_step: str | None,
     include: Sequence[str],
     slots: int | None,
     detach: bool,
@@ -153,12 +159,18 @@ def resume(
 
     destination = common.find_destination(redis, allow_pickle)
     _check_destination(destination, detach=detach, slots=slots)
-    following.handle_signals(is_owner=not destination.has_persistent_cluster)
-    with common.open_run(redis, run, allow_pickle) as stored, destination.runner(slots) as client:
-        found = client.get(stored.id)
+    following.handle_signals(owns_workers=not destination.has_persistent_cluster)
+    # The run is looked up first, so that a wrong id starts no workers.
+    with (
+        common.open_run(redis, run, allow_pickle) as stored,
+        destination.connect_with_workers(slots) as connection,
+    ):
+        found = connection.reader.run(stored.id)
         with common.prints_to_stderr():
-            found.resume(from_step=start, include=include)
-        following.follow(found, as_json=as_json, detach=detach, is_ours=True, url=redis)
+            connection.submitter.resume(found.summary(), from_step=from_step, include=include)
+        following.follow(
+            connection, found, as_json=as_json, detach=detach, cancel_on_ctrl_c=True, url=redis
+        )
 
 
 @click.command()
@@ -166,8 +178,9 @@ def resume(
 @common.redis_option
 def delete(run: str, redis: str | None) -> None:
     """Remove all that is stored of an ended run."""
-    with common.open_run(redis, run) as found:
-        found.delete()
+    with common.connect(redis) as connection:
+        found = connection.reader.find(run)
+        connection.delete(found)
         common.say(f"run {found.id} is deleted.")
 
 

@@ -35,9 +35,9 @@ def up(include: Sequence[str], slots: int | None) -> None:
     from dagrun.telemetry import logs
 
     logs.configure(())
-    stopping = _stop_request()
+    stopping = _event_set_by_signal()
     with PersistentCluster(slots, include=include) as cluster:
-        common.say(f"dagrun is up with {cluster.slots} slots, at {cluster._server.url}")
+        common.say(f"dagrun is up with {cluster.slots} slots, at {cluster.settings.redis_url}")
         common.say("Commands in this folder use it until you press Ctrl-C.")
         stopping.wait()
         common.say("Letting the running steps finish. Press Ctrl-C again to stop them.")
@@ -59,7 +59,7 @@ def coordinator(
     from dagrun.tasks import modules
     from dagrun.telemetry import logs
 
-    settings = cluster_settings(redis)
+    settings = _cluster_settings(redis)
     policies = PolicyRegistry(map(modules.include, include))
     logs.configure(settings.passwords)
     observers: list[Observer] = [tracing] if (tracing := telemetry.tracing()) else []
@@ -67,9 +67,9 @@ def coordinator(
         observers.append(_serve_metrics(settings, metrics_host or _LOOPBACK, metrics_port))
     elif metrics_host:
         raise UsageError("--metrics-host needs --metrics-port.")
-    _reach(settings)
+    _check_reachable(settings)
     service = Coordinator(Store(settings), policies, observers)
-    stopping = _stop_request()
+    stopping = _event_set_by_signal()
     (thread := threading.Thread(target=service.serve, name="coordinator", daemon=True)).start()
     stopping.wait()
     service.stop()
@@ -97,10 +97,10 @@ def worker(
     from dagrun.worker.app import serve
     from dagrun.worker.config import WorkerConfig
 
-    settings = cluster_settings(redis)
+    settings = _cluster_settings(redis)
     for spec in include:
         modules.include(spec)
-    _reach(settings)
+    _check_reachable(settings)
     config = WorkerConfig.for_cluster(settings, include, allow_commands, allow_pickle)
     names = [name.strip() for queue in queues for name in queue.split(",") if name.strip()]
     sys.exit(serve(config, slots or default_slots(), names))
@@ -128,20 +128,18 @@ def flower(port: int, host: str | None, redis: str | None) -> None:
     with needs_extra("flower", "`dagrun flower`"):
         from dagrun.cli.dashboard import Dashboard
 
-    with ExitStack() as held:
-        if (
-            not (destination := common.find_destination(redis)).url
-            and destination.has_persistent_cluster
-        ):
-            settings = held.enter_context(destination.client())._store.settings
+    with ExitStack() as stack:
+        destination = common.find_destination(redis)
+        if not destination.url and destination.has_persistent_cluster:  # `dagrun up`
+            settings = stack.enter_context(destination.connect()).settings
         else:
-            settings = cluster_settings(redis)
+            settings = _cluster_settings(redis)
         logs.configure(settings.passwords)
         dashboard = Dashboard(settings)
-        _reach(settings)
+        _check_reachable(settings)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
         address = _listen(dashboard.listen, host or _LOOPBACK, port, "--port or --host")
-        if login := dashboard.made_up_login:
+        if login := dashboard.generated_login:
             common.say(f"Log in as {login[0]} with the password {login[1]}")
         common.say(f"Flower is at {dashboard.url(address)}")
         dashboard.serve()
@@ -156,9 +154,9 @@ def probe(live: bool, redis: str | None) -> None:
 
     host = os.uname().nodename.partition(".")[0]
     try:
-        with closing(Store(cluster_settings(redis))) as store:
+        with closing(Store(_cluster_settings(redis))) as store:
             heartbeats = store.members.heartbeats()
-            own = store.members.describe(
+            local_workers = store.members.describe(
                 [name for name in heartbeats if name.rsplit("-", 2)[0] == host]
             )
     except Unreachable as error:
@@ -167,7 +165,9 @@ def probe(live: bool, redis: str | None) -> None:
         common.show(f"{error} A restart of the worker would not help.")
         return
     states = {
-        w.name: heartbeats[w.name].beat.state for w in own if heartbeats[w.name].age < w.lease
+        w.name: heartbeats[w.name].beat.state
+        for w in local_workers
+        if heartbeats[w.name].age < w.lease
     }
     for name, state in states.items():
         common.show(f"{name} is {state}")
@@ -183,8 +183,8 @@ def doctor(as_json: bool, redis: str | None) -> None:
     """Check the store, the broker, the coordinator and the workers."""
     from dagrun.client.diagnosis import diagnose
 
-    with common.find_destination(redis).client() as client:
-        findings = list(diagnose(client._store, is_embedded=client._is_embedded))
+    with common.find_destination(redis).connect() as connection:
+        findings = list(diagnose(connection))
     if as_json:
         common.show_json([finding._asdict() for finding in findings])
     else:
@@ -195,7 +195,7 @@ def doctor(as_json: bool, redis: str | None) -> None:
     sys.exit(common.OUT_OF_REACH if faults & {"store", "broker"} else int(bool(faults)))
 
 
-def cluster_settings(url: str | None) -> Settings:
+def _cluster_settings(url: str | None) -> Settings:
     from dagrun.settings import Settings
 
     if (url := common.find_destination(url).url) is None:
@@ -222,7 +222,7 @@ def _serve_metrics(settings: Settings, host: str, port: int) -> Observer:
 
 
 def _listen(bind: Callable[[str, int], int], host: str, port: int, options: str) -> str:
-    """Return the address as a URL has it. Port 0 takes any that is free."""
+    """Bind, and return HOST:PORT for a URL. Port 0 takes any that is free."""
     shown = f"[{host}]" if ":" in host else host
     try:
         return f"{shown}:{bind(host, port)}"
@@ -231,8 +231,8 @@ def _listen(bind: Callable[[str, int], int], host: str, port: int, options: str)
         raise UsageError(f"cannot listen on {shown}:{port}: {cause}. Change {options}.") from None
 
 
-def _reach(settings: Settings) -> None:
-    """A service rides out later outages, but one at the start is more likely a wrong setting."""
+def _check_reachable(settings: Settings) -> None:
+    """A service rides out later outages. One at its start is more likely a wrong setting."""
     from dagrun.broker import Publisher
     from dagrun.store import Store
     from dagrun.store.link import retrying
@@ -243,7 +243,7 @@ def _reach(settings: Settings) -> None:
         store.values.blobs.check()
 
 
-def _stop_request() -> threading.Event:
+def _event_set_by_signal() -> threading.Event:
     """Set by the first SIGINT or SIGTERM. A second one interrupts whatever is going on."""
     stopping = threading.Event()
 

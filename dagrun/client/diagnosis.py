@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import dagrun
 from dagrun.broker import Publisher
+from dagrun.client.connection import Connection
 from dagrun.errors import DagrunError, Unreachable
 from dagrun.model.batches import WorkerInfo
 from dagrun.settings import masked
@@ -26,18 +27,19 @@ class Finding(NamedTuple):
     details: Mapping[str, Any] | None = None
 
 
-def diagnose(store: Store, *, is_embedded: bool) -> Iterator[Finding]:
+def diagnose(connection: Connection) -> Iterator[Finding]:
+    store = connection.store
     try:
         store.runs.check_format()
-        yield from _server(store)
+        yield from _check_server(store)
     except DagrunError as error:
         yield Finding("error", "store", str(error))
         return
-    yield _broker(store)
+    yield _check_broker(store)
     if store.values.blobs:
-        yield _blobs(store)
+        yield _check_blobs(store)
     leader, workers = store.members.leader(), store.members.live_workers()
-    if is_embedded and not (leader or workers):
+    if connection.is_embedded and not (leader or workers):
         yield Finding("ok", "cluster", "none is up, so each submit starts its own")
         return
     if leader:
@@ -46,10 +48,10 @@ def diagnose(store: Store, *, is_embedded: bool) -> Iterator[Finding]:
         yield Finding("error", "coordinator", "none leads. Start one with `dagrun coordinator`.")
     if not workers:
         yield Finding("warning", "workers", "none is up, so runs wait. Start `dagrun worker`.")
-    yield from map(_worker, workers)
+    yield from map(_check_worker, workers)
 
 
-def _server(store: Store) -> Iterator[Finding]:
+def _check_server(store: Store) -> Iterator[Finding]:
     link = store.link
     if not (server := link.info("server")):
         yield Finding("warning", "store", f"{link.where} answers, but this user may not run INFO")
@@ -63,14 +65,14 @@ def _server(store: Store) -> Iterator[Finding]:
         )
     else:
         yield Finding("ok", "store", about)
-    yield _eviction(link.info("memory"))
-    yield _persistence(store)
+    yield _check_eviction(link.info("memory"))
+    yield _check_persistence(store)
 
 
-def _eviction(memory: Mapping[str, str]) -> Finding:
+def _check_eviction(memory: Mapping[str, str]) -> Finding:
     policy, limit = memory["maxmemory_policy"], int(memory["maxmemory"])
-    room = memory["maxmemory_human"] if limit else "no limit"
-    use = f"{memory['used_memory_human']} used of {room}"
+    capacity = memory["maxmemory_human"] if limit else "no limit"
+    use = f"{memory['used_memory_human']} used of {capacity}"
     if policy != "noeviction":
         fix = "Set maxmemory-policy to noeviction."
         level: Any = "error" if limit and policy.startswith("allkeys") else "warning"
@@ -80,7 +82,7 @@ def _eviction(memory: Mapping[str, str]) -> Finding:
     return Finding("ok", "eviction", f"{policy}, {use}")
 
 
-def _persistence(store: Store) -> Finding:
+def _check_persistence(store: Store) -> Finding:
     try:
         reply = store.link.call("CONFIG", "GET", "appendfsync", "save")
     except Unreachable:  # hosted servers often have no CONFIG
@@ -94,7 +96,7 @@ def _persistence(store: Store) -> Finding:
     return Finding("warning", "persistence", f"a restart loses {loss}. Set appendonly to yes.")
 
 
-def _broker(store: Store) -> Finding:
+def _check_broker(store: Store) -> Finding:
     try:
         with closing(Publisher(store.settings)) as publisher:
             publisher.connect()
@@ -103,7 +105,7 @@ def _broker(store: Store) -> Finding:
     return Finding("ok", "broker", masked(store.settings.broker_url or "the store itself"))
 
 
-def _blobs(store: Store) -> Finding:
+def _check_blobs(store: Store) -> Finding:
     blobs, probe = store.values.blobs, f"{store.keys.namespace}/doctor"
     try:
         blobs.write(probe, b"ok")
@@ -113,7 +115,7 @@ def _blobs(store: Store) -> Finding:
     return Finding("ok", "blobs", masked(store.settings.blob_url or ""))
 
 
-def _worker(worker: WorkerInfo) -> Finding:
+def _check_worker(worker: WorkerInfo) -> Finding:
     tasks = sorted(worker.task_options)
     queues = sorted(worker.queues or ["any"])
     allows = ["commands"] * worker.allow_commands + ["pickle"] * worker.allow_pickle

@@ -12,28 +12,31 @@ from dagrun.errors import UsageError, did_you_mean
 from dagrun.model.batches import DEFAULT_QUEUE
 from dagrun.model.durations import format_duration
 from dagrun.model.graph import is_helper, is_within, owner_of, template_of
-from dagrun.model.result import RunResult, StepResult
+from dagrun.model.result import RunResult, StepResult, step_result
 from dagrun.model.runs import RunSummary
 from dagrun.scheduling.steps import Phase, StepState
 from dagrun.store import Store
 
 _NAMES_SHOWN = 3
 _LINES_SHOWN = 20
+_ACTIVE = (Phase.READY, Phase.BACKOFF, Phase.SENT)
 
 
 def explain_ended(result: RunResult, step_id: str | None) -> list[str]:
     if step_id is not None:
         if step_id not in result.steps:
-            raise _unknown(result.run_id, step_id, list(result.steps))
-        return _grouped({step_id: _fate(result.steps[step_id])})
-    summary = f"the run has ended: {result.status}"
-    fates = {id: _fate(step) for id, step in result.steps.items() if step.status != "succeeded"}
-    is_own_error = result.error is not None and result.error.step is None
-    return [f"{summary} ({result.error})" if is_own_error else summary, *_grouped(fates)]
+            raise _unknown_step(result.run_id, step_id, list(result.steps))
+        return _grouped({step_id: _describe_end(result.steps[step_id])})
+    headline = f"the run has ended: {result.status}"
+    ends = {
+        id: _describe_end(step) for id, step in result.steps.items() if step.status != "succeeded"
+    }
+    is_run_error = result.error is not None and result.error.step is None
+    return [f"{headline} ({result.error})" if is_run_error else headline, *_grouped(ends)]
 
 
-def obstacles(store: Store, summary: RunSummary) -> list[str]:
-    """What keeps the whole cluster from working. This is cheap enough to ask often."""
+def _cluster_problems(store: Store, summary: RunSummary) -> list[str]:
+    """What keeps the whole cluster from working."""
     members, found = store.members.in_scope(summary.scope), []
     if members.leader() is None:
         found.append(
@@ -46,47 +49,44 @@ def obstacles(store: Store, summary: RunSummary) -> list[str]:
     return found
 
 
-class Explanation:
-    """Of a live run."""
+class LiveRunExplainer:
+    """Says what a live run, or one of its steps, is waiting for."""
 
     def __init__(self, store: Store, summary: RunSummary) -> None:
-        self._obstacles = obstacles(store, summary)
+        self._problems = _cluster_problems(store, summary)
         self._run = LiveRunState(store, summary.run_id)
         workers = store.members.in_scope(summary.scope).live_workers()
         self._run.scheduler.set_workers(workers)
         live = store.runs.live_ids(summary.scope)
-        self._busy = Counter(a.worker for id in live for a in store.batches.activities(id))
+        self._busy_slots = Counter(a.worker for id in live for a in store.batches.activities(id))
         self._pools = {pool.name: pool for pool in self._run.graph.pools}
 
-    def of_run(self, *, only_waits: bool = False) -> list[str]:
-        phases = {Phase.READY, Phase.BACKOFF} | (set() if only_waits else {Phase.SENT})
-        steps = [step for step in self._run.machine.live_steps() if step.phase in phases]
+    def of_run(self) -> list[str]:
+        steps = [step for step in self._run.machine.live_steps() if step.phase in _ACTIVE]
         halt = self._run.machine.halt
-        stopping = [f"the run is stopping: {halt.reason}"] if halt else []
+        halting = [f"the run is stopping: {halt.reason}"] if halt else []
         lines = _grouped({owner_of(step.key): self._state(step) for step in steps})
-        return [*self._obstacles, *stopping, *lines]
+        return [*self._problems, *halting, *lines]
 
     def of_step(self, step_id: str) -> list[str]:
         steps = {step.key: step for step in self._run.machine.live_steps()}
         if step_id not in steps:
             records = self._run.records()
             if record := records.get(step_id):
-                ended = StepResult(step_id, record.status, record.attempts, record.reason)
-                return _grouped({step_id: _fate(ended)})
+                return _grouped({step_id: _describe_end(step_result(step_id, record))})
             if all(template_of(step_id) != node.id for node in self._run.graph.nodes):
-                raise _unknown(self._run.summary.run_id, step_id, list(records))
+                raise _unknown_step(self._run.summary.run_id, step_id, list(records))
             return _grouped({step_id: "waiting for its map to come to it"})
         step = steps[step_id]
-        active = (Phase.READY, Phase.BACKOFF, Phase.SENT)
-        inner = [s for key, s in steps.items() if is_within(key, step_id) and s.phase in active]
+        inner = [s for key, s in steps.items() if is_within(key, step_id) and s.phase in _ACTIVE]
         lines = _grouped({owner_of(s.key): self._state(s) for s in inner or [step]})
-        return lines if step.phase is Phase.ENDED else [*self._obstacles, *lines]
+        return lines if step.phase is Phase.ENDED else [*self._problems, *lines]
 
     def _state(self, step: StepState) -> str:
         record = self._run.record(step)
         match step.phase:
             case Phase.ENDED:
-                return _fate(StepResult(step.key, record.status, record.attempts, record.reason))
+                return _describe_end(step_result(step.key, record))
             case Phase.PENDING:
                 parents = list(dict.fromkeys(_unfinished_parents(step)))
                 return f"waiting for {first_few(parents, _NAMES_SHOWN) or 'its instances'}"
@@ -97,9 +97,9 @@ class Explanation:
                 return f"running on {stored_batch.batch.worker}"
             case Phase.SENT:
                 return f"queued for {self._run.queued[step.key].batch.worker}"
-        return self._hold_up(step)
+        return self._why_not_sent(step)
 
-    def _hold_up(self, step: StepState) -> str:
+    def _why_not_sent(self, step: StepState) -> str:
         requirements, spec = step.template.requirements, self._run.summary.spec
         if not (workers := self._run.scheduler.able_workers(requirements)):
             queue = requirements.queue or DEFAULT_QUEUE
@@ -108,19 +108,19 @@ class Explanation:
         in_flight = self._run.machine.in_flight.values()
         if spec.max_concurrent and len(in_flight) >= spec.max_concurrent:
             return f"ready, but the run is at its max_concurrent of {spec.max_concurrent}"
-        has_free_slot = any(self._busy[worker.name] < worker.slots for worker in workers)
+        has_free_slot = any(self._busy_slots[worker.name] < worker.slots for worker in workers)
         if pool := self._pools.get(requirements.pool or ""):
             limits = [f"size {pool.size}"] if pool.size else []
             limits += [f"{pool.rate:g} a second"] if pool.rate else []
-            if has_free_slot or sum(f.pool == pool.name for f in in_flight) == pool.size:
+            if has_free_slot or sum(batch.pool == pool.name for batch in in_flight) == pool.size:
                 return f"ready, and waiting for the pool {pool.name!r} ({', '.join(limits)})"
-        if has_free_slot and not self._obstacles:
+        if has_free_slot and not self._problems:
             return f"ready, and waiting for its turn under the policy {spec.policy!r}"
         return "ready, and waiting for a free slot"
 
 
 def _unfinished_parents(step: StepState) -> Iterator[str]:
-    """Helpers are looked through: users know only the steps behind them."""
+    """Users never see helper nodes, so a pending helper is replaced by its own parents."""
     pending, seen = [step], {step}
     for current in pending:
         for template, _ in current.template.parents:
@@ -133,7 +133,7 @@ def _unfinished_parents(step: StepState) -> Iterator[str]:
                 yield owner_of(parent.key)
 
 
-def _fate(step: StepResult) -> str:
+def _describe_end(step: StepResult) -> str:
     if step.status == "failed" and step.error:
         return f"failed: {step.error.type}: {step.error.message}"
     return f"{step.status}: {step.reason}" if step.reason else step.status
@@ -149,5 +149,5 @@ def _grouped(states: dict[str, str]) -> list[str]:
     return [*lines[:_LINES_SHOWN], f"and {more:,} more lines"] if more > 0 else lines
 
 
-def _unknown(run_id: str, step_id: str, known: list[str]) -> UsageError:
+def _unknown_step(run_id: str, step_id: str, known: list[str]) -> UsageError:
     return UsageError(f"run {run_id} has no step {step_id!r}.{did_you_mean(step_id, known)}")

@@ -1,4 +1,4 @@
-"""A live run's steps, as its coordinator sees them: the same machine, from the same snapshot."""
+"""A live run's steps, found by building the coordinator's state machine from the store."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from dagrun.scheduling.scheduler import Scheduler
 from dagrun.scheduling.steps import Phase, StepState
 from dagrun.store import Store
 
-_WAITING: dict[Phase, StepStatus] = {
+_STATUS_BY_PHASE: dict[Phase, StepStatus] = {
     Phase.PENDING: "pending",
     Phase.BACKOFF: "pending",
     Phase.READY: "ready",
@@ -24,12 +24,14 @@ _WAITING: dict[Phase, StepStatus] = {
 
 
 class LiveRunState:
+    """One look at a live run. `running` and `queued` give each sent step's batch, by step key."""
+
     def __init__(self, store: Store, run_id: str) -> None:
         with paused_gc():
             if (stored := store.runs.load(run_id)) is None:
                 raise UsageError(f"run {run_id} was deleted while it was being read.")
             self.summary, self.graph = stored.summary, stored.graph
-            self._stored = dict(stored.snapshot.records)
+            self._stored_records = dict(stored.snapshot.records)
             self.running: dict[str, StoredBatch] = {}
             self.queued: dict[str, StoredBatch] = {}
             for stored_batch in stored.snapshot.batches:
@@ -46,7 +48,9 @@ class LiveRunState:
 
     def records(self) -> dict[str, StepRecord]:
         """A record for every step but the instances of a large map that are not yet open."""
-        return self._stored | {step.key: self.record(step) for step in self.machine.live_steps()}
+        return self._stored_records | {
+            step.key: self.record(step) for step in self.machine.live_steps()
+        }
 
     def record(self, step: StepState) -> StepRecord:
         record = step.record or StepRecord("pending")
@@ -55,7 +59,12 @@ class LiveRunState:
         if (stored_batch := self.running.get(step.key)) and (since := stored_batch.claimed_at):
             ready_at = stored_batch.batch.requests[stored_batch.cursor].ready_at or since
             attempt = Attempt(
-                None, ready_at, since, None, stored_batch.batch.worker, stored_batch.slot
+                outcome=None,
+                ready_at=ready_at,
+                started_at=since,
+                ended_at=None,
+                worker=stored_batch.batch.worker,
+                slot=stored_batch.slot,
             )
             return structs.replace(record, status="running", attempts=(*record.attempts, attempt))
-        return structs.replace(record, status=_WAITING[step.phase])
+        return structs.replace(record, status=_STATUS_BY_PHASE[step.phase])

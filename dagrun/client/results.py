@@ -20,14 +20,14 @@ from dagrun.values import Encoded, decode
 
 
 def read_result(
-    store: Store, summary: RunSummary, graph: Graph | None, *, allow_pickle: bool, is_detached: bool
+    store: Store, summary: RunSummary, graph: Graph | None, *, allow_pickle: bool, prefetch: bool
 ) -> RunResult:
-    """A detached result needs the store no more. Any other fetches a large output when asked."""
+    """`graph` is read if it is None. Without `prefetch`, a large output is fetched on each use."""
     run_id, output_key = summary.run_id, summary.spec.output_key
     records: Callable[[], Mapping[str, StepRecord]]
     if summary.is_live:
-        inspection = LiveRunState(store, run_id)
-        graph, records = inspection.graph, cache(inspection.records)
+        live = LiveRunState(store, run_id)
+        graph, records = live.graph, cache(live.records)
     else:
         records = cache(partial(decode_records, store.runs.raw_records(run_id)))
     entries = store.values.all_entries(run_id)
@@ -41,25 +41,29 @@ def read_result(
             raise UsageError(f"the output of step {key!r} is no longer stored.") from None
 
     keys = [key for key in entries if key == output_key or _is_step(key)]
-    fetched = {key: fetch(key) for key in keys} if is_detached else {}
-    plan = b"" if graph else fetch(PLAN_KEY)
+    fetched = {key: fetch(key) for key in keys} if prefetch else {}
+    encoded_graph = b"" if graph else fetch(PLAN_KEY)
 
     def load(key: str) -> Any:
         return decode(fetched.get(key) or fetch(key), allow_pickle=allow_pickle)
 
     outputs = {key: partial(load, key) for key in keys}
-    contents = RunContents(cache(lambda: graph or decode_graph(plan)), records, outputs, output_key)
-    submitted_at = datetime.fromtimestamp(summary.submitted_at, UTC)
     return RunResult(
-        run_id,
-        summary.spec.name,
-        summary.status,
-        summary.error,
-        submitted_at,
-        moment(summary.ended_at),
-        contents,
+        run_id=run_id,
+        name=summary.spec.name,
+        status=summary.status,
+        error=summary.error,
+        submitted_at=datetime.fromtimestamp(summary.submitted_at, UTC),
+        ended_at=moment(summary.ended_at),
+        _contents=RunContents(
+            graph=cache(lambda: graph or decode_graph(encoded_graph)),
+            records=records,
+            outputs=outputs,
+            output_key=output_key,
+        ),
     )
 
 
 def _is_step(key: str) -> bool:
+    """The run's own values, such as its plan and its parameters, have keys in parentheses."""
     return not (key.startswith("(") or is_helper(key))

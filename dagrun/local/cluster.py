@@ -1,46 +1,71 @@
-"""`LocalCluster`: a store, a coordinator and workers on this machine."""
+"""A store, a coordinator and a worker on this machine, and `LocalCluster`, its face for users."""
 
 from __future__ import annotations
 
 import atexit
 import logging
 import os
-import subprocess
 import threading
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from msgspec import structs
-
-from dagrun import settings, telemetry
-from dagrun.client.run import Run
+from dagrun import telemetry
+from dagrun.client.client import Client
 from dagrun.coordinator import Coordinator
-from dagrun.errors import DagrunError, PipelineError, Unreachable, UsageError
-from dagrun.local.embedded import EmbeddedClient, scope_lock
+from dagrun.errors import DagrunError, PipelineError, UsageError
+from dagrun.local import scopes
+from dagrun.local.embedded import EmbeddedConnection, EmbeddedSubmitter, join_server, open_store
 from dagrun.local.locks import Lock
-from dagrun.local.worker_process import WorkerProcess
+from dagrun.local.server import EmbeddedServer
+from dagrun.local.worker_process import RestartingWorker, WorkerProcess
 from dagrun.scheduling.config import DEFAULT_POLICY
 from dagrun.scheduling.lookup import PolicyRegistry
+from dagrun.settings import MAIN_SCOPE, Settings, default_slots
+from dagrun.settings import home as default_home
+from dagrun.store import Store
 from dagrun.submitting.submission import Submission
 from dagrun.tasks import modules
 
 logging.getLogger("dagrun").addHandler(logging.NullHandler())
 
-_POLL_SECONDS = 0.005
-_RESTART_SECONDS = 0.2
 _TEARDOWN_SECONDS = 30.0
 
 
-class LocalCluster(EmbeddedClient):
-    """It runs from when it is made until it is closed, and cancels the runs that are live then.
+class LocalCluster(Client):
+    """A `Client` with a cluster of its own on this machine, which runs until it is closed.
 
-    Its runs are kept in `home`, by default `.dagrun/`, where the command line finds them.
+    Args:
+        slots: how many steps run at once. The default is one for each core.
+        include: modules or .py files to import tasks and policies from, as with `-I`.
+        home: the folder that keeps its runs. The default is where the command line looks:
+            `DAGRUN_HOME`, or else `.dagrun/`.
+        namespace: keeps its runs apart from others in that folder.
+
+    Raises `UsageError` for a bad argument, and `Unreachable` if the cluster does not start.
     """
 
-    _scope: str | None = None  # a private one
+    def __init__(
+        self,
+        slots: int | None = None,
+        *,
+        include: Sequence[str] = (),
+        home: str | os.PathLike[str] | None = None,
+        namespace: str | None = None,
+    ) -> None:
+        cluster = EmbeddedCluster(slots, include=include, home=home, namespace=namespace)
+        self._connection = cluster
+        self.slots = cluster.slots
+
+    def close(self) -> None:
+        """Cancel the live runs, wait for their teardown steps, and stop the cluster."""
+        super().close()
+
+
+class EmbeddedCluster(EmbeddedConnection):
+    """A connection that starts a coordinator and a worker, in a scope that ends when it closes."""
 
     def __init__(
         self,
@@ -53,141 +78,118 @@ class LocalCluster(EmbeddedClient):
         modules.refuse_while_importing()
         if slots is not None and (type(slots) is not int or slots < 1):
             raise UsageError(f"slots is a whole number from 1 up, not {slots!r}.")
-        self.slots = slots or settings.default_slots()
-        self._include = [modules.absolute(os.fspath(spec)) for spec in include]
-        self._policies = PolicyRegistry(map(modules.include, self._include))
+        self.slots = slots or default_slots()
+        self._owner_pid = os.getpid()
+        self._is_closed = False
+        include = [modules.absolute(os.fspath(spec)) for spec in include]
+        policies = PolicyRegistry(map(modules.include, include))
         self._tracing = telemetry.tracing()
-        self._folder, self._owner_pid = os.getcwd(), os.getpid()
-        self._parts = ExitStack()
-        self._is_closing = threading.Event()
-        self._changing_worker = threading.Lock()
-        folder = Path(home).absolute() if home else settings.home()
-        super().__init__(folder, namespace, self._scope or os.urandom(6).hex())
-        try:
-            self._start_coordinator()
-            self._await_worker()
-        except BaseException:
-            super().close()
-            raise
-        threading.Thread(target=self._keep_worker, name="worker-keeper", daemon=True).start()
+        home = Path(home).absolute() if home else default_home()
+
+        # `cleanup` undoes these in reverse: at once if the start fails, and otherwise on close.
+        with ExitStack() as cleanup:
+            server, settings = join_server(home, namespace, self._choose_scope(), cleanup)
+            scope_lock = _lock_scope(server, settings)
+            cleanup.callback(scope_lock.release)
+            # The worker takes longest to start, so it goes before the store is opened.
+            log = home / "worker.log"
+            self._worker = RestartingWorker(
+                partial(WorkerProcess, settings, self.slots, include, os.getcwd(), log)
+            )
+            cleanup.callback(self._worker.kill)
+            store = open_store(server, settings, cleanup)
+            cleanup.callback(self._leave_scope, store, scope_lock)
+            cleanup.callback(self._worker.kill)  # first, or it would write to the scope again
+            self._start_coordinator(store, policies, cleanup)
+            self._worker.wait_until_up(store)
+            self._worker.keep_alive(store)
+            super().__init__(store, _InProcessSubmitter(store, home, policies), cleanup.pop_all())
         atexit.register(self.close)
 
     def close(self) -> None:
-        if self._is_closing.is_set() or os.getpid() != self._owner_pid:
+        if self._is_closed or os.getpid() != self._owner_pid:  # a forked child does not own it
             return
-        atexit.unregister(self.close)
         try:
             with suppress(DagrunError):
                 self._wind_down()
         finally:
-            self._release()
+            self.abort()
 
-    def _abort(self) -> None:
-        self._release()
+    def abort(self) -> None:
+        self._is_closed = True
+        atexit.unregister(self.close)
+        super().close()
 
-    def _wind_down(self) -> None:
-        runs = [Run(self, id) for id in self._store.runs.live_ids(self._settings.scope)]
-        deadline = time.monotonic() + self._settings.grace + _TEARDOWN_SECONDS
-        for run in runs:
-            run.cancel()
-        for run in runs:
-            run._await_end(deadline)
-        if self._tracing:  # a slot sends its last spans as it exits
-            self._drain_worker(self._settings.grace)
+    def _choose_scope(self) -> str:
+        return os.urandom(6).hex()
 
-    def _drain_worker(self, seconds: float | None = None) -> None:
-        with self._changing_worker:
-            self._is_closing.set()
-        self._worker.process.terminate()
-        with suppress(subprocess.TimeoutExpired):
-            self._worker.process.wait(seconds)
-
-    def _prepare(self) -> None:
-        home, scope = self._server.home, self._settings.scope
-        lock = Lock(scope_lock(home, self._settings.namespace, scope))
-        # Under the turn, so that nobody takes the new file for a dead owner's.
-        with self._server.turn:
-            if not lock.acquire(wait=False):
-                raise UsageError(f"`dagrun up` is already running for {home}.")
-        self._parts.callback(lock.release)
-        self._parts.callback(self._leave_scope, lock)
-        self._worker = self._start_worker()
-        self._parts.callback(self._stop_worker)
-
-    def _release(self) -> None:
-        self._is_closing.set()
-        try:
-            self._parts.close()
-        finally:
-            super()._release()
-
-    def _leave_scope(self, lock: Lock) -> None:
-        if hasattr(self, "_store"):
-            with suppress(DagrunError):  # else the next command in this folder will
-                self._close_scope(self._settings.scope)
-                lock.path.unlink(missing_ok=True)
-
-    def _start_coordinator(self) -> None:
-        observers = [self._tracing] if self._tracing else []
-        coordinator = Coordinator(self._store, self._policies, observers)
+    def _start_coordinator(
+        self, store: Store, policies: PolicyRegistry, cleanup: ExitStack
+    ) -> None:
+        coordinator = Coordinator(store, policies, [self._tracing] if self._tracing else [])
         coordinator.connect()
         thread = threading.Thread(target=coordinator.serve, name="coordinator", daemon=True)
         thread.start()
-        self._parts.callback(thread.join)
-        self._parts.callback(coordinator.stop)
+        cleanup.callback(thread.join)
+        cleanup.callback(coordinator.stop)
 
-    def _start_worker(self) -> WorkerProcess:
-        log = self._server.home / "worker.log"
-        return WorkerProcess(self._settings, self.slots, self._include, self._folder, log)
+    def _wind_down(self) -> None:
+        """Cancel the live runs, and give their teardown steps time to run."""
+        runs = [self.reader.run(id) for id in self.store.runs.live_ids(self.settings.scope)]
+        deadline = time.monotonic() + self.settings.grace + _TEARDOWN_SECONDS
+        for run in runs:
+            self.cancel(run)
+        for run in runs:
+            run.wait_for_end(deadline)
+        if self._tracing:  # a slot sends its last spans as it exits
+            self._worker.drain(self.settings.grace)
 
-    def _await_worker(self) -> None:
-        while self._worker.name not in self._store.members.heartbeats():
-            if self._worker.process.poll() is not None:
-                raise Unreachable(f"the worker did not start: {self._worker.last_words()}.")
-            time.sleep(_POLL_SECONDS)
+    def _leave_scope(self, store: Store, scope_lock: Lock) -> None:
+        with suppress(DagrunError):  # the next command in this folder then closes the scope
+            scopes.close(store, store.settings.scope)
+            scope_lock.path.unlink(missing_ok=True)
 
-    def _keep_worker(self) -> None:
-        """A step may kill the worker, and nobody else would start another."""
-        while True:
-            self._worker.process.wait()
-            if self._is_closing.wait(_RESTART_SECONDS):
-                return
-            with self._changing_worker:
-                if not self._is_closing.is_set():
-                    self._mark_worker_gone()
-                    self._worker = self._start_worker()
 
-    def _stop_worker(self) -> None:
-        with self._changing_worker:
-            self._worker.kill()
+class PersistentCluster(EmbeddedCluster):
+    """The cluster of `dagrun up`. Other commands submit to it, and its runs outlast it."""
 
-    def _mark_worker_gone(self) -> None:
-        with suppress(Unreachable):
-            self._store.members.mark_gone(self._worker.name)
+    def _choose_scope(self) -> str:
+        return MAIN_SCOPE
 
-    def _with_policy_in_place(self, submission: Submission, *, is_resume: bool) -> Submission:
-        if submission.given_policy is None and submission.spec.policy in self._policies.classes:
-            return submission
+    def _wind_down(self) -> None:
+        self._worker.drain()
+
+    def _leave_scope(self, store: Store, scope_lock: Lock) -> None:
+        self._worker.mark_gone(store)
+
+
+class _InProcessSubmitter(EmbeddedSubmitter):
+    """The coordinator is a thread of this process, so it can be handed a policy as an object."""
+
+    def __init__(self, store: Store, home: Path, policies: PolicyRegistry) -> None:
+        super().__init__(store, home)
+        self._policies = policies
+
+    def _resolve_custom_policy(self, submission: Submission, *, is_resume: bool) -> str:
+        name = submission.spec.policy
+        if submission.given_policy is None and name in self._policies.classes:
+            return name
         try:
             policy = submission.local_policy()
         except PipelineError:
             if not is_resume:
                 raise
-            # The object is gone with its process, and results do not depend on the policy.
-            return replace(submission, spec=structs.replace(submission.spec, policy=DEFAULT_POLICY))
+            # The policy went with the process that submitted it, and results do not depend on it.
+            return DEFAULT_POLICY
         assert not isinstance(policy, str)
         self._policies.instances[submission.spec.execution.generation] = policy
-        return submission
+        return name
 
 
-class PersistentCluster(LocalCluster):
-    """The cluster of `dagrun up`. Other commands submit to it, and its runs outlast it."""
-
-    _scope = settings.MAIN_SCOPE
-
-    def _wind_down(self) -> None:
-        self._drain_worker()
-
-    def _leave_scope(self, lock: Lock) -> None:
-        if hasattr(self, "_store"):
-            self._mark_worker_gone()
+def _lock_scope(server: EmbeddedServer, settings: Settings) -> Lock:
+    lock = Lock(scopes.lock_path(server.home, settings.namespace, settings.scope))
+    # The file exists a moment before it is locked, when others would take it for a dead owner's.
+    with server.membership_lock:
+        if not lock.acquire(wait=False):
+            raise UsageError(f"`dagrun up` is already running for {server.home}.")
+    return lock

@@ -6,42 +6,47 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dagrun import settings
-from dagrun.client.client import Client
-from dagrun.local.cluster import LocalCluster
-from dagrun.local.embedded import EmbeddedClient, scope_lock
-from dagrun.local.locks import is_held
+from dagrun.client.connection import Connection, connect
+from dagrun.local import scopes
+from dagrun.local.cluster import EmbeddedCluster
+from dagrun.local.embedded import connect_embedded
 from dagrun.settings import MAIN_SCOPE, Settings
 
 
 @dataclass(frozen=True, repr=False)
 class Destination:
+    """The cluster at `url`, or with no URL, the embedded store in the folder `home`."""
+
     url: str | None
     home: Path
     allow_pickle: bool
 
     @classmethod
     def find(cls, url: str | None = None, *, allow_pickle: bool = False) -> Destination:
+        """Take what is not given from the environment."""
         url = url or settings.setting("REDIS_URL", str, "") or None
         return cls(url, settings.home(), allow_pickle or settings.switch("ALLOW_PICKLE"))
 
     @property
     def has_persistent_cluster(self) -> bool:
+        """Whether a cluster is there that outlasts this process."""
         if self.url:
             return True
-        lock = scope_lock(self.home, Settings.from_env("").namespace, MAIN_SCOPE)
-        return lock.exists() and is_held(lock)
+        return scopes.has_owner(self.home, Settings.from_env("").namespace, MAIN_SCOPE)
 
     @property
     def is_unused(self) -> bool:
         """Whether this would be an embedded store that nothing has made yet."""
         return self.url is None and not self.home.exists()
 
-    def client(self) -> Client:
-        """A client for the store. It starts no workers."""
+    def connect(self) -> Connection:
+        """Connect to the store, and start no workers."""
         if self.url:
-            return Client(self.url, allow_pickle=self.allow_pickle)
-        return EmbeddedClient(self.home)
+            return connect(self.url, allow_pickle=self.allow_pickle)
+        return connect_embedded(self.home)
 
-    def runner(self, slots: int | None = None) -> Client:
-        """A client whose runs will be run."""
-        return self.client() if self.has_persistent_cluster else LocalCluster(slots, home=self.home)
+    def connect_with_workers(self, slots: int | None = None) -> Connection:
+        """Connect to the cluster. If there is none, start one that lasts until it is closed."""
+        if self.has_persistent_cluster:
+            return self.connect()
+        return EmbeddedCluster(slots, home=self.home)

@@ -6,12 +6,12 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dagrun.execution.context import StopReason
 from dagrun.execution.processes import ChildProcesses
-from dagrun.local.driver import Driver, Job
+from dagrun.local.in_process import InProcessAttempt, InProcessRun
 from dagrun.model.result import RunResult
 from dagrun.settings import Settings
 from dagrun.submitting.submission import Submission
@@ -24,51 +24,53 @@ class InlineRun:
 
     def __init__(self, submission: Submission) -> None:
         self.was_interrupted = False
-        self._driver = Driver._for_submission(submission)
+        self._run = InProcessRun(submission, slots=1)
 
-    def to_end(self, on_step: Callable[[Job], None] | None = None) -> RunResult:
-        driver = self._driver
-        while not driver.is_done:
-            jobs = driver.take()
-            for job in jobs:
-                if on_step:
-                    on_step(job)
-                self._run(job)
-            if not (jobs or driver.is_done):
+    def to_end(self) -> RunResult:
+        run = self._run
+        while not run.is_done:
+            attempts = run.take()
+            for attempt in attempts:
+                self._execute(attempt)
+            if not (attempts or run.is_done):
                 try:
-                    time.sleep(driver.seconds_to_wait() or 0)
+                    time.sleep(run.seconds_to_wait() or 0)
                 except KeyboardInterrupt:
-                    self._interrupt()
-        return driver.result(check=False)
+                    self._on_ctrl_c()
+        return run.result()
 
-    def _run(self, job: Job) -> None:
-        driver, limits = self._driver, list[tuple[float, StopReason]]()
-        if job.timeout:
-            limits.append((job.timeout, "timeout"))
-        if driver._deadline and (left := driver._deadline - time.time()) > 0:
+    def _execute(self, attempt: InProcessAttempt) -> None:
+        run, limits = self._run, list[tuple[float, StopReason]]()
+        if timeout := attempt.request.timeout:
+            limits.append((timeout, "timeout"))
+        if run.deadline and (left := run.deadline - time.time()) > 0:
             limits.append((left, "cancelled"))
         if limits:
-            with _time_limit(job, *min(limits)):
-                job.run()
+            with _time_limit(attempt, *min(limits)):
+                attempt.run()
         else:
-            job.run()
-        if job._context._stop == "cancelled":
-            driver.take()  # the machine hears of the run's timeout before it does of the step
-        elif job._outcome and job._outcome.record.status == "cancelled":
-            self._interrupt()
-        driver.finish(job)
+            attempt.run()
+        if attempt.stop_reason == "cancelled":
+            # The run's time is up. Its timer must fire first, so that the timeout is the cause.
+            run.take()
+        elif attempt.result and attempt.result.record.status == "cancelled":
+            self._on_ctrl_c()
+        run.finish(attempt)
 
-    def _interrupt(self) -> None:
+    def _on_ctrl_c(self) -> None:
         if self.was_interrupted:
             raise KeyboardInterrupt
         self.was_interrupted = True
-        self._driver.cancel()
+        self._run.cancel()
 
 
 @contextmanager
-def _time_limit(job: Job, seconds: float, reason: StopReason) -> Iterator[None]:
-    """Only the main thread can be interrupted. In another, the step is judged when it returns."""
-    attempt, is_over = job._context, threading.Event()
+def _time_limit(attempt: InProcessAttempt, seconds: float, reason: StopReason) -> Iterator[None]:
+    """Stop the attempt, and the processes that it has started, after `seconds`.
+
+    Only the main thread can be interrupted. In another, the task runs on until it returns.
+    """
+    is_over = threading.Event()
     can_interrupt = threading.current_thread() is threading.main_thread()
     children = ChildProcesses(os.getpid(), time.time())
     children.spare_existing()
@@ -77,7 +79,7 @@ def _time_limit(job: Job, seconds: float, reason: StopReason) -> Iterator[None]:
     def enforce() -> None:
         if is_over.wait(seconds):
             return
-        attempt._stop = reason
+        attempt.stop(reason)
         children.identify()
         if can_interrupt:
             signal.pthread_kill(threading.main_thread().ident or 0, _STOP_SIGNAL)
@@ -86,7 +88,7 @@ def _time_limit(job: Job, seconds: float, reason: StopReason) -> Iterator[None]:
         children.kill(newcomers=False)
 
     if can_interrupt:
-        previous = signal.signal(_STOP_SIGNAL, lambda *_: attempt._interrupt(reason))
+        previous = signal.signal(_STOP_SIGNAL, lambda *_: attempt.interrupt(reason))
     (timer := threading.Thread(target=enforce, daemon=True)).start()
     try:
         yield

@@ -39,7 +39,7 @@ def keep(users_lock: str, socket_path: str, argv: list[str]) -> None:
 
     server = subprocess.Popen(argv)
     threading.Thread(target=stop_when_unused, daemon=True).start()
-    # A server that was killed is started again. One that gave up by itself would do so again.
+    # A server that was killed is started again. One that exited by itself would only exit again.
     while server.wait() < 0 and not is_unused.is_set():
         server = subprocess.Popen(argv)
         if is_unused.is_set():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 
-from dagrun.client.client import Client
+from dagrun.client.connection import Connection
 from dagrun.local.destinations import Destination
 from dagrun.values import Encoded
 
@@ -12,20 +12,20 @@ from dagrun.values import Encoded
 class LazyMemo:
     def __init__(self) -> None:
         self._destination = Destination.find()
-        self._client: Client | None = None
+        self._connection: Connection | None = None
         self._lock = threading.Lock()
 
     def get(self, key: str) -> Encoded | None:
-        return self._opened()._store.memo.get(key)
+        return self._opened().store.memo.get(key)
 
     def put(self, key: str, data: Encoded, seconds: float) -> None:
-        self._opened()._store.memo.put(key, data, seconds)
+        self._opened().store.memo.put(key, data, seconds)
 
     def close(self) -> None:
-        if self._client:
-            self._client.close()
+        if self._connection:
+            self._connection.close()
 
-    def _opened(self) -> Client:
+    def _opened(self) -> Connection:
         with self._lock:
-            self._client = self._client or self._destination.client()
-            return self._client
+            self._connection = self._connection or self._destination.connect()
+            return self._connection

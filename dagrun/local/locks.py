@@ -1,4 +1,4 @@
-"""File locks. They tell whether their holder lives, since the system drops a dead one's."""
+"""File locks. The system drops a lock when its holder dies, so one also shows who is alive."""
 
 from __future__ import annotations
 
@@ -18,17 +18,17 @@ class Lock:
         try:
             fcntl.flock(self.fd, mode if wait else mode | fcntl.LOCK_NB)
         except BlockingIOError:
-            self.hand_over()
+            self.close()
             return False
         return True
 
     def release(self) -> None:
         if self.fd >= 0:
             fcntl.flock(self.fd, fcntl.LOCK_UN)  # a forked child may share the descriptor
-            self.hand_over()
+            self.close()
 
-    def hand_over(self) -> None:
-        """Leave the lock to the child process that has inherited it."""
+    def close(self) -> None:
+        """Close the file without unlocking it. A child that inherited it keeps the lock."""
         os.close(self.fd)
         self.fd = -1
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from dagrun.authoring.loaded import LoadedPipeline
 from dagrun.authoring.run_options import RunOptions
 from dagrun.errors import RunFailed
@@ -12,21 +14,22 @@ from dagrun.submitting.submission import prepare
 
 
 def run_to_end(
-    program: LoadedPipeline, options: RunOptions, *, inline: bool, check: bool, slots: int | None
+    loaded: LoadedPipeline, options: RunOptions, *, inline: bool, check: bool, slots: int | None
 ) -> RunResult:
     """Ctrl-C cancels the run, waits for it to stop, and is then raised again."""
-    submission = prepare(program, options)
+    submission = prepare(loaded, options)
     if inline:
         result = (inline_run := InlineRun(submission)).to_end()
         if inline_run.was_interrupted:
             raise KeyboardInterrupt
     else:
-        with Destination.find().runner(slots) as client:
-            run = client._submit(submission)
+        with Destination.find().connect_with_workers(slots) as connection:
+            run = connection.submit(submission).run
             try:
-                result = run.wait(check=False)
+                summary = run.wait_for_end()
+                result = run.result(summary, prefetch=connection.is_embedded, patience=math.inf)
             except KeyboardInterrupt:
-                run.cancel()
+                connection.cancel(run)
                 raise
     if check and result.status != "succeeded":
         raise RunFailed(result)

@@ -38,18 +38,18 @@ class EmbeddedServer:
 
     def __init__(self, home: Path) -> None:
         self.home = home
-        self.turn = Lock(home / "turn.lock")  # one process at a time joins or leaves
-        self._use = Lock(home / "users.lock")
-        self._keeper_lock = home / "keeper.lock"
+        self.membership_lock = Lock(home / "turn.lock")  # held while joining or leaving
+        self._users_lock = Lock(home / "users.lock")  # shared by all who use the server
+        self._keeper_lock = home / "keeper.lock"  # held for as long as the server runs
         self._keeper: subprocess.Popen[bytes] | None = None
         try:
             _make_private(home)
-            with self.turn:
-                self._use.acquire(shared=True)
+            with self.membership_lock:
+                self._users_lock.acquire(shared=True)
                 is_running = is_held(self._keeper_lock)
                 self._socket = (home / "socket").read_text() if is_running else self._start()
         except BaseException as error:
-            self._use.release()
+            self._users_lock.release()
             if not isinstance(error, OSError):
                 raise
             fix = "Set DAGRUN_HOME to a folder that you can write to."
@@ -57,16 +57,18 @@ class EmbeddedServer:
         self.url = f"unix://{quote(self._socket)}"
 
     def close(self) -> None:
-        if self._use.fd < 0:
+        if self._users_lock.fd < 0:
             return
         try:
-            with self.turn:
-                self._use.release()
-                users = self._use.path
+            with self.membership_lock:
+                self._users_lock.release()
+                users = self._users_lock.path
+                # The last user waits for the server to stop. The keeper then takes this lock
+                # exclusively, which it may do before, between or after the probes.
                 if is_held(users) or not is_held(users, by_anyone=True) or is_held(users):
                     self._await_stop()
         except FileNotFoundError:  # the folder was removed while it was in use
-            self._use.release()
+            self._users_lock.release()
 
     def _await_stop(self) -> None:
         (stopped := Lock(self._keeper_lock)).acquire(shared=True)
@@ -76,27 +78,27 @@ class EmbeddedServer:
 
     def _start(self) -> str:
         home, binary = self.home, find_server()
-        if (last := home / "socket").exists():
-            keeper.ask(last.read_text(), b"SHUTDOWN NOSAVE")  # in case its keeper was killed
+        if (socket_note := home / "socket").exists():
+            keeper.ask(socket_note.read_text(), b"SHUTDOWN NOSAVE")  # in case its keeper was killed
         is_short = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_TEMPORARY_FOLDER
         socket = os.path.join(
             tempfile.mkdtemp(prefix="dagrun-", dir=None if is_short else "/tmp"), "s"
         )
-        last.write_text(socket)
+        socket_note.write_text(socket)
         options = _SERVER_OPTIONS | {"unixsocket": socket}
         argv = [binary, *(word for name, value in options.items() for word in (f"--{name}", value))]
-        (kept := Lock(self._keeper_lock)).acquire()
+        (keeper_lock := Lock(self._keeper_lock)).acquire()
         with (home / "store.log").open("wb") as log:
             self._keeper = subprocess.Popen(
-                [sys.executable, "-I", "-S", keeper.__file__, self._use.path, socket, *argv],
+                [sys.executable, "-I", "-S", keeper.__file__, self._users_lock.path, socket, *argv],
                 cwd=home,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                pass_fds=[kept.fd],
+                pass_fds=[keeper_lock.fd],
                 start_new_session=True,
             )
-        kept.hand_over()
+        keeper_lock.close()
         return socket
 
     def await_answer(self) -> None:

@@ -12,7 +12,7 @@ from typing import TypeAlias
 from dagrun.model.actions import Call, StepKind, task_name
 from dagrun.model.graph import EACH, Graph, Node, is_helper, is_within, owner_of
 
-# Reasons for the edges that tie a nested pipeline together. Most follow from other edges.
+# Reasons for structural edges: those that the planner adds for nesting, hooks and stages.
 STARTS = "starts with its pipeline"
 ENDS = "ends its pipeline"
 HOOK = "hook"
@@ -20,7 +20,7 @@ STAGE_ORDER = "stage order"
 _STRUCTURAL = frozenset((STARTS, ENDS, HOOK, STAGE_ORDER))
 REASON_SEPARATOR = "\n"
 
-_Parents: TypeAlias = dict[int, list[str]]  # of one node, each with its reasons
+_Parents: TypeAlias = dict[int, list[str]]  # one node's parents, each with its edge's reasons
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +28,15 @@ class PlannedStep:
     """One step. Inside a map over a nested pipeline, `[*]` in the id stands for the index.
 
     A `pipeline` step is the end of the nested pipeline whose steps are named under its id.
+
+    Attributes:
+        kind: what sort of step it is, such as a task's call or a shell command.
+        task: the name of the task that it calls, if it calls one.
+        wave: the number of its wave. See `Plan.waves`.
+        stage: the id of the stage that it is in, if any.
+        when: its condition as text, if it has one.
+        for_each: whether it is a map, with an instance for each item.
+        cache_target: whether it is one of `Plan.cache_targets`.
     """
 
     id: str
@@ -42,6 +51,8 @@ class PlannedStep:
 
 @dataclass(frozen=True, slots=True)
 class PlannedEdge:
+    """The step `target` waits for the step `source`, for each of the `reasons`."""
+
     source: str
     target: str
     reasons: tuple[str, ...]
@@ -49,12 +60,16 @@ class PlannedEdge:
 
 @dataclass(frozen=True)
 class Plan:
-    """The checked graph of a pipeline."""
+    """The checked graph of a pipeline, from `Dag.plan` or `RunResult.plan`.
+
+    A notebook shows it as a picture.
+    """
 
     _graph: Graph
 
     @property
     def name(self) -> str:
+        """The pipeline's name."""
         return self._graph.name
 
     @property
@@ -96,7 +111,7 @@ class Plan:
         return _outline_edges(self._graph)
 
     def svg(self) -> str:
-        """Draw the plan."""
+        """Draw the plan, and return the picture as SVG text."""
         from dagrun.display.pictures import plan_svg
 
         return plan_svg(self)
@@ -139,16 +154,16 @@ def _outline_steps(graph: Graph) -> dict[str, PlannedStep]:
     for index, node in enumerate(graph.nodes):
         if not is_shown(node.id):
             continue
-        doer = by_id.get(node.id + EACH, node)
-        action = doer.work.action
+        instance = by_id.get(node.id + EACH, node)
+        action = instance.work.action
         steps[node.id] = PlannedStep(
             id=node.id,
-            kind=_kind_of(doer),
+            kind=_kind_of(instance),
             task=task_name(action.task) if isinstance(action, Call) else None,
             wave=node.wave,
             stage=next((stage for stage in graph.stages if is_within(node.id, stage)), None),
             when=conditions.get(node.id),
-            for_each=doer is not node,
+            for_each=instance is not node,
             cache_target=index in cached,
         )
     return steps
@@ -172,7 +187,7 @@ def _outline_edges(graph: Graph) -> tuple[PlannedEdge, ...]:
                 own.setdefault(source, []).extend(why)
         contracted.append(own)
     return tuple(
-        PlannedEdge(nodes[source].id, nodes[target].id, _most_telling(parents[source]))
+        PlannedEdge(nodes[source].id, nodes[target].id, _reasons_to_show(parents[source]))
         for target, parents in enumerate(_without_implied(contracted))
         if shown[target]
         for source in sorted(parents)
@@ -180,15 +195,21 @@ def _outline_edges(graph: Graph) -> tuple[PlannedEdge, ...]:
 
 
 def _without_implied(graph: Sequence[_Parents]) -> Iterator[_Parents]:
-    """Drop the edges that only tie a pipeline together, where a longer path says the same."""
+    """Drop each purely structural edge whose parent is also reached by a longer path."""
     for parents in graph:
-        ties = {parent for parent, reasons in parents.items() if _STRUCTURAL.issuperset(reasons)}
-        implied = _ancestors_among(ties, parents, graph) if ties else ties
+        structural = {
+            parent for parent, reasons in parents.items() if _STRUCTURAL.issuperset(reasons)
+        }
+        implied = _ancestors_among(structural, parents, graph) if structural else structural
         yield {parent: reasons for parent, reasons in parents.items() if parent not in implied}
 
 
 def _ancestors_among(wanted: set[int], starts: _Parents, graph: Sequence[_Parents]) -> set[int]:
-    """Search from the latest node back, and no further than the earliest that is still wanted."""
+    """Which of `wanted` are ancestors of a node in `starts`.
+
+    Parents have lower indexes than their children. So the search takes the highest index first,
+    and stops below the lowest that is still missing.
+    """
     missing = sorted(wanted, reverse=True)
     frontier = sorted(-start for start in starts)
     seen: set[int] = set()
@@ -204,6 +225,7 @@ def _ancestors_among(wanted: set[int], starts: _Parents, graph: Sequence[_Parent
     return wanted & seen
 
 
-def _most_telling(reasons: list[str]) -> tuple[str, ...]:
+def _reasons_to_show(reasons: list[str]) -> tuple[str, ...]:
+    """Structural reasons are shown only if there is no other."""
     distinct = tuple(dict.fromkeys(reasons))
     return tuple(reason for reason in distinct if reason not in _STRUCTURAL) or distinct

@@ -29,7 +29,16 @@ class Selector(Protocol[T_co]):
 
 @dataclass(frozen=True, slots=True)
 class StepResult:
-    """One step of a run. `history` has every attempt, with times in seconds since the epoch."""
+    """One step of a run, from `RunResult.steps`.
+
+    Attributes:
+        id: the step's id.
+        status: pending, ready, queued, running, succeeded, failed, skipped or cancelled.
+        history: every attempt, oldest first, with times in seconds since the epoch.
+        reason: why it was skipped or cancelled.
+        reused: whether its output came from the memo.
+        flow: what its task gave to `context().report_flow`, as (source, target, count).
+    """
 
     id: str
     status: StepStatus
@@ -40,24 +49,39 @@ class StepResult:
 
     @property
     def attempts(self) -> int:
+        """How many attempts have started, including those before a resume."""
         return len(self.history)
 
     @property
     def started_at(self) -> datetime | None:
-        """When the last attempt started."""
+        """When the last attempt started, in UTC. None if there has been none."""
         return moment(self.history[-1].started_at) if self.history else None
 
     @property
     def ended_at(self) -> datetime | None:
+        """When the last attempt ended, in UTC. None if it is running, or there has been none."""
         return moment(self.history[-1].ended_at) if self.history else None
 
     @property
     def worker(self) -> str | None:
+        """The name of the worker that had the last attempt."""
         return self.history[-1].worker if self.history else None
 
     @property
     def error(self) -> Failure | None:
+        """The last attempt's error, if any, with its `type`, `message` and `traceback`."""
         return self.history[-1].error if self.history else None
+
+
+def step_result(id: str, record: StepRecord) -> StepResult:
+    return StepResult(
+        id=id,
+        status=record.status,
+        history=record.attempts,
+        reason=record.reason,
+        reused=record.is_memo_hit,
+        flow=record.flow,
+    )
 
 
 @dataclass(frozen=True)
@@ -72,7 +96,19 @@ class RunContents:
 
 @dataclass(frozen=True, repr=False)
 class RunResult:
-    """A run at one moment. `result[handle]` and `result["step id"]` give a step's output."""
+    """A run at one moment.
+
+    `result[handle]` and `result["step id"]` give a step's output. They raise `UsageError` if the
+    step is unknown, did not succeed, or had its output released.
+
+    Attributes:
+        run_id: the run's id.
+        name: the pipeline's name.
+        status: pending, running, succeeded, partial, failed or cancelled.
+        error: what failed the run, with its `step`, `type`, `message` and `traceback`, or None.
+        submitted_at: when the run was submitted, in UTC.
+        ended_at: when it ended, in UTC, or None while it is live.
+    """
 
     run_id: str
     name: str
@@ -88,8 +124,14 @@ class RunResult:
         load = self._contents.outputs.get(self._contents.output_key)
         return load() if load else None
 
+    @property
+    def has_output(self) -> bool:
+        """Whether the run has an output. It tells an output of None from no output."""
+        return self._contents.output_key in self._contents.outputs
+
     @cached_property
     def plan(self) -> Plan:
+        """The plan that the run executes."""
         return Plan(self._contents.graph())
 
     @cached_property
@@ -97,17 +139,12 @@ class RunResult:
         """Every step by id, in the plan's order, with a map's instances before the map."""
         records = self._contents.records()
         shown = {key: record for key, record in records.items() if not is_helper(key)}
-        # When a helper fails, as on a `for_each` over something that is no list, its step did.
+        # A failed helper shows as a failure of its step, as when `for_each` is given no list.
         for key, record in records.items():
             if is_helper(key) and record.status == "failed":
                 shown[owner_of(key)] = record
-        results = {}
-        for key in sorted(shown, key=self._contents.graph().sort_key()):
-            record = shown[key]
-            results[key] = StepResult(
-                key, record.status, record.attempts, record.reason, record.is_memo_hit, record.flow
-            )
-        return MappingProxyType(results)
+        keys = sorted(shown, key=self._contents.graph().sort_key())
+        return MappingProxyType({key: step_result(key, shown[key]) for key in keys})
 
     @overload
     def __getitem__(self, step: str) -> Any: ...

@@ -1,11 +1,11 @@
-"""A run that is planned and checked, and not yet given to anything that could run it."""
+"""A run that is planned and checked, and not yet started."""
 
 from __future__ import annotations
 
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from types import ModuleType
@@ -13,6 +13,7 @@ from types import ModuleType
 from dagrun.authoring.loaded import LoadedPipeline
 from dagrun.authoring.run_options import RunOptions
 from dagrun.errors import PipelineError, UsageError, did_you_mean
+from dagrun.model.actions import Call
 from dagrun.model.batches import ExecutionInfo
 from dagrun.model.graph import Graph
 from dagrun.model.runs import RunSpec
@@ -23,20 +24,32 @@ from dagrun.scheduling.custom import Policy
 from dagrun.scheduling.lookup import PolicyRegistry
 from dagrun.scheduling.policies import BUILT_IN
 from dagrun.tasks import modules
+from dagrun.tasks.definition import TaskDefinition
 from dagrun.values.classes import name_of
 
 LAST = "last"
 RUN_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Submission:
     run_id: str
     spec: RunSpec
-    program: LoadedPipeline | None  # None in a resume that has only what was stored
+    loaded: LoadedPipeline | None  # None in a resume of the stored graph
     graph: Graph
-    inputs: dict[str, bytes]
-    given_policy: Policy | None = None
+    inputs: dict[str, bytes]  # the encoded parameters and input, by key
+    given_policy: Policy | None = None  # set if the policy was given as a class or an object
+
+    def called_tasks(self) -> Mapping[str, TaskDefinition]:
+        """The tasks that the run calls and that this process has the code of, by name."""
+        if self.loaded is None:
+            return {}
+        if not self.loaded.catalog:
+            return self.loaded.tasks
+        # A pipeline file is loaded with every task that is imported, called or not.
+        actions = (node.work.action for node in self.graph.nodes)
+        called = {action.task for action in actions if isinstance(action, Call)}
+        return {name: task for name, task in self.loaded.tasks.items() if name in called}
 
     def local_policy(self) -> str | Policy:
         """The run's policy, for a scheduler in this process."""
@@ -44,7 +57,7 @@ class Submission:
             return self.given_policy
         if (name := self.spec.policy) in BUILT_IN:
             return name
-        policies = PolicyRegistry(self._modules())
+        policies = PolicyRegistry(self._policy_modules())
         if name.replace(":", ".") not in policies.classes:
             fix = did_you_mean(name, [*BUILT_IN, *policies.classes]) or (
                 f" Use one of {', '.join(BUILT_IN)}, or include the module with its class."
@@ -52,9 +65,10 @@ class Submission:
             raise PipelineError(f"unknown policy {name!r}.{fix}")
         return policies.make(name)
 
-    def _modules(self) -> Iterator[ModuleType]:
+    def _policy_modules(self) -> Iterator[ModuleType]:
+        """The modules that may hold the class of the run's policy."""
         yield sys.modules["__main__"]
-        specs = [*self.spec.include, *(self.program.pipeline.include if self.program else ())]
+        specs = [*self.spec.include, *(self.loaded.pipeline.include if self.loaded else ())]
         specs += [text.partition(":")[0] for text in (self.spec.policy,) if ":" in text]
         if source := re.fullmatch(r"(.*\.py)(:[^/]*)?", self.spec.source or ""):
             specs.append(source[1])
@@ -63,44 +77,58 @@ class Submission:
                 yield modules.include(spec)
 
 
-def prepare(program: LoadedPipeline, options: RunOptions) -> Submission:
+def prepare(loaded: LoadedPipeline, options: RunOptions) -> Submission:
+    """Check the options and plan the run. This needs no store."""
     modules.refuse_while_importing()
-    _check(options)
-    pipeline = program.pipeline
+    _check_options(options)
+    pipeline = loaded.pipeline
     with paused_gc():
         planned = plan_run(
             pipeline,
-            program.catalog,
+            loaded.catalog,
             params=options.get("params"),
             input=options.get("input"),
-            problems=program.problems,
+            problems=loaded.problems,
             folder=os.getcwd(),
         )
-    graph, nonce = planned.graph, new_generation()
-    name, policy = _policy(options.get("policy") or pipeline.policy or DEFAULT_POLICY)
-    script = getattr(sys.modules["__main__"], "__file__", None)
-    is_scripted = any(task.module == "__main__" for task in program.tasks.values())
-    spec = RunSpec(
-        graph.name,
-        graph.nodes[graph.output].id,
-        ExecutionInfo(nonce, nonce, use_memo=options.get("memo", True), stages=graph.stages),
-        name,
-        options.get("max_concurrent") or pipeline.max_concurrent,
-        pipeline.timeout,
-        options.get("keep_all", False),
-        program.source,
-        os.path.abspath(script) if script and is_scripted else None,
-        program.include,
+    graph, generation = planned.graph, new_generation()
+    policy_name, given_policy = _name_and_instance(
+        options.get("policy") or pipeline.policy or DEFAULT_POLICY
     )
-    run_id = options.get("run_id") or os.urandom(6).hex()
-    return Submission(run_id, spec, program, graph, planned.inputs, policy)
+    script = getattr(sys.modules["__main__"], "__file__", None)
+    has_script_tasks = any(task.module == "__main__" for task in loaded.tasks.values())
+    spec = RunSpec(
+        name=graph.name,
+        output_key=graph.nodes[graph.output].id,
+        execution=ExecutionInfo(
+            nonce=generation,  # it keeps the first generation through every resume
+            generation=generation,
+            use_memo=options.get("memo", True),
+            stages=graph.stages,
+        ),
+        policy=policy_name,
+        max_concurrent=options.get("max_concurrent") or pipeline.max_concurrent,
+        timeout=pipeline.timeout,
+        keep_all=options.get("keep_all", False),
+        source=loaded.source,
+        script=os.path.abspath(script) if script and has_script_tasks else None,
+        include=loaded.include,
+    )
+    return Submission(
+        run_id=options.get("run_id") or os.urandom(6).hex(),
+        spec=spec,
+        loaded=loaded,
+        graph=graph,
+        inputs=planned.inputs,
+        given_policy=given_policy,
+    )
 
 
 def new_generation() -> str:
     return os.urandom(8).hex()
 
 
-def _check(options: RunOptions) -> None:
+def _check_options(options: RunOptions) -> None:
     known = RunOptions.__annotations__
     for name in options.keys() - known.keys():
         hint = did_you_mean(name, known) or f" The options are {', '.join(known)}."
@@ -115,7 +143,7 @@ def _check(options: RunOptions) -> None:
         raise UsageError(f"max_concurrent is a whole number from 1 up, not {limit!r}.")
 
 
-def _policy(given: str | Policy | type[Policy]) -> tuple[str, Policy | None]:
+def _name_and_instance(given: str | Policy | type[Policy]) -> tuple[str, Policy | None]:
     if isinstance(given, str):
         return given, None
     policy: object = given() if isinstance(given, type) else given

@@ -78,7 +78,7 @@ def sharing(bench: Bench) -> None:
         with peak_megabytes(partial(_coordinator, cluster)) as memory:
             started, waits = time.perf_counter(), []
             huge = client.submit(_map(_HUGE))
-            while huge._summary().is_live:
+            while huge._reader.summary().is_live:
                 waits.append(small())
                 time.sleep(0.5)
             timed(lambda: huge.wait().output, _map_result(_HUGE))

@@ -8,8 +8,8 @@ import time
 
 import pytest
 
-from dagrun import Dag, LocalCluster, UsageError, WaitTimeout
-from dagrun.local.embedded import EmbeddedClient
+from dagrun import Dag, LocalCluster, UsageError, WaitTimeout, settings
+from dagrun.local.embedded import connect_embedded
 from tests.support.processes import processes_with
 from tests.support.waiting import wait_until
 
@@ -99,11 +99,11 @@ def test_closing_a_cluster_cancels_its_live_runs_and_results_outlive_it(tmp_path
         with pytest.raises(WaitTimeout):
             run.wait(0.01)
         assert run.result().steps["linger"].status == "running"
-        onlooker = EmbeddedClient(cluster._server.home)
+        onlooker = connect_embedded(settings.home())
 
     with onlooker:
-        assert onlooker.get(run.id).result().status == "cancelled"
-        assert onlooker._store.link.call("KEYS", "*:scope:*") == []
+        assert onlooker.reader.find(run.id).result().status == "cancelled"
+        assert onlooker.store.link.call("KEYS", "*:scope:*") == []
     assert result[large] == bytes(1_000_000)
     with pytest.raises(UsageError, match="closed"):
         cluster.submit(quick)

@@ -21,8 +21,12 @@ from dagrun import Dag, LocalCluster, context, limits, task
 
 
 @pytest.fixture(scope="module")
-def one_slot(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("unruly")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("unruly")
+
+
+@pytest.fixture(scope="module")
+def one_slot(folder):
     with chdir(folder):
         cluster = LocalCluster(1, home=folder / ".dagrun")
     with cluster:
@@ -39,7 +43,7 @@ def take_stock():
 
 
 @pytest.fixture
-def attempt(one_slot):
+def attempt(one_slot, folder):
     """Run a task, and then check on its slot. Returns the step, its output and its log."""
 
     def attempt(function):
@@ -48,7 +52,7 @@ def attempt(one_slot):
         stock = dag.add(take_stock.options(needs=[step], always=True))
         run = one_slot.submit(dag)
         result = run.wait(120, check=False)
-        assert result[stock] == (one_slot._folder, None, True, "")
+        assert result[stock] == (str(folder), None, True, "")
         assert run.logs("take_stock") == {
             ("take_stock", 1): "out\nerr\nWARNING mine: logged\nraw\n"
         }

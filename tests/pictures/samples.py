@@ -57,9 +57,19 @@ def result_of(planned, records, status=None):
     status = status or ("failed" if error else "succeeded")
     last = max((a.ended_at or START for a in attempts), default=START)
     ended = None if status in LIVE_RUN else datetime.fromtimestamp(last, UTC)
-    contents = RunContents(lambda: planned._graph, lambda: records, {}, "")
+    contents = RunContents(
+        graph=lambda: planned._graph, records=lambda: records, outputs={}, output_key=""
+    )
     submitted = datetime.fromtimestamp(START, UTC)
-    return RunResult("r-1", planned.name, status, error, submitted, ended, contents)
+    return RunResult(
+        run_id="r-1",
+        name=planned.name,
+        status=status,
+        error=error,
+        submitted_at=submitted,
+        ended_at=ended,
+        _contents=contents,
+    )
 
 
 def orders():
