@@ -75,7 +75,16 @@ class _Level:
 
 
 class Dag(TypedAdding):
-    """A pipeline under construction. The keywords are those of a pipeline file."""
+    """A pipeline that is built in Python: add steps with `add` and `map`, then `run` it.
+
+    defaults        options for every step, as `help(task)` lists them
+    on_failure      abort (the default), finish_running, or skip_downstream (also `continue`)
+    policy          which ready step starts next: critical-path, fifo, priority or waves
+    max_concurrent  how many of a run's steps may run at once
+    timeout         how long a whole run may take
+    pools           limits shared between runs, by name: a size, or {"size": N, "rate": N}
+    pre_steps       hooks that run before the first step; `post_steps` run after the last
+    """
 
     def __init__(
         self,
@@ -117,7 +126,7 @@ class Dag(TypedAdding):
     @overload
     def param(self, name: str, *, default: object = ...) -> Handle[Any]: ...
     def param(self, name: str, type: Any = None, default: object = _REQUIRED) -> Handle[Any]:
-        """Declare a parameter. With no default, each run has to give it."""
+        """Declare a parameter, and return its handle. With no default, each run must give it."""
         _declare(self._params, "parameter", name, type, default)
         return Handle(self, Ref("param", name))
 
@@ -180,6 +189,7 @@ class Dag(TypedAdding):
         return StepSpec("call", self).options(**options)
 
     def plan(self) -> Plan:
+        """Check the Dag without running it. Faults raise a `PipelineError` that lists them all."""
         return self._program().plan()
 
     def run(
@@ -194,6 +204,9 @@ class Dag(TypedAdding):
 
         It runs on the cluster at `DAGRUN_REDIS_URL`, or on the one from `dagrun up`, or else on
         `slots` workers of its own. `inline` runs it in this process, a step at a time.
+
+        The other options are `params`, `input`, `policy`, `max_concurrent`, `run_id`, `keep_all`
+        and `memo`, as for `Client.submit`.
         """
         from dagrun.local.running import run_to_end
 

@@ -110,7 +110,12 @@ def _from_file(file: str, include: tuple[str, ...], served: WorkerTasks | None) 
         classes.introduce(definition.records)
     is_checkable = served is not None or (bool(included) and not failures)
     return LoadedPipeline(
-        pipeline, tasks, catalog if is_checkable else None, problems, os.path.abspath(file), include
+        pipeline=pipeline,
+        tasks=tasks,
+        catalog=catalog if is_checkable else None,
+        problems=problems,
+        source=os.path.abspath(file),
+        include=include,
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, assert_never
 
 from dagrun.authoring.conditions import parse_condition
 from dagrun.authoring.handle import Handle, lower
@@ -17,7 +17,7 @@ from dagrun.errors import PipelineError, did_you_mean
 from dagrun.model.actions import Call, Command, Shell, Value
 from dagrun.model.expressions import Apply, Const, Expr, Ref, apply, const, walk
 from dagrun.model.pipeline import NOWHERE, Action, Condition, Env, Nested, Step
-from dagrun.tasks.catalog import misfit
+from dagrun.tasks.catalog import why_call_fails
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.values import classes
 
@@ -28,7 +28,7 @@ _SMALL_CONSTANT = 1024
 
 
 class Lowering:
-    """Lowers for one Dag, and collects the tasks that the Dag uses."""
+    """Turns one Dag's arguments and handles into expressions, and collects its tasks."""
 
     def __init__(self, owner: object) -> None:
         self.tasks: dict[str, TaskDefinition] = {}
@@ -68,7 +68,7 @@ class Lowering:
         name = self._adopt(task._definition if isinstance(task, Task) else self._define(task))
         if (shape := (name, len(args), *kwargs)) not in self._fitting_calls:
             signature = self.tasks[name].signature
-            if fault := signature and misfit(signature, len(args), kwargs):
+            if fault := signature and why_call_fails(signature, len(args), kwargs):
                 raise PipelineError(f"cannot call {self.tasks[name].name}: {fault}")
             self._fitting_calls.add(shape)
         keywords = tuple([(key, self.expr(value)) for key, value in kwargs.items()])
@@ -116,6 +116,8 @@ class Lowering:
                 return Value(apply("log", self._text(target)))
             case "value":
                 return Value(self.expr(target))
+            case unknown:
+                assert_never(unknown)
 
     def step(
         self, id: str, action: Action, settings: StepSettings, items: Expr | None = None

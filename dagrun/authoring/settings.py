@@ -36,12 +36,28 @@ class StepOptions(TaskOptions, total=False):
     id: str
 
 
-_WIRING = StepOptions.__optional_keys__ - OPTIONS.keys()
+# These do not cascade as `Options` do. They become a step's edges and nodes, or hold references.
+_WIRING = {
+    "env": "Environment variables for the step, each a value or a handle.",
+    "needs": "Handles of steps that must succeed first.",
+    "reads": "Paths that it reads. It runs after the steps that write them.",
+    "writes": "Paths that it writes.",
+    "when": "A handle or a condition. If that is false, the step is skipped.",
+    "pre_steps": "Hooks that run before it.",
+    "post_steps": "Hooks that run after it has succeeded.",
+    "set_var": "For a hook: the variable that takes its output.",
+}
+
+
+def describe_options() -> str:
+    """A line for each keyword of `@task`."""
+    helps = {name: option.help for name, option in OPTIONS.items()} | _WIRING
+    return "\n".join(f"    {name:<12}{help}" for name, help in helps.items())
 
 
 @dataclass(frozen=True, slots=True)
 class StepSettings:
-    """Options that are checked already, and the wiring that only a Dag can check."""
+    """The keywords given for a step. `wiring` has those that only a Dag can check, as `needs`."""
 
     options: Options = NO_OPTIONS
     id: str | None = None
@@ -53,8 +69,8 @@ class StepSettings:
             if key == "for_each":
                 hint = " Use dag.map."
             raise PipelineError(f"unknown step option {key!r}.{hint}")
-        wiring = {key: value for key, value in given.items() if key in _WIRING}
-        plain = {key: value for key, value in given.items() if key not in _WIRING}
+        wiring = {key: value for key, value in given.items() if key not in OPTIONS}
+        plain = {key: value for key, value in given.items() if key in OPTIONS}
         try:
             if (id := wiring.pop("id", self.id)) is not None:
                 check_name(_text(id, "a step id"), "step id")

@@ -48,22 +48,28 @@ def shell(script: str, **options: Unpack[StepOptions]) -> StepSpec:
 
 
 def hook(task: Callable[..., Any] | Dag, /, *args: object, **kwargs: object) -> StepSpec:
-    """Run a task or a Dag as a hook. Give it options with `task.options(...)`."""
+    """A hook that calls a task, or runs a Dag, with these arguments.
+
+    List it in `pre_steps` or `post_steps`. Give it options with `task.options(...)`.
+    """
     return StepSpec("call", task, getattr(task, "_settings", NO_SETTINGS), args, kwargs)
 
 
 def check(
     condition: str | Handle[Any], message: str | None = None, **options: Unpack[StepOptions]
 ) -> StepSpec:
-    """A quality gate: fail, with this message, unless the condition holds."""
+    """A hook that fails, with this message, unless the condition holds.
+
+    The condition is a handle, or text such as "${steps.rows} > 0".
+    """
     return StepSpec("check", condition, _args=(message,)).options(**options)
 
 
 def log(message: str | Handle[Any], **options: Unpack[StepOptions]) -> StepSpec:
-    """Write a message, which may hold `${...}` references, to the run's log."""
+    """A hook that writes a message, which may hold `${...}` references, to its log."""
     return StepSpec("log", message).options(**options)
 
 
 def set_var(name: str, value: object, **options: Unpack[StepOptions]) -> StepSpec:
-    """Set a variable to a value or a handle, for the steps that come later."""
+    """A hook that sets a variable of `dag.var` to a value or a handle, for later steps."""
     return StepSpec("value", value).options(**options).options(set_var=name)

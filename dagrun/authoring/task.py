@@ -3,10 +3,17 @@
 from __future__ import annotations
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar, Unpack, overload
 
-from dagrun.authoring.settings import NO_SETTINGS, StepOptions, StepSettings, TaskOptions
+from dagrun.authoring.settings import (
+    NO_SETTINGS,
+    StepOptions,
+    StepSettings,
+    TaskOptions,
+    describe_options,
+)
 from dagrun.errors import PipelineError
 from dagrun.tasks.definition import BaseTask, TaskDefinition, register
 
@@ -15,7 +22,7 @@ R = TypeVar("R")
 
 
 class Task(BaseTask, Generic[P, R]):
-    """A function that can be a step. Calling it calls the function."""
+    """What `@task` makes of a function. Pass it to `dag.add`; calling it calls the function."""
 
     def __init__(self, definition: TaskDefinition, settings: StepSettings = NO_SETTINGS) -> None:
         self._definition = definition
@@ -24,10 +31,14 @@ class Task(BaseTask, Generic[P, R]):
 
     @property
     def name(self) -> str:
+        """What pipeline files and workers call it: `module.function`, unless it was given one."""
         return self._definition.name
 
     def options(self, **options: Unpack[StepOptions]) -> Task[P, R]:
-        """The same task, with these options for the steps that are made from it."""
+        """The same task, with more options for the steps that are made from it.
+
+        It takes those of `help(task)`, and `id` to name the step.
+        """
         return Task(self._definition, self._settings.updated(options))
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
@@ -52,7 +63,11 @@ def task(
 def task(
     function: Callable[..., Any] | None = None, /, *, name: str | None = None, **options: Any
 ) -> Any:
-    """Mark a plain or async function as a task, with default options for its steps."""
+    """Mark a function as a task: `@task`, or `@task(retries=2)` with options for its steps.
+
+    The function may be plain, async or a generator. `name` replaces `module.function`. Durations
+    are text such as "30s", a number of seconds or a timedelta. A bad option raises `PipelineError`.
+    """
     settings = NO_SETTINGS.updated(options)
     if name is not None and not (isinstance(name, str) and name and "#" not in name):
         raise PipelineError(f"{name!r} cannot name a task. Give text with no '#' in it.")
@@ -68,3 +83,6 @@ def task(
         return made
 
     return define if function is None else define(function)
+
+
+task.__doc__ = f"{inspect.cleandoc(task.__doc__ or '')}\n\nOptions:\n{describe_options()}"

@@ -1,4 +1,4 @@
-"""What a task can learn about the attempt that it is."""
+"""What a task can learn about the attempt that is running it."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ class Interrupted(KeyboardInterrupt):
 
 
 class Context:
-    """The running attempt. `attempt` counts from 1."""
+    """The running attempt, as `dagrun.context()` gives it to a task.
+
+    `run_id` and `step_id` say what is running, and `attempt` counts from 1.
+    """
 
     __slots__ = ("_flow", "_is_armed", "_nonce", "_stop", "attempt", "run_id", "step_id")
 
@@ -51,14 +54,14 @@ class Context:
 
 
 class RunningAttempt:
-    """The running attempt: by context for inline runs side by side, else for the process."""
+    """`here` tells apart inline runs in several threads. `latest` serves a task's own threads."""
 
     here: ContextVar[Context | None] = ContextVar("dagrun_context", default=None)
     latest: Context | None = None
 
 
 def context() -> Context:
-    """Return the context of the running step."""
+    """Return the `Context` of the running step. Outside a step, this raises `UsageError`."""
     if found := RunningAttempt.here.get() or RunningAttempt.latest:
         return found
     raise UsageError("dagrun.context() works only inside a task that is running as a step.")

@@ -205,7 +205,7 @@ def _comparison(symbol: str, compare: Callable[[Any, Any], Any]) -> Callable[[An
 
 
 def _like(value: Any, other: Any) -> Any:
-    """Conditions have only JSON's literals, so other types meet them halfway."""
+    """Conditions have only JSON's literals, so convert where one is compared with a richer type."""
     if isinstance(value, Enum) and isinstance(other, str | int | float):
         return value.value
     if isinstance(value, PurePath | UUID) and isinstance(other, str):

@@ -1,4 +1,4 @@
-"""Perform one order: its condition, then its action. Whatever happens becomes a record."""
+"""Execute one attempt: its condition, then its action. Whatever happens becomes a record."""
 
 from __future__ import annotations
 
@@ -9,7 +9,9 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn, Protocol
+from typing import Any, NamedTuple, NoReturn, Protocol, assert_never
+
+from msgspec import structs
 
 from dagrun import limits
 from dagrun.errors import PermanentError, Refused
@@ -17,7 +19,7 @@ from dagrun.execution import calling, commands, failures
 from dagrun.execution.context import Context, RunningAttempt, context
 from dagrun.execution.evaluation import EvaluationError, Evaluator, as_text
 from dagrun.execution.secrets import scrub
-from dagrun.model.actions import Call, Command, Gather, Shell, Split, Value, task_name
+from dagrun.model.actions import COMMANDS, Call, Command, Gather, Shell, Split, Value, task_name
 from dagrun.model.batches import Batch, StepRequest
 from dagrun.model.expressions import NULL, Const, Stored, apply, const
 from dagrun.model.graph import ITEM_SUFFIX, owner_of
@@ -55,6 +57,8 @@ _NOTHING = nullcontext()
 
 @dataclass
 class StepExecutor:
+    """Runs attempts in this thread, for a slot or for an inline run."""
+
     worker: str
     slot: int
     memo: Memo
@@ -86,46 +90,60 @@ class StepExecutor:
         RunningAttempt.here.reset(token)
         RunningAttempt.latest = previous
 
-        ready_at = request.ready_at or started_at
-        times = (ready_at, started_at, time.time(), self.worker, self.slot)
+        ended = Attempt(
+            outcome="succeeded",
+            ready_at=request.ready_at or started_at,
+            started_at=started_at,
+            ended_at=time.time(),
+            worker=self.worker,
+            slot=self.slot,
+        )
         if error or attempt._stop:
-            return AttemptResult(request.ended(self._unsuccessful(request, attempt, error, times)))
+            return AttemptResult(request.ended(self._unsuccessful(request, attempt, error, ended)))
         if made is None:
             assert request.work.when is not None
             reason = f"the condition is false: {request.work.when.text}"
             return AttemptResult(StepRecord("skipped", request.earlier, reason=reason))
-        attempts = (*request.earlier, Attempt("succeeded", *times))
-        record = StepRecord("succeeded", attempts, made.is_memo_hit, made.items, flow=attempt._flow)
+        record = StepRecord(
+            status="succeeded",
+            attempts=(*request.earlier, ended),
+            is_memo_hit=made.is_memo_hit,
+            items=made.items,
+            flow=attempt._flow,
+        )
         return AttemptResult(record, made.output)
 
     def cleaned(self, request: StepRequest, failure: Failure) -> Failure:
+        """A failure with its secrets masked, and short enough to store."""
         message, traceback = (
             failures.storable(scrub(text, request.work, self.passwords))
             for text in (failure.message, failure.traceback)
         )
-        return Failure(failure.step, failure.type, message, traceback)
+        return structs.replace(failure, message=message, traceback=traceback)
 
     def _unsuccessful(
         self,
         request: StepRequest,
         attempt: Context,
         error: BaseException | None,
-        times: tuple[float, float, float, str, int],
+        ended: Attempt,
     ) -> Attempt:
         is_ctrl_c = self.is_inline and isinstance(error, KeyboardInterrupt) and not attempt._stop
         if attempt._stop == "cancelled" or is_ctrl_c:
-            return Attempt("cancelled", *times)
+            return structs.replace(ended, outcome="cancelled")
         failure = failures.describe(request, error) if error else None
         if failure is None or attempt._stop:
             failure = failures.timed_out(request, failure.traceback if failure else "")
         is_permanent = isinstance(error, PermanentError) and not attempt._stop
-        return Attempt("failed", *times, self.cleaned(request, failure), is_permanent)
+        return structs.replace(
+            ended, outcome="failed", error=self.cleaned(request, failure), permanent=is_permanent
+        )
 
     def _work(self, batch: Batch, request: StepRequest, io: StepIO) -> _Output | None:
         work, action = request.work, request.work.action
         if isinstance(action, Gather):
             return _Output(self._gather(request, io))
-        if isinstance(action, Command | Shell) and not self.allow_commands:
+        if action.required_task == COMMANDS and not self.allow_commands:
             raise Refused("this worker runs no commands. Start it with --allow-commands.")
         definition = io.task(action.task) if isinstance(action, Call) else None
         evaluator = Evaluator(
@@ -149,6 +167,8 @@ class StepExecutor:
                 made = _Output(evaluator.encoded(whole))
             case Value(expr):
                 made = _Output(self._encode(evaluator.value(expr)))
+            case _:
+                assert_never(action)
         if work.cast:
             cast = apply("cast", Const(bytes(made.output)), *map(const, work.cast))
             made = made._replace(output=self._encode(evaluator.value(cast)))
@@ -215,7 +235,7 @@ class StepExecutor:
 
     def _gather(self, request: StepRequest, io: StepIO) -> bytes:
         filtered = set(request.filtered)
-        keys = [f"{request.key}[{i}]" for i in range(request.instances) if i not in filtered]
+        keys = [f"{request.key}[{i}]" for i in range(request.instance_count) if i not in filtered]
         outputs = io.fetch(request, keys)
         return join_encoded([outputs[key] for key in keys])
 

@@ -27,12 +27,14 @@ def describe(request: StepRequest, error: BaseException) -> Failure:
     if isinstance(error, SystemExit):
         message = f"the task called sys.exit({'' if error.code is None else repr(error.code)})"
     text = "".join(report.format()) if report.stack else ""
-    return Failure(owner_of(request.key), type(error).__name__, message, text)
+    return Failure(
+        step=owner_of(request.key), type=type(error).__name__, message=message, traceback=text
+    )
 
 
 def timed_out(request: StepRequest, where: str = "") -> Failure:
     message = f"the step took longer than its timeout of {format_duration(request.timeout or 0)}"
-    return Failure(owner_of(request.key), "StepTimeout", message, where)
+    return Failure(owner_of(request.key), "StepTimeout", message, traceback=where)
 
 
 def storable(text: str) -> str:

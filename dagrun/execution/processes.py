@@ -12,7 +12,7 @@ _CLOCK_SLACK = 1.1
 
 
 class ChildProcesses:
-    """What a process has started since a moment: its descendants, and strays in its group."""
+    """What a process has started since a moment: its descendants, and orphans in its group."""
 
     def __init__(self, pid: int, since: float) -> None:
         self._pid = pid
@@ -33,9 +33,9 @@ class ChildProcesses:
             with suppress(psutil.Error):
                 process.terminate()
 
-    def kill(self, *, newcomers: bool) -> None:
-        """Kill those that were asked to stop, with their own offspring, and perhaps all others."""
-        doomed = self._found | (self._find() if newcomers else set())
+    def kill(self, *, also_new: bool) -> None:
+        """Kill those identified, with their descendants. `also_new` adds any started since."""
+        doomed = self._found | (self._find() if also_new else set())
         for process in self._found:
             with suppress(psutil.Error):
                 doomed.update(process.children(recursive=True))

@@ -83,7 +83,7 @@ def _time_limit(job: Job, seconds: float, reason: StopReason) -> Iterator[None]:
             signal.pthread_kill(threading.main_thread().ident or 0, _STOP_SIGNAL)
         children.terminate()
         is_over.wait(grace)
-        children.kill(newcomers=False)
+        children.kill(also_new=False)
 
     if can_interrupt:
         previous = signal.signal(_STOP_SIGNAL, lambda *_: attempt._interrupt(reason))

@@ -6,7 +6,7 @@ from msgspec import Struct, field
 
 from dagrun.model.graph import Work
 from dagrun.model.options import Options
-from dagrun.model.records import Attempt, Failure, RunStatus, StepRecord, StepStatus
+from dagrun.model.records import Attempt, Failure, RunStatus, StepRecord
 
 DEFAULT_QUEUE = "default"
 
@@ -15,55 +15,51 @@ BATCH_WINDOW = 0.1
 
 
 class StepRequest(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
-    """One attempt at one step, with all that a worker needs but the inputs themselves."""
+    """One attempt at one step, with all that a slot needs but the inputs themselves."""
 
     key: str
     work: Work
     inputs: tuple[str, ...]  # the keys of the stored values that it reads
     ready_at: float
-    halts: bool  # failing for good stops the run
+    halts: bool  # whether the run halts if the step fails with no retry left
     is_last_attempt: bool
-    after: tuple[int, ...] = ()  # the places of its parents in the same batch
-    instance_keys: tuple[
-        str, ...
-    ] = ()  # the keys of the map instances that it is in, outermost first
+    after: tuple[int, ...] = ()  # the indexes of its parents that are in the same batch
+    instance_keys: tuple[str, ...] = ()  # of the map instances that it is in, outermost first
     cached: tuple[str, ...] = ()  # the inputs that other steps read too
     timeout: float | None = None
     memoize: float | None = None
     version: str | None = None
     earlier: tuple[Attempt, ...] = ()
     attempts_before_resume: int = 0
-    instances: int = 0  # for a gather: how many instances there are
-    filtered: tuple[int, ...] = ()  # and which of them were skipped by their condition
+    instance_count: int = 0  # for a gather: how many instances its map has
+    filtered: tuple[int, ...] = ()  # for a gather: the instances whose condition was false
 
     @property
     def attempt(self) -> int:
         return len(self.earlier) + 1
 
-    def ended(self, attempt: Attempt, *, reason: str | None = None) -> StepRecord:
-        """The record of an attempt that did not succeed."""
-        status: StepStatus = "cancelled" if attempt.outcome == "cancelled" else "failed"
+    def ended(self, attempt: Attempt) -> StepRecord:
+        """The step's record after an attempt that did not succeed."""
         return StepRecord(
-            status,
-            (*self.earlier, attempt),
-            reason=reason,
+            status="cancelled" if attempt.outcome == "cancelled" else "failed",
+            attempts=(*self.earlier, attempt),
             attempts_before_resume=self.attempts_before_resume,
         )
 
 
 class Batch(Struct, frozen=True, gc=False):
-    """Steps for one slot to run in order. Its token is the attempt token of each of them."""
+    """Steps for one slot to run in order. A batch that is sent again has a new token."""
 
     token: str
     run_id: str
     worker: str
     requests: tuple[StepRequest, ...] = field(name="orders")
     execution: ExecutionInfo = field(name="run")
-    is_teardown: bool = False
+    is_teardown: bool = False  # an `always` step, which starts even when the run has halted
 
 
 class ExecutionInfo(Struct, frozen=True, omit_defaults=True, gc=False):
-    """What every step of a run may need to know about it."""
+    """The part of a `RunSpec` that slots need. Each batch carries a copy."""
 
     nonce: str = ""  # tells this run from an earlier one with the same id
     generation: str = field(default="", name="stamp")  # new at each submit and each resume
@@ -73,7 +69,7 @@ class ExecutionInfo(Struct, frozen=True, omit_defaults=True, gc=False):
 
 
 class Claim(Struct, frozen=True, array_like=True):
-    """One delivery of a batch. A repeated message has another `nonce`, and so gets nothing."""
+    """A slot's right to commit a batch. Each delivery makes its own `nonce`, and the first wins."""
 
     run_id: str
     token: str
@@ -92,13 +88,13 @@ class StoredBatch(Struct, frozen=True, kw_only=True):
 
 
 class BatchReport(Struct, frozen=True, array_like=True, gc=False):
-    """Steps of a batch have ended, from place `first` on. Those from `end` on are handed back."""
+    """Steps of a batch have ended, from index `first` on. Those from `end` on are handed back."""
 
     token: str
     first: int
     end: int
     records: tuple[StepRecord, ...] = ()
-    is_lost: bool = False  # the worker vanished, and any of the steps may be why
+    is_lost: bool = False  # the worker died, and any of the steps handed back may have killed it
 
 
 class Halt(Struct, frozen=True):
@@ -107,10 +103,12 @@ class Halt(Struct, frozen=True):
     status: RunStatus
     reason: str
     error: Failure | None = None
-    stops_running: bool = True
+    stops_running: bool = True  # False lets the running steps finish
 
 
 class WorkerInfo(Struct, frozen=True):
+    """What a worker announces: how much it can run, and of what."""
+
     name: str
     slots: int
     queues: frozenset[str] | None = None  # None serves every queue

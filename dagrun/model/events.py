@@ -22,7 +22,7 @@ class CancelStep:
 
 @dataclass(frozen=True, slots=True)
 class Tick:
-    pass
+    """Time has passed: a backoff may be over, or the run may have timed out."""
 
 
 Event: TypeAlias = BatchReport | CancelRun | CancelStep | Tick
@@ -30,7 +30,7 @@ Event: TypeAlias = BatchReport | CancelRun | CancelStep | Tick
 
 @dataclass(frozen=True, slots=True)
 class StoreRecords:
-    """Store how steps ended that no worker reported on."""
+    """Store the records that the machine has made itself, as of skipped and cancelled steps."""
 
     run_id: str
     records: Mapping[str, StepRecord]

@@ -24,7 +24,7 @@ class Const(Struct, frozen=True, array_like=True, tag=0, gc=False):
 
     @property
     def value(self) -> Any:
-        """The value itself. Only for the process that wrote the pipeline."""
+        """The value itself. This unpickles, so only the process that made it may ask."""
         return decode(self.data, allow_pickle=True)
 
 

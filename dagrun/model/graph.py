@@ -45,7 +45,7 @@ def is_helper(key: str) -> bool:
 
 
 def owner_of(key: str) -> str:
-    """The step that a helper works for."""
+    """The step that a helper node is part of. For any other key, the key itself."""
     return (key.rpartition("/")[0] or key) if is_helper(key) else key
 
 
@@ -55,7 +55,7 @@ def is_within(key: str, step: str) -> bool:
 
 
 class Work(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
-    """What a worker needs to know about a node."""
+    """The part of a node that a slot carries out."""
 
     action: NodeAction
     when: Condition | None = None
@@ -73,7 +73,7 @@ class Work(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
 
 
 class Edge(Struct, frozen=True, array_like=True, gc=False):
-    """A node waits for `parent`, and is skipped if the parent ends in a way that it cannot bear."""
+    """A node waits for `parent`, and is skipped if the parent ends without what it needs."""
 
     parent: int
     reads: bool  # it takes the parent's output
@@ -85,11 +85,11 @@ class Edge(Struct, frozen=True, array_like=True, gc=False):
 class Node(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     id: str
     work: Work
-    options: int  # an index into `Graph.options`, which few nodes have to themselves
+    options: int  # an index into `Graph.options`, since most nodes share theirs
     edges: tuple[Edge, ...] = ()
     wave: int = 0
     map: int | None = None  # the innermost map that it is in, as an index into `Graph.maps`
-    inputs: tuple[str, ...] = ()  # the values it reads that the run has from its start
+    inputs: tuple[str, ...] = ()  # the keys of the parameters, input and constants that it reads
     items: tuple[int, ...] = ()  # the depths of the maps whose item it reads
 
 

@@ -21,7 +21,10 @@ LIVE_RUN: frozenset[RunStatus] = frozenset({"pending", "running"})
 
 
 class Failure(Struct, frozen=True, omit_defaults=True, gc=False):
-    """What went wrong. `step` is None when the run itself failed, as on a run timeout."""
+    """What went wrong: the exception's `type` and `message`, and the worker's `traceback`.
+
+    `step` is None when the run itself failed, as on a run timeout.
+    """
 
     step: str | None
     type: str
@@ -34,7 +37,10 @@ class Failure(Struct, frozen=True, omit_defaults=True, gc=False):
 
 
 class Attempt(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
-    """One try at a step. `outcome` and `ended_at` are None while it runs."""
+    """One try at a step, with times in seconds since the epoch.
+
+    `outcome` is succeeded, failed, lost or cancelled. It and `ended_at` are None while it runs.
+    """
 
     outcome: Outcome | None
     ready_at: float
@@ -47,17 +53,15 @@ class Attempt(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False
 
 
 class StepRecord(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
-    """The last word on a step. A failed one may still have retries to come."""
+    """How a step stands after its latest attempt. A failed one may still have retries to come."""
 
     status: StepStatus
     attempts: tuple[Attempt, ...] = ()
     is_memo_hit: bool = False
     items: int = 0  # how many items a split made
     reason: str | None = None
-    # A step that was skipped for a failure blocks those that need it; one with a false
-    # condition does not.
+    # On a skipped step: True if a failure was the cause, so that its dependants are skipped too.
+    # False if a condition was, which skips only the steps that need its output.
     blocks: bool = False
-    attempts_before_resume: int = (
-        0  # the attempts before the last resume, which count against no limit
-    )
+    attempts_before_resume: int = 0  # these count against no limit
     flow: Flow = ()

@@ -13,7 +13,7 @@ from dagrun.model.records import LIVE_RUN, Failure, RunStatus, StepRecord
 
 
 class RunSpec(Struct, frozen=True):
-    """How a run was asked for."""
+    """How a run was submitted. It is written once for each submit or resume."""
 
     name: str
     output_key: str
@@ -29,7 +29,10 @@ class RunSpec(Struct, frozen=True):
 
 
 class RunSummary(Struct, frozen=True):
-    """A run without its steps. `began_at` is the time of its submit or its last resume."""
+    """A run's spec and its present state, without its steps.
+
+    `began_at` is the time of its submit or its last resume.
+    """
 
     run_id: str
     spec: RunSpec
@@ -49,7 +52,7 @@ class RunSummary(Struct, frozen=True):
 
 
 class BatchActivity(Struct, frozen=True):
-    """The step that a batch has come to. `since` is None until a slot claims the batch."""
+    """The step that a batch is at. `since` is None until a slot claims the batch."""
 
     step: str
     worker: str

@@ -34,13 +34,13 @@ class DraftNode:
     scope: NameScope
     map: DraftMap | None
     needs: tuple[str, ...] = ()
-    # What the rest of its step will read: this node waits for that too, so that a step starts,
-    # or is skipped, as a whole.
+    # On the first node of a step that has several: what the later ones read. It waits for those
+    # values too, so that the step starts or is skipped as a whole.
     awaits: tuple[Expr, ...] = ()
     edges: dict[int, Edge] = field(default_factory=dict)
     inputs: tuple[str, ...] = ()
     items: tuple[int, ...] = ()
-    # Its failure is borne by those that merely come after it.
+    # With `on_failure: warn`, steps that do not read its output still run if it fails.
     is_optional: bool = False
 
     @property
@@ -101,7 +101,7 @@ class DraftMap:
 
 @dataclass(slots=True, eq=False)
 class ExpandedStep:
-    """The nodes that one step became: where it starts, its output, and the hooks that follow."""
+    """The nodes that one step became: its first, the one with its output, and its post hooks."""
 
     head: DraftNode
     output: DraftNode

@@ -1,4 +1,4 @@
-"""Unfold nested pipelines, stages, hooks and maps into plain nodes and edges.
+"""Expand nested pipelines, stages, hooks and maps into plain nodes and edges.
 
 nested   id/(enter) -> id/inner ... -> id
 hooks    id/(start) -> id/pre-1 -> id -> id/post-1
@@ -41,15 +41,15 @@ _DECLARE_IT = " Declare it under `variables`, and set it with set_var: {NAME: VA
 
 
 @dataclass(frozen=True, slots=True)
-class _Site:
-    """Where a step is being unfolded."""
+class _Placement:
+    """Where a step is being expanded, and what it inherits there."""
 
     prefix: str
     scope: NameScope
     defaults: Options
     map: DraftMap | None = None
     after: tuple[tuple[DraftNode, EdgeKind], ...] = ()  # what the step's first node waits for
-    gates: tuple[DraftNode, ...] = ()  # the starts of the steps that it is part of
+    gates: tuple[DraftNode, ...] = ()  # the first nodes of the steps that it is nested in
     depth: int = 0
     env: Env = ()  # what the pipelines around it give to each task, command and script
 
@@ -82,11 +82,11 @@ class Expander:
         scope = NameScope(outside, input=Binding(Stored(INPUT_KEY), outside))
         for param in pipeline.params:
             scope.params[param.name] = Binding(Stored(PARAM_PREFIX + param.name), outside)
-        site = _Site("", scope, pipeline.defaults)
+        site = _Placement("", scope, pipeline.defaults)
         self._pipeline(pipeline, site)
         self.output = self._run_output(pipeline, site)
 
-    def _run_output(self, pipeline: Pipeline, site: _Site) -> DraftNode:
+    def _run_output(self, pipeline: Pipeline, site: _Placement) -> DraftNode:
         expr = _output_of(pipeline)
         match expr:
             case Ref("steps", name) if found := site.scope.find_step(name):
@@ -94,8 +94,8 @@ class Expander:
         step = Step(OUTPUT_ID, Value(expr), location=pipeline.location)
         return self._helper(OUTPUT_ID, Work(Value(expr)), step, site.defaults, site)
 
-    def _pipeline(self, pipeline: Pipeline, site: _Site) -> list[DraftNode]:
-        """Unfold a pipeline's hooks and steps, and return the nodes that end them."""
+    def _pipeline(self, pipeline: Pipeline, site: _Placement) -> list[DraftNode]:
+        """Expand a pipeline's hooks and steps, and return the nodes that end them."""
         if not pipeline.steps:
             message = f"pipeline {pipeline.name!r} has no steps. Add at least one."
             self._problems.append(pipeline.location.problem(message))
@@ -119,7 +119,7 @@ class Expander:
             site.scope.post_steps = range(first, len(self.drafts))
         return ends
 
-    def _hooks(self, hooks: Sequence[Step], prefix: str, site: _Site) -> list[DraftNode]:
+    def _hooks(self, hooks: Sequence[Step], prefix: str, site: _Placement) -> list[DraftNode]:
         """Chain hooks. Each waits for all before it, since an optional one may have failed."""
         on_failure: OnFailure = "abort" if prefix == "pre" else "warn"
         ends: list[DraftNode] = []
@@ -134,14 +134,14 @@ class Expander:
             ends += [nodes.output, *nodes.exits]
         return ends
 
-    def _hook_id(self, prefix: str, first: int, site: _Site) -> str:
+    def _hook_id(self, prefix: str, first: int, site: _Placement) -> str:
         """A nested pipeline's hooks and those of its step are numbered together."""
         ids = (f"{prefix}-{number}" for number in count(first))
         id = next(id for id in ids if site.prefix + id not in self._numbered_hooks)
         self._numbered_hooks.add(site.prefix + id)
         return id
 
-    def _add_writer(self, name: str, writer: DraftNode, site: _Site) -> None:
+    def _add_writer(self, name: str, writer: DraftNode, site: _Placement) -> None:
         variable = site.scope.find_variable(name)
         if variable is None:
             known = (known for scope in site.scope.outwards() for known in scope.variables)
@@ -159,7 +159,7 @@ class Expander:
                 cast = (variable.declaration.type, f"variable {name!r}")
                 writer.work = structs.replace(writer.work, cast=cast)
 
-    def _named_step(self, step: Step, site: _Site) -> ExpandedStep:
+    def _named_step(self, step: Step, site: _Placement) -> ExpandedStep:
         nodes = self._step(site.prefix + step.id, step, site)
         nodes.output.is_optional = step.options.on_failure == "warn"
         if (first := site.scope.steps.setdefault(step.id, nodes)) is not nodes:
@@ -172,7 +172,7 @@ class Expander:
             self.steps_with_paths.append(StepWithPaths(step, nodes, site.scope, is_conditional))
         return nodes
 
-    def _step(self, id: str, step: Step, site: _Site) -> ExpandedStep:
+    def _step(self, id: str, step: Step, site: _Placement) -> ExpandedStep:
         options = step.options
         if self._catalog and isinstance(step.action, Call):
             options = options.over(self._catalog.options(step.action.task))
@@ -190,7 +190,7 @@ class Expander:
         node.needs = step.needs
         return ExpandedStep(node, node)
 
-    def _hooked(self, id: str, step: Step, options: Options, site: _Site) -> ExpandedStep:
+    def _hooked(self, id: str, step: Step, options: Options, site: _Placement) -> ExpandedStep:
         per_item = step.for_each is not None and _filters_items(step)
         work = Work(_NOTHING, when=None if per_item else step.when)
         gate = self._helper(f"{id}/(start)", work, step, options, site)
@@ -210,7 +210,9 @@ class Expander:
                 self._report(hook.output, "is both a hook and a nested step. Rename one of them.")
         return nodes
 
-    def _map(self, id: str, step: Step, items: Expr, options: Options, site: _Site) -> ExpandedStep:
+    def _map(
+        self, id: str, step: Step, items: Expr, options: Options, site: _Placement
+    ) -> ExpandedStep:
         per_item = _filters_items(step)
         work = Work(Split(items), when=None if per_item else step.when)
         split = self._helper(f"{id}/(items)", work, step, options, site)
@@ -233,7 +235,7 @@ class Expander:
         return ExpandedStep(split, map.gather)
 
     def _nested(
-        self, id: str, step: Step, nested: Nested, options: Options, site: _Site
+        self, id: str, step: Step, nested: Nested, options: Options, site: _Placement
     ) -> ExpandedStep:
         if site.depth >= limits.PIPELINE_DEPTH:
             message = f"pipelines are nested more than {limits.PIPELINE_DEPTH} deep. Flatten some."
@@ -282,11 +284,15 @@ class Expander:
             arguments[name] = Binding(expr or NULL, scope)
         return arguments
 
-    def _helper(self, id: str, work: Work, step: Step, options: Options, site: _Site) -> DraftNode:
-        """Add a node that does a step's bookkeeping, free of the options meant for its work."""
+    def _helper(
+        self, id: str, work: Work, step: Step, options: Options, site: _Placement
+    ) -> DraftNode:
+        """Add a node that users do not see. It takes only some of its step's options."""
         return self._node(id, work, step, options.for_helpers(), site)
 
-    def _node(self, id: str, work: Work, step: Step, options: Options, site: _Site) -> DraftNode:
+    def _node(
+        self, id: str, work: Work, step: Step, options: Options, site: _Placement
+    ) -> DraftNode:
         if len(self.drafts) >= 2 * limits.STEPS:
             message = f"the pipeline has more than {limits.STEPS:,} steps. Use for_each."
             raise PipelineError(step.location.problem(message))
@@ -313,17 +319,20 @@ class Expander:
         self._problems.append(draft.step.location.problem(f"{draft.label} {message}"))
 
 
-def _following(site: _Site, parents: Sequence[DraftNode], kind: EdgeKind) -> _Site:
+def _following(site: _Placement, parents: Sequence[DraftNode], kind: EdgeKind) -> _Placement:
     return replace(site, after=(*site.after, *((parent, kind) for parent in parents)))
 
 
-def _behind(gate: DraftNode, site: _Site) -> _Site:
+def _behind(gate: DraftNode, site: _Placement) -> _Placement:
     after = ((gate, EdgeKind(STARTS, needs_output=True)),)
     return replace(site, after=after, gates=(*site.gates, gate))
 
 
-def _with_env(site: _Site, env: Env, written_in: NameScope) -> _Site:
-    """Hand `env` down as unnameable parameters, so that its references keep their own scope."""
+def _with_env(site: _Placement, env: Env, written_in: NameScope) -> _Placement:
+    """Pass `env` down as parameters, so that its references resolve where they were written.
+
+    Their names start with `$`, which no user's parameter can.
+    """
     if not env:
         return site
     site.scope.params |= {f"${name}": Binding(expr, written_in) for name, expr in env}

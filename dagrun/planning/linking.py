@@ -1,4 +1,4 @@
-"""Resolve references and `needs`: each becomes an edge, and a place in the run's store."""
+"""Resolve references and `needs`: each becomes an edge, and a key in the run's store."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from dagrun.model.expressions import NULL, Apply, Const, Expr, Ref, Stored
 from dagrun.model.graph import CONSTANT_PREFIX, ITEM_SUFFIX, local_key
 from dagrun.planning.drafts import DraftNode, EdgeKind, ExpandedStep, NameScope, Variable
 from dagrun.planning.expanding import StepWithPaths
-from dagrun.tasks.catalog import Catalog, misfit
+from dagrun.tasks.catalog import Catalog, why_call_fails
 
 # Larger constants are stored once, and not in every message that needs them.
 _LARGEST_INLINE_CONSTANT = 2048
@@ -40,7 +40,7 @@ class Linker:
         self._problems = problems
         self._variables: list[tuple[Variable, DraftNode]] = []  # each with where it is read
         self._variable_readers: dict[DraftNode, None] = {}
-        self._misfits: dict[tuple[str, int, tuple[str, ...]], str | None] = {}
+        self._call_faults: dict[tuple[str, int, tuple[str, ...]], str | None] = {}
         self._substitutions = 0
 
     def link(self, node: DraftNode) -> None:
@@ -105,7 +105,7 @@ class Linker:
         return self._item(node, scope) if ref.root == "item" else self._variable(ref, node, scope)
 
     def _own_output(self, pipeline: NameScope, node: DraftNode, kind: EdgeKind) -> Expr:
-        """A nested pipeline ends after its post_steps, so they work its output out themselves."""
+        """A nested pipeline ends after its post_steps, so they evaluate its output themselves."""
         output, pipeline.output = pipeline.output, None  # one that names itself is then a cycle
         assert output is not None
         resolved = self._resolve(output, node, pipeline, kind)
@@ -177,10 +177,10 @@ class Linker:
             self._report(node, f"calls {error.args[0]}")
             return call
         shape = (name, len(call.args), tuple(keyword for keyword, _ in call.kwargs))
-        if shape not in self._misfits:
+        if shape not in self._call_faults:
             signature = catalog.signature(name)
-            self._misfits[shape] = misfit(signature, *shape[1:]) if signature else None
-        if fault := self._misfits[shape]:
+            self._call_faults[shape] = why_call_fails(signature, *shape[1:]) if signature else None
+        if fault := self._call_faults[shape]:
             self._report(node, f"cannot call {name}: {fault}")
         return Call(name, call.args, call.kwargs)
 
@@ -199,7 +199,7 @@ def _why_not_found(name: str, scope: NameScope) -> str:
 
 
 def _follow_step(node: DraftNode, step: ExpandedStep, kind: EdgeKind) -> None:
-    """Wait for a step, and for the hooks that vouch for it."""
+    """Wait for a step, and for its post hooks, unless this node is one of them."""
     node.follow(step.output, kind)
     if step.exits and not any(scope.hooked is step for scope in node.scope.outwards()):
         for hook in step.exits:

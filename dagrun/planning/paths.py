@@ -46,7 +46,7 @@ class _PathUse:
 
 
 class PathIndex:
-    """Who reads and writes what. Paths are relative to `folder`, the workers' working folder."""
+    """Which steps read and write what. Paths are relative to `folder`, where workers work."""
 
     def __init__(self, users: Sequence[StepWithPaths], params: Mapping[str, object], folder: str):
         self._params, self._folder = params, folder
@@ -87,7 +87,7 @@ class PathIndex:
                     "Put ${item} in the path."
                 )
         position = {node.index: at for at, node in enumerate(order)}
-        for first, second in self._rivals(fixed, position):
+        for first, second in self._writers_of_one_path(fixed, position):
             a, b = first.user.nodes, second.user.nodes
             if not comes_after(b.head, a.output, nodes):
                 yield second.user.step.location.problem(
@@ -95,7 +95,7 @@ class PathIndex:
                     "fixed order. Order them with `needs`, or give each a `when`."
                 )
 
-    def _rivals(
+    def _writers_of_one_path(
         self, fixed: list[_PathUse], position: Mapping[int, int]
     ) -> Iterator[list[_PathUse]]:
         def in_order(*writes: _PathUse) -> list[_PathUse]:

@@ -1,4 +1,4 @@
-"""The planner's passes, in order: unfold, link, order, freeze."""
+"""The planner's passes, in order: expand, link, order, freeze."""
 
 from __future__ import annotations
 

@@ -1,6 +1,7 @@
 """Fill a batch: the steps that one slot would have been given one by one, sent together.
 
-A batch may reach past the ready steps to *followers*, whose unfinished parents are all in it.
+A step that is not ready may join too, if all its unfinished parents are in the batch before it.
+docs/architecture.md has a worked example.
 """
 
 from __future__ import annotations
@@ -14,25 +15,25 @@ from dagrun.model.batches import BATCH_WINDOW, StepRequest
 from dagrun.model.graph import ITEM_SUFFIX
 from dagrun.scheduling import retries
 from dagrun.scheduling.durations import DurationEstimates
-from dagrun.scheduling.policies import Entry, IsOpen, ReadyQueue
+from dagrun.scheduling.policies import CanStart, QueueEntry, ReadyQueue
 from dagrun.scheduling.steps import Phase, StepState
 
 # What a batch is filled to, in seconds: as much as will surely start within its window.
 _BUDGET = BATCH_WINDOW * 0.8
-_SLOW_STEP = 0.05
+_SLOW_STEP = 0.05  # a step that takes this long goes alone
 # Rough costs, in seconds. Work that costs less than a message is not shared with another slot.
 _PER_STEP, _PER_COMMIT, _PER_MESSAGE = 20e-6, 300e-6, 0.002
 _HALTING = (None, "abort", "finish_running")
-_AFTER_ALL_TURNS = 2**62
+_AFTER_ALL_READY_STEPS = 2**62  # a sequence number, so that ties go to the ready steps
 
 
 @dataclass(frozen=True, slots=True)
 class FreeSlot:
-    """One free slot."""
+    """The slot that a batch is being filled for."""
 
-    is_open: IsOpen  # whether a lane has room on any worker
-    can_run: IsOpen  # whether this slot's worker can run a lane's steps
-    share: int  # how many ready steps it may take, and leave the other free slots theirs
+    can_start: CanStart  # whether some worker, and their pool, has room for such steps
+    can_run: CanStart  # whether this slot's worker can run them
+    share: int  # its even share of the ready steps, among the slots that are free
 
 
 def fill(
@@ -40,12 +41,13 @@ def fill(
     ready: ReadyQueue,
     slot: FreeSlot,
     durations: DurationEstimates,
-    may_follow: Callable[[StepState], bool],
+    may_join: Callable[[StepState], bool],
 ) -> list[StepState]:
     """Take `first` and the steps that go with it, and mark them as sent."""
     pool = first.template.requirements.pool
 
     def cost(step: StepState) -> float:
+        """Its expected seconds. A step that must go alone costs the whole budget."""
         template = step.template
         if template.options.batch is False or template.options.always or step.is_suspect:
             return _BUDGET
@@ -58,23 +60,25 @@ def fill(
     first.phase = Phase.SENT
     steps, share = [first], slot.share - 1
     spent = cost(first) if ready.allows_batches else _BUDGET
-    followers: list[Entry] = []
-    parents_here: dict[StepState, int] = {}
-    last_parent_at: dict[StepState, int] = {}
-    sequence, committed = count(_AFTER_ALL_TURNS), 0
+    children: list[QueueEntry] = []  # a heap of those whose unfinished parents are all in `steps`
+    parents_in_batch: dict[StepState, int] = {}
+    last_parent_index: dict[StepState, int] = {}
+    sequence = count(_AFTER_ALL_READY_STEPS)
+    committed = 0  # how many of `steps` the slot will have committed by this point
     step: StepState | None = first
     while step and spent < _BUDGET:
+        # The step that has just joined may be the last parent that a child waits for.
         for index in step.template.children if ready.allows_lookahead else ():
             child = step.instance.steps[index]
-            here = parents_here[child] = parents_here.get(child, 0) + 1
-            if here == child.waits_for and may_follow(child):
-                last_parent_at[child] = len(steps) - 1
-                heappush(followers, (child.template.rank, next(sequence), child))
-
-        step = ready.best(slot.is_open) if share > 0 or spent < _PER_MESSAGE else None
-        if followers and (step is None or followers[0][0] < step.template.rank):
-            step = heappop(followers)[2]
-            if last_parent_at[step] >= committed:
+            parents = parents_in_batch[child] = parents_in_batch.get(child, 0) + 1
+            if parents == child.waits_for and may_join(child):
+                last_parent_index[child] = len(steps) - 1
+                heappush(children, (child.template.rank, next(sequence), child))
+        # Next is the best ready step, unless one of those children ranks higher.
+        step = ready.best(slot.can_start) if share > 0 or spent < _PER_MESSAGE else None
+        if children and (step is None or children[0][0] < step.template.rank):
+            step = heappop(children)[2]
+            if last_parent_index[step] >= committed:  # the slot must commit that parent first
                 committed, spent = len(steps), spent + _PER_COMMIT
         if step is None or (spent := spent + cost(step)) >= _BUDGET:
             break
@@ -103,25 +107,27 @@ def _request(step: StepState, indexes: dict[StepState, int]) -> StepRequest:
             after.append(indexes[parent])
         elif parent.record is None or parent.record.status != "succeeded":
             continue
-        if edge.reads and not map_state:  # a gather only holds outputs for its instances
+        if (
+            edge.reads and not map_state
+        ):  # a gather's other edges only keep values alive for its map
             inputs.append(parent.key)
             if parent_template.is_cached:
                 cached.append(parent.key)
     return StepRequest(
-        step.key,
-        node.work,
-        tuple(inputs),
-        step.ready_at,
-        options.on_failure in _HALTING,
-        not options.retries or retries.count(record, "failed") >= options.retries,
-        tuple(after),
-        instance_keys,
-        tuple(cached),
-        options.timeout,
-        options.memoize,
-        options.version,
-        record.attempts if record else (),
-        record.attempts_before_resume if record else 0,
-        map_state.total if map_state else 0,
-        tuple(map_state.filtered) if map_state else (),
+        key=step.key,
+        work=node.work,
+        inputs=tuple(inputs),
+        ready_at=step.ready_at,
+        halts=options.on_failure in _HALTING,
+        is_last_attempt=not options.retries or retries.count(record, "failed") >= options.retries,
+        after=tuple(after),
+        instance_keys=instance_keys,
+        cached=tuple(cached),
+        timeout=options.timeout,
+        memoize=options.memoize,
+        version=options.version,
+        earlier=record.attempts if record else (),
+        attempts_before_resume=record.attempts_before_resume if record else 0,
+        instance_count=map_state.total if map_state else 0,
+        filtered=tuple(map_state.filtered) if map_state else (),
     )

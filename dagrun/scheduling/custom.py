@@ -14,18 +14,22 @@ from dagrun import limits
 from dagrun.model.actions import Gather
 from dagrun.model.records import Failure, StepStatus
 from dagrun.scheduling import deadline
-from dagrun.scheduling.policies import IsOpen, RankedQueue
+from dagrun.scheduling.policies import CanStart, RankedQueue
 from dagrun.scheduling.steps import Phase, Requirements, StepState
 from dagrun.values import decode
 
 # Every run of a coordinator waits while one policy thinks, so this is short.
-PATIENCE_SECONDS = 3.0
+TIME_LIMIT_SECONDS = 3.0
 _OUR_FILES = (__file__, deadline.__file__, threading.__file__)
 
 
 @runtime_checkable
 class Policy(Protocol):
-    """Decides which ready step of one run starts next."""
+    """Decides which ready step of one run starts next. Pass one as `policy=`.
+
+    Any class with these five methods will do. Each must return within 3 seconds, and an
+    exception in one fails the run.
+    """
 
     def reset(self, view: RunView) -> None:
         """Forget everything: the run is starting, or a coordinator has taken it over."""
@@ -45,6 +49,8 @@ class Policy(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class StepView:
+    """One step as a policy sees it. `estimate` is in seconds."""
+
     id: str
     state: StepStatus
     meta: Mapping[str, Any]
@@ -55,18 +61,19 @@ class StepView:
 class RunView:
     """A run as a policy sees it. A map's instances appear when its items are known."""
 
-    def __init__(self, chooser: PolicyAdapter) -> None:
-        self._chooser = chooser
+    def __init__(self, adapter: PolicyAdapter) -> None:
+        self._adapter = adapter
 
     @property
     def steps(self) -> Mapping[str, StepView]:
-        return _StepViews(self._chooser.steps)
+        """Every step by id, with its `state`, `meta`, `priority` and `estimate`."""
+        return _StepViews(self._adapter.steps)
 
     @property
     def ready(self) -> tuple[str, ...]:
         """The steps that could start now, oldest first. None waits for a pool or a worker."""
-        ready = self._chooser.ready
-        if closed := self._chooser.blocked_requirements():
+        ready = self._adapter.ready
+        if closed := self._adapter.blocked_requirements():
             return tuple(
                 key for key, step in ready.items() if step.template.requirements not in closed
             )
@@ -74,7 +81,8 @@ class RunView:
 
     @property
     def running(self) -> tuple[str, ...]:
-        shown, started = self._chooser.steps, self._chooser.started
+        """The steps that have been sent to a slot, and have not ended."""
+        shown, started = self._adapter.steps, self._adapter.started
         return tuple(k for k, step in started.items() if step.phase is Phase.SENT and k in shown)
 
 
@@ -105,7 +113,10 @@ _STATES: dict[Phase, StepStatus] = {
 
 
 class PolicyAdapter:
-    """Consults a policy. Its first fault is kept in `fault`, and it is not asked again."""
+    """Makes a `ReadyQueue` of a user's policy.
+
+    Its first fault is kept in `fault`, and it is not asked again.
+    """
 
     allows_batches = False
     allows_lookahead = False
@@ -118,9 +129,11 @@ class PolicyAdapter:
         self._policy = policy
         self._view = RunView(self)
         self._is_reset = False
-        self._is_open: IsOpen = lambda requirements: True
+        self._can_start: CanStart = lambda requirements: True
         self._ready_counts: Counter[Requirements] = Counter()  # of the ready steps
-        self._chosen = RankedQueue()  # with the bookkeeping steps, which a policy never sees
+        self._chosen = (
+            RankedQueue()
+        )  # those that the policy has picked, and the helpers, which it never sees
 
     def created(self, steps: Sequence[StepState]) -> None:
         self.steps.update((step.key, step) for step in steps if not _is_bookkeeping(step))
@@ -141,11 +154,11 @@ class PolicyAdapter:
         else:
             self._chosen.add(step)
 
-    def best(self, is_open: IsOpen) -> StepState | None:
-        self._is_open = is_open
-        while (step := self._chosen.best(is_open)) is None and (key := self._choice()):
+    def best(self, can_start: CanStart) -> StepState | None:
+        self._can_start = can_start
+        while (step := self._chosen.best(can_start)) is None and (key := self._choice()):
             self._chosen.add(self.ready[key])
-            self._unlist(key)
+            self._remove_ready(key)
         return step
 
     def take(self, step: StepState) -> None:
@@ -155,7 +168,7 @@ class PolicyAdapter:
             self._ask("on_started", step.key)
 
     def ended(self, step: StepState) -> None:
-        self._unlist(step.key)
+        self._remove_ready(step.key)
         self.started.pop(step.key, None)
         if step.key in self.steps:
             self._ask("on_finished", step.key)
@@ -165,7 +178,7 @@ class PolicyAdapter:
 
     def blocked_requirements(self) -> set[Requirements]:
         return {
-            requirements for requirements in self._ready_counts if not self._is_open(requirements)
+            requirements for requirements in self._ready_counts if not self._can_start(requirements)
         }
 
     def _choice(self) -> str | None:
@@ -175,14 +188,16 @@ class PolicyAdapter:
         if isinstance(key, str) and key in self.ready:
             return key
         if key is not None:
-            self._blame(f"next_step returned {reprlib.repr(key)}, which is not a ready step's id")
+            self._record_fault(
+                f"next_step returned {reprlib.repr(key)}, which is not a ready step's id"
+            )
         elif not (closed or self.started or any(self._chosen)):
-            self._blame("next_step returned None with steps ready and none running")
+            self._record_fault("next_step returned None with steps ready and none running")
         # The run halts for the fault, and its teardown needs no policy.
         teardown = (key for key, step in self.ready.items() if step.template.options.always)
         return next(teardown, None) if self.fault else None
 
-    def _unlist(self, key: str) -> None:
+    def _remove_ready(self, key: str) -> None:
         if step := self.ready.pop(key, None):
             self._ready_counts[requirements := step.template.requirements] -= 1
             if not self._ready_counts[requirements]:
@@ -193,16 +208,20 @@ class PolicyAdapter:
             return None
         try:
             return deadline.call_within(
-                PATIENCE_SECONDS, lambda: getattr(self._policy, method)(*args, self._view)
+                TIME_LIMIT_SECONDS, lambda: getattr(self._policy, method)(*args, self._view)
             )
         except deadline.Stalled as stalled:
-            self._blame(f"{method} did not return within {PATIENCE_SECONDS:g}s", stalled.stack)
+            self._record_fault(
+                f"{method} did not return within {TIME_LIMIT_SECONDS:g}s", stalled.stack
+            )
         except deadline.Raised as raised:
             report = traceback.TracebackException.from_exception(raised.error)
-            self._blame(f"{method} raised {type(raised.error).__name__}: {report}", report.stack)
+            self._record_fault(
+                f"{method} raised {type(raised.error).__name__}: {report}", report.stack
+            )
         return None
 
-    def _blame(self, cause: str, stack: Sequence[traceback.FrameSummary] = ()) -> None:
+    def _record_fault(self, cause: str, stack: Sequence[traceback.FrameSummary] = ()) -> None:
         if self.fault is None:
             message = f"the scheduling policy {type(self._policy).__name__} is at fault: {cause}"
             where = traceback.format_list([f for f in stack if f.filename not in _OUR_FILES])

@@ -1,4 +1,4 @@
-"""Call users' code that may never return, without sharing its fate."""
+"""Call users' code that may never return, and give up on it after a time."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Raised(Exception):
 
 
 def call_within(seconds: float, call: Callable[[], object]) -> object:
-    """Wait for `call` on a helper thread. The caller stands still, so no lock is needed."""
+    """Wait for `call` on a helper thread. The caller is blocked meanwhile, so no lock is needed."""
     helper: _Helper | None = getattr(_own, "helper", None)
     if helper is None or not helper.thread.is_alive():  # a fork leaves threads behind
         helper = _Helper()

@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import cast
 
 from dagrun.errors import DagrunError, did_you_mean
-from dagrun.scheduling.custom import PATIENCE_SECONDS, Policy
+from dagrun.scheduling.custom import TIME_LIMIT_SECONDS, Policy
 from dagrun.scheduling.deadline import Raised, Stalled, call_within
 from dagrun.scheduling.policies import BUILT_IN
 from dagrun.values.classes import name_of
@@ -22,7 +22,7 @@ class PolicyRegistry:
     """A class goes by its bare name and by `module.Class`. Each run gets an instance of its own."""
 
     def __init__(self, modules: Iterable[ModuleType] = ()) -> None:
-        self.instances: dict[str, Policy] = {}  # by stamp, from a submitter in this very process
+        self.instances: dict[str, Policy] = {}  # by generation, from a submitter in this process
         self.classes: dict[str, type[Policy]] = {}
         for module in modules:
             for found in vars(module).values():
@@ -39,9 +39,9 @@ class PolicyRegistry:
             fix = "Start the coordinator with -I and the module that holds its class."
             raise PolicyError(f"the coordinator does not know the policy {name!r}.{hint} {fix}")
         try:
-            return cast(Policy, call_within(PATIENCE_SECONDS, self.classes[name]))
+            return cast(Policy, call_within(TIME_LIMIT_SECONDS, self.classes[name]))
         except Raised as raised:
             cause = f"{type(raised.error).__name__}: {raised.error}"
         except Stalled:
-            cause = f"__init__ did not return within {PATIENCE_SECONDS:g}s"
+            cause = f"__init__ did not return within {TIME_LIMIT_SECONDS:g}s"
         raise PolicyError(f"the policy {name!r} cannot be made: {cause}")

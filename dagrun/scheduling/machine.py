@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from heapq import heappop, heappush
 from itertools import count
+from typing import assert_never
 
 from msgspec import structs
 
@@ -25,6 +26,7 @@ from dagrun.model.events import (
     ReleaseValues,
     StoreHalt,
     StoreRecords,
+    Tick,
 )
 from dagrun.model.graph import Graph, is_within
 from dagrun.model.records import Failure, StepRecord
@@ -42,7 +44,7 @@ _STEP_CANCELLED = "it was cancelled"
 
 @dataclass(slots=True)
 class InFlightBatch:
-    """A batch that is out: `steps` maps the places not yet reported to their steps."""
+    """A batch that is out: `steps` maps the indexes not yet reported to their steps."""
 
     worker: str
     is_teardown: bool
@@ -52,6 +54,8 @@ class InFlightBatch:
 
 
 class RunMachine:
+    """Events go into `handle`, which returns instructions. `peek` and `send` make batches."""
+
     def __init__(
         self,
         graph: Graph,
@@ -71,16 +75,18 @@ class RunMachine:
         self._cancelled = list(snapshot.cancelled)
         self._is_halt_applied = False
         self._first_failure: tuple[float, Failure | None] | None = None
-        self._halts: list[tuple[float, Halt]] = []
+        self._reasons_to_halt: list[tuple[float, Halt]] = []
         self._records: dict[str, StepRecord] = {}
         self._instructions: list[Instruction] = []
 
-        # What the store knew is adopted step by step, as the traversal reaches it.
+        # The snapshot is used up step by step, as the traversal reaches each one.
         self._stored = snapshot.records
-        self._out: dict[str, tuple[InFlightBatch, int, StepRecord]] = {}
+        self._sent_before: dict[str, tuple[InFlightBatch, int, StepRecord]] = {}
         for stored_batch in snapshot.batches:
             batch = stored_batch.batch
-            sent = InFlightBatch(batch.worker, batch.is_teardown, {}, stored_batch.end)
+            sent = InFlightBatch(
+                worker=batch.worker, is_teardown=batch.is_teardown, steps={}, end=stored_batch.end
+            )
             self.in_flight[batch.token] = sent
             for index in range(stored_batch.cursor, stored_batch.end):
                 request = batch.requests[index]
@@ -89,7 +95,7 @@ class RunMachine:
                     request.earlier,
                     attempts_before_resume=request.attempts_before_resume,
                 )
-                self._out[request.key] = (sent, index, earlier)
+                self._sent_before[request.key] = (sent, index, earlier)
                 self._stored.pop(request.key, None)
 
         top, self.templates = lay_out(graph, config.execution.shipped, config.keep_all)
@@ -115,41 +121,55 @@ class RunMachine:
             case BatchReport():
                 self._reported(event)
             case CancelRun():
-                self._halts.append((now, CANCELLED))
+                self._reasons_to_halt.append((now, CANCELLED))
             case CancelStep(step):
                 self._cancel_step(step)
+            case Tick():
+                pass
+            case _:
+                assert_never(event)
         self._advance()
-        return self._drain()
+        return self._take_instructions()
 
-    def peek(self, is_open: policies.IsOpen) -> StepState | None:
-        """The step that should start next, among those whose lane is open."""
-        return self._ready.best(is_open) if self.room() else None
+    def peek(self, can_start: policies.CanStart) -> StepState | None:
+        """The step that should start next, among those whose requirements are met."""
+        return self._ready.best(can_start) if self.room() else None
 
     def has_ready_steps(self) -> bool:
         return any(self.ready_counts.values())
 
     def room(self) -> float:
+        """How many more batches `max_concurrent` allows."""
         return (self.config.max_concurrent or math.inf) - len(self.in_flight)
 
     def send(self, first: StepState, slot: batching.FreeSlot, worker: str, token: str) -> Batch:
         """Make a batch that begins with the step from `peek`."""
-        steps = batching.fill(first, self._ready, slot, self._durations, self._may_follow)
+        steps = batching.fill(first, self._ready, slot, self._durations, self._may_join)
         for step in steps:
             if not step.waits_for:
                 self.ready_counts[step.template.requirements] -= 1
         is_teardown = bool(first.template.options.always)
-        indexes, pool = dict(enumerate(steps)), first.template.requirements.pool
-        self.in_flight[token] = InFlightBatch(worker, is_teardown, indexes, len(steps), pool)
-        requests = batching.requests_for(steps)
+        self.in_flight[token] = InFlightBatch(
+            worker=worker,
+            is_teardown=is_teardown,
+            steps=dict(enumerate(steps)),
+            end=len(steps),
+            pool=first.template.requirements.pool,
+        )
         return Batch(
-            token, self.config.run_id, worker, requests, self.config.execution, is_teardown
+            token=token,
+            run_id=self.config.run_id,
+            worker=worker,
+            requests=batching.requests_for(steps),
+            execution=self.config.execution,
+            is_teardown=is_teardown,
         )
 
     def wake_at(self) -> float:
         """When a `Tick` will next have something to do."""
         if self.halt is None and self._policy_fault():
             return 0.0
-        deadline = self.config.deadline if self._is_unstopped() else None
+        deadline = self.config.deadline if self._can_time_out() else None
         return min(self._timers[0][0] if self._timers else math.inf, deadline or math.inf)
 
     def live_steps(self) -> Iterator[StepState]:
@@ -163,7 +183,7 @@ class RunMachine:
         return Progress(**self._traversal.counts, ready=ready, seconds_left=seconds_left)
 
     def dismantle(self) -> None:
-        """Break its cycles, so that a large run's memory is free before the next needs it."""
+        """Break the reference cycles, so that a large run's memory is freed at once."""
         self._traversal.dismantle()
 
     # Events
@@ -188,7 +208,7 @@ class RunMachine:
 
     def _cancel_step(self, name: str) -> None:
         self._cancelled.append(name)
-        self._reconsider_waiting()
+        self._end_ruled_out_steps()
         self._recall_cancelled()
 
     # Moving on
@@ -198,35 +218,35 @@ class RunMachine:
         while self._timers and self._timers[0][0] <= self._now:
             if (step := heappop(self._timers)[2]).phase is Phase.BACKOFF:
                 self._requeue(step)
-        if self._is_unstopped() and self._now >= (self.config.deadline or math.inf):
+        if self._can_time_out() and self._now >= (self.config.deadline or math.inf):
             error = Failure(None, "RunTimeout", "the run took longer than its timeout")
-            self._halts.append((self._now, Halt("failed", "the run timed out", error)))
+            self._reasons_to_halt.append((self._now, Halt("failed", "the run timed out", error)))
         while True:
             while traversal.due:
-                self._settle(traversal.due.popleft())
-            if not (traversal.open_instances(self._map_obstacle) or self._apply_halt()):
+                self._ready_or_skip(traversal.due.popleft())
+            if not (traversal.open_instances(self._reason_not_to_open) or self._apply_halt()):
                 break
         if traversal.is_over:
             self._finish()
 
-    def _settle(self, step: StepState) -> None:
+    def _ready_or_skip(self, step: StepState) -> None:
         """Decide about a step whose parents have all ended."""
         if step.phase is not Phase.PENDING:
             return
         if self._stored and (record := self._stored.pop(step.key, None)):
             ended_at = record.attempts[-1].ended_at if record.attempts else None
             self._attempt_ended(step, record, min(ended_at or math.inf, self._now))
-        elif record := self._obstacle(step):
-            self._decide(step, record)
+        elif record := self._reason_not_to_run(step):
+            self._end_unreported(step, record)
         else:
             step.phase = Phase.READY
-            step.ready_at = step.ready_at or self._now  # one that is handed back has waited since
+            step.ready_at = step.ready_at or self._now  # kept if the step was handed back
             step.sequence = step.sequence or next(self._sequence)
             requirements = step.template.requirements
             self.ready_counts[requirements] = self.ready_counts.get(requirements, 0) + 1
             self._ready.add(step)
 
-    def _obstacle(self, step: StepState) -> StepRecord | None:
+    def _reason_not_to_run(self, step: StepState) -> StepRecord | None:
         if self._cancelled and self.is_cancelled(step.key):
             return StepRecord("cancelled", reason=_STEP_CANCELLED)
         record = reason_to_skip(step) if step.template.parents else None
@@ -237,17 +257,20 @@ class RunMachine:
             )
         return record
 
-    def _map_obstacle(self, gather: StepState) -> str | None:
-        if self._stored or self._out:
+    def _reason_not_to_open(self, gather: StepState) -> str | None:
+        if self._stored or self._sent_before:
             return None  # some instance may have run already, and must be found
         if self._cancelled and self.is_cancelled(gather.key):
             return f"step {gather.key!r} was cancelled"
         return self.halt.reason if self.halt and not gather.template.options.always else None
 
-    def _may_follow(self, step: StepState) -> bool:
-        """A follower of a step that is tried again may still be out with the first batch."""
+    def _may_join(self, step: StepState) -> bool:
+        """Only a pending child may join its parent's batch.
+
+        If the parent is being retried, the child may still be in the earlier batch.
+        """
         is_free = step.phase is Phase.PENDING and step.key not in self._stored
-        return is_free and self._obstacle(step) is None
+        return is_free and self._reason_not_to_run(step) is None
 
     def _attempt_ended(self, step: StepState, record: StepRecord, at: float) -> None:
         if record.status in ("succeeded", "skipped"):
@@ -258,10 +281,10 @@ class RunMachine:
             self._requeue(step)
         elif record.status == "cancelled":
             reason = record.reason or (self.halt.reason if self.halt else _STEP_CANCELLED)
-            self._decide(step, StepRecord("cancelled", reason=reason))
+            self._end_unreported(step, StepRecord("cancelled", reason=reason))
         elif (wait := self._retry_delay(step, record)) is not None:
             step.is_suspect |= record.attempts[-1].outcome == "lost"
-            if wait and not self._obstacle(step):
+            if wait and not self._reason_not_to_run(step):
                 step.phase, step.ready_at = Phase.BACKOFF, at + wait
                 heappush(self._timers, (at + wait, next(self._sequence), step))
                 self._ready.deferred(step)
@@ -281,8 +304,8 @@ class RunMachine:
         if not step.waits_for:
             self._traversal.due.append(step)
 
-    def _decide(self, step: StepState, record: StepRecord) -> None:
-        """End a step on the machine's own word, keeping the attempts that it has had."""
+    def _end_unreported(self, step: StepState, record: StepRecord) -> None:
+        """End a step that no worker reports on, because it is skipped or cancelled."""
         if earlier := step.record:
             record = structs.replace(
                 record,
@@ -306,36 +329,43 @@ class RunMachine:
             at, error = record.attempts[-1].ended_at or 0.0, record.attempts[-1].error
             on_failure = step.template.options.on_failure or "abort"
             if on_failure != "skip_downstream":
-                halt = Halt("failed", cause(step, record), error, on_failure == "abort")
-                self._halts.append((at, halt))
+                halt = Halt(
+                    "failed", cause(step, record), error, stops_running=on_failure == "abort"
+                )
+                self._reasons_to_halt.append((at, halt))
         if self._first_failure is None or at < self._first_failure[0]:
             self._first_failure = (at, error)
 
     def _created(self, steps: Sequence[StepState]) -> None:
-        for step in steps if self._out else ():
-            if out := self._out.pop(step.key, None):
+        for step in steps if self._sent_before else ():
+            if out := self._sent_before.pop(step.key, None):
                 sent, index, step.record = out
                 sent.steps[index] = step
                 step.phase, sent.pool = Phase.SENT, step.template.requirements.pool
         self._ready.created(steps)
 
-    # Stopping
+    # Halting
 
-    def _is_unstopped(self) -> bool:
+    def _can_time_out(self) -> bool:
         return self.halt is None or not self.halt.stops_running
 
     def _policy_fault(self) -> Failure | None:
         return self._ready.fault if isinstance(self._ready, PolicyAdapter) else None
 
     def _apply_halt(self) -> bool:
-        """The first reason to halt is the one kept; a later one can only make the halt harder."""
+        """Act on a new halt, and return whether there may be more to do.
+
+        The earliest reason is the one kept. A later one can only turn on `stops_running`.
+        """
         if self.halt is None and (error := self._policy_fault()):
-            self._halts.append((self._now, Halt("failed", "the scheduling policy failed", error)))
-        if self._halts:
-            halt = self.halt or min(self._halts, key=lambda timed: timed[0])[1]
-            if any(later.stops_running for _, later in self._halts):
+            self._reasons_to_halt.append(
+                (self._now, Halt("failed", "the scheduling policy failed", error))
+            )
+        if self._reasons_to_halt:
+            halt = self.halt or min(self._reasons_to_halt, key=lambda timed: timed[0])[1]
+            if any(later.stops_running for _, later in self._reasons_to_halt):
                 halt = structs.replace(halt, stops_running=True)
-            self._halts.clear()
+            self._reasons_to_halt.clear()
             if halt != self.halt:
                 self.halt, self._is_halt_applied = halt, False
                 self._instructions.append(StoreHalt(self.config.run_id, halt))
@@ -343,14 +373,15 @@ class RunMachine:
             return False
         self._is_halt_applied = True
         if self.halt:
-            self._reconsider_waiting()
+            self._end_ruled_out_steps()
         self._recall_cancelled()
         return True
 
-    def _reconsider_waiting(self) -> None:
+    def _end_ruled_out_steps(self) -> None:
         for step in [*self._ready, *(step for _, _, step in self._timers)]:
-            if step.phase in (Phase.READY, Phase.BACKOFF) and (record := self._obstacle(step)):
-                self._decide(step, record)
+            is_waiting = step.phase in (Phase.READY, Phase.BACKOFF)
+            if is_waiting and (record := self._reason_not_to_run(step)):
+                self._end_unreported(step, record)
         self._timers = [timer for timer in sorted(self._timers) if timer[2].phase is Phase.BACKOFF]
 
     def _recall_cancelled(self) -> None:
@@ -370,10 +401,10 @@ class RunMachine:
         elif self._first_failure:
             self._instructions.append(FinishRun(run_id, "partial", self._first_failure[1]))
         else:
-            self._traversal.forgo_resume()
+            self._traversal.release_held()
             self._instructions.append(FinishRun(run_id, "succeeded", None))
 
-    def _drain(self) -> list[Instruction]:
+    def _take_instructions(self) -> list[Instruction]:
         """A halt is stored before the steps that it skips, and the end comes last."""
         instructions, self._instructions = self._instructions, []
         last = [instructions.pop()] if self.is_finished else []

@@ -15,35 +15,46 @@ BUILT_IN = ("critical-path", "fifo", "priority", "waves")
 
 _NOISE_SECONDS = 0.002
 
-IsOpen: TypeAlias = Callable[[Requirements], bool]
-Entry: TypeAlias = tuple[int, int, StepState]
+CanStart: TypeAlias = Callable[[Requirements], bool]
+QueueEntry: TypeAlias = tuple[int, int, StepState]
 
 
 class ReadyQueue(Protocol):
     """A run's ready steps, and the policy that picks among them."""
 
-    # Whether batches may be filled by rank, and whether they may reach steps that are not ready.
-    allows_batches: bool
-    allows_lookahead: bool
+    allows_batches: bool  # whether a batch may hold several steps
+    allows_lookahead: bool  # whether it may hold steps that are not ready yet
 
-    def created(self, steps: Sequence[StepState]) -> None: ...
-    def deferred(self, step: StepState) -> None: ...
-    def add(self, step: StepState) -> None: ...
-    def best(self, is_open: IsOpen) -> StepState | None: ...
-    def take(self, step: StepState) -> None: ...
-    def ended(self, step: StepState) -> None: ...
+    def created(self, steps: Sequence[StepState]) -> None:
+        """These steps now exist: the run has started, or a map has opened an instance."""
+
+    def deferred(self, step: StepState) -> None:
+        """A step has failed, and waits out its backoff."""
+
+    def add(self, step: StepState) -> None:
+        """A step is ready."""
+
+    def best(self, can_start: CanStart) -> StepState | None:
+        """The step that should start next. It stays in the queue."""
+
+    def take(self, step: StepState) -> None:
+        """Remove the step that `best` has just returned."""
+
+    def ended(self, step: StepState) -> None:
+        """A step has ended, whether or not it was ever ready."""
+
     def __iter__(self) -> Iterator[StepState]: ...
 
 
 class RankedQueue:
-    """Lowest rank first, then first ready. Steps of a blocked lane wait aside, in their order."""
+    """Lowest rank first, then first ready. Steps that cannot start are set aside in groups."""
 
     allows_batches = True
     allows_lookahead = True
 
     def __init__(self) -> None:
-        self._heap: list[Entry] = []
-        self._aside: dict[Requirements, list[Entry]] = {}
+        self._heap: list[QueueEntry] = []
+        self._blocked: dict[Requirements, list[QueueEntry]] = {}
 
     def created(self, steps: Sequence[StepState]) -> None:
         pass
@@ -57,28 +68,32 @@ class RankedQueue:
     def add(self, step: StepState) -> None:
         heappush(self._heap, (step.template.rank, step.sequence, step))
 
-    def best(self, is_open: IsOpen) -> StepState | None:
+    def best(self, can_start: CanStart) -> StepState | None:
         heap, best = self._heap, None
         while best is None and _drop_ended(heap):
-            if is_open(requirements := heap[0][2].template.requirements):
+            if can_start(requirements := heap[0][2].template.requirements):
                 best = heap[0]
             else:
-                heappush(self._aside.setdefault(requirements, []), heappop(heap))
-        for requirements, aside in self._aside.items():
-            if _drop_ended(aside) and (best is None or aside[0] < best) and is_open(requirements):
-                best = aside[0]
+                heappush(self._blocked.setdefault(requirements, []), heappop(heap))
+        for requirements, blocked in self._blocked.items():
+            if (
+                _drop_ended(blocked)
+                and (best is None or blocked[0] < best)
+                and can_start(requirements)
+            ):
+                best = blocked[0]
         return best[2] if best else None
 
     def take(self, step: StepState) -> None:
         is_on_top = self._heap and self._heap[0][2] is step
-        heappop(self._heap if is_on_top else self._aside[step.template.requirements])
+        heappop(self._heap if is_on_top else self._blocked[step.template.requirements])
 
     def __iter__(self) -> Iterator[StepState]:
-        entries = [entry for heap in (self._heap, *self._aside.values()) for entry in heap]
+        entries = [entry for heap in (self._heap, *self._blocked.values()) for entry in heap]
         return (step for _, _, step in entries if step.phase is Phase.READY)
 
 
-def _drop_ended(heap: list[Entry]) -> bool:
+def _drop_ended(heap: list[QueueEntry]) -> bool:
     """Drop the steps that were cancelled as they waited, and say whether any step is left."""
     while heap and heap[0][2].phase is not Phase.READY:
         heappop(heap)
@@ -101,8 +116,8 @@ class WaveQueue(RankedQueue):
     def ended(self, step: StepState) -> None:
         self._unfinished[step.template.node.wave] -= 1
 
-    def best(self, is_open: IsOpen) -> StepState | None:
-        step = super().best(is_open)
+    def best(self, can_start: CanStart) -> StepState | None:
+        step = super().best(can_start)
         if step is None:
             return None
         while self._wave < step.template.node.wave and not self._unfinished[self._wave]:
@@ -113,7 +128,7 @@ class WaveQueue(RankedQueue):
 def built_in(
     name: str, templates: Sequence[StepTemplate], durations: DurationEstimates
 ) -> ReadyQueue:
-    """Rank the shapes as the named policy would. Ties keep the plan's order."""
+    """Rank the templates as the named policy would. Ties keep the plan's order."""
     if name == "fifo":
         return RankedQueue()
     then: Sequence[float] = [0] * len(templates)

@@ -93,7 +93,7 @@ class _Search:
                 self._mark(self._graph.maps[self._splits[index]].gather, instance_keys)
 
     def surviving_keys(self) -> set[str]:
-        """The steps, and the items, that the run still has."""
+        """The keys of the steps and items that the resumed run has."""
         keys = set()
         for index, instance_keys in self._steps():
             keys.add(self._key(index, instance_keys))

@@ -25,7 +25,7 @@ from dagrun.scheduling.steps import Requirements
 T = TypeVar("T")
 
 # Runs that have had no slot yet come before all that have, in the order of their arrival.
-_HEAD_START = 2**62
+_NEWCOMER_BONUS = 2**62
 
 
 class Scheduler:
@@ -48,7 +48,7 @@ class Scheduler:
         self._sequence = count(1)
 
     def set_workers(self, workers: Iterable[WorkerInfo], paused: Iterable[str] = ()) -> None:
-        """Name the live workers. Those `paused` are given nothing, but are worth waiting for."""
+        """Name the live workers. Those `paused` get no new work, but steps still wait for them."""
         self.workers = {worker.name: worker for worker in workers}
         self._paused = frozenset(paused)
         self._able.clear()
@@ -60,7 +60,7 @@ class Scheduler:
         machine = RunMachine(graph, config, snapshot, self.durations)
         instructions = machine.handle(Tick(), now)
         self.runs[config.run_id] = machine
-        self._last_served[config.run_id] = next(self._sequence) - _HEAD_START
+        self._last_served[config.run_id] = next(self._sequence) - _NEWCOMER_BONUS
         for sent in machine.in_flight.values():
             self._occupy(sent.worker, sent.pool, 1)
         self._merge_pools(graph)
@@ -97,41 +97,47 @@ class Scheduler:
 
     def dispatch(self, now: float) -> Iterator[Batch]:
         """Yield a batch for each free slot that some run has a use for."""
-        hopeful = [self._claim_to_a_slot(m) for m in self.runs.values() if m.has_ready_steps()]
-        heapify(hopeful)
-        while hopeful and any(self._free_slots(worker) for worker in self.workers.values()):
-            machine = self.runs.get(heappop(hopeful)[-1])  # the caller may have removed it
+        candidates = [self._fair_share_key(m) for m in self.runs.values() if m.has_ready_steps()]
+        heapify(candidates)
+        while candidates and any(self._free_slots(worker) for worker in self.workers.values()):
+            machine = self.runs.get(heappop(candidates)[-1])  # the caller may have removed it
             if machine and (batch := self._batch_from(machine, now)):
                 self._last_served[batch.run_id] = next(self._sequence)
-                heappush(hopeful, self._claim_to_a_slot(machine))
+                heappush(candidates, self._fair_share_key(machine))
                 yield batch
 
     def able_workers(self, requirements: Requirements) -> list[WorkerInfo]:
-        """The workers for a lane. If none on its queue is able, any of them: it will say why."""
+        """The workers that can run such a step.
+
+        If none on its queue can, all on that queue count: one of them then fails the step, and
+        its refusal says why.
+        """
         if (able := self._able.get(requirements)) is None:
             serving = [worker for worker in self.workers.values() if serves(worker, requirements)]
-            able = self._able[requirements] = [
-                w for w in serving if _is_able(w, requirements)
-            ] or serving
+            able = [worker for worker in serving if _is_able(worker, requirements)] or serving
+            self._able[requirements] = able
         return able
 
-    def _claim_to_a_slot(self, machine: RunMachine) -> tuple[int, int, str]:
+    def _fair_share_key(self, machine: RunMachine) -> tuple[int, int, str]:
         run_id = machine.config.run_id
         return len(machine.in_flight), self._last_served[run_id], run_id
 
     def _batch_from(self, machine: RunMachine, now: float) -> Batch | None:
         room = _AnswerCache(lambda requirements: self._room(requirements, now))
-        is_open = _AnswerCache(lambda requirements: room[requirements] > 0).__getitem__
-        if (step := machine.peek(is_open)) is None:
+        can_start = _AnswerCache(lambda requirements: room[requirements] > 0).__getitem__
+        if (step := machine.peek(can_start)) is None:
             return None
         requirements = step.template.requirements
         worker = max(self.able_workers(requirements), key=self._free_slots)
         is_paced = requirements.pool is not None and self._pools[requirements.pool].rate is not None
         can_run = _AnswerCache(lambda other: not is_paced and worker in self.able_workers(other))
-        ready = sum(n for other, n in machine.ready_counts.items() if n and is_open(other))
+        ready = sum(n for other, n in machine.ready_counts.items() if n and can_start(other))
         share = math.ceil(ready / min(room[requirements], machine.room()))
         batch = machine.send(
-            step, FreeSlot(is_open, can_run.__getitem__, share), worker.name, self._new_token()
+            step,
+            FreeSlot(can_start=can_start, can_run=can_run.__getitem__, share=share),
+            worker.name,
+            self._new_token(),
         )
         self._occupy(worker.name, requirements.pool, 1)
         if requirements.pool:
@@ -139,16 +145,14 @@ class Scheduler:
         return batch
 
     def _room(self, requirements: Requirements, now: float) -> int:
-        """How many steps of a lane could start now."""
+        """How many such steps could start now."""
         slots = sum(map(self._free_slots, self.able_workers(requirements)))
         if requirements.pool is None:
             return slots
         if now < self._pool_opens_at.get(requirements.pool, 0):
             return 0
-        size = self._pools[requirements.pool].size
-        return (
-            slots if size is None else max(0, min(slots, size - self._pool_use[requirements.pool]))
-        )
+        size, used = self._pools[requirements.pool].size, self._pool_use[requirements.pool]
+        return slots if size is None else max(0, min(slots, size - used))
 
     def _free_slots(self, worker: WorkerInfo) -> int:
         if worker.name in self._paused:
@@ -175,7 +179,7 @@ class Scheduler:
 
 
 class _AnswerCache(dict[Requirements, T]):
-    """Remembers the answer for each lane, since the question is asked for each step."""
+    """Remembers the answer for each `Requirements`, since it is asked for again at each step."""
 
     def __init__(self, ask: Callable[[Requirements], T]) -> None:
         self._ask = ask
@@ -192,11 +196,6 @@ def serves(worker: WorkerInfo, requirements: Requirements) -> bool:
 
 
 def _is_able(worker: WorkerInfo, requirements: Requirements) -> bool:
-    if requirements.required_task == COMMANDS:
+    if (task := requirements.required_task) == COMMANDS:
         return worker.allow_commands
-    is_shipped = requirements.is_shipped and worker.allow_pickle
-    return (
-        requirements.required_task is None
-        or is_shipped
-        or requirements.required_task in worker.tasks
-    )
+    return task is None or task in worker.tasks or (requirements.is_shipped and worker.allow_pickle)

@@ -1,4 +1,8 @@
-"""A graph arranged for quick lookups, and the live steps that are stamped out from it."""
+"""A run's steps as its machine holds them.
+
+Each node of the graph has one `StepTemplate`. It has one `StepState` at the top of the graph, or
+one for each instance of the map that it is in.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ from dagrun.model.records import StepRecord
 
 
 class Requirements(NamedTuple):
-    """What a step needs before it can start. Steps of one lane are blocked together."""
+    """What a step needs before it can start. Steps with equal requirements wait together."""
 
     queue: str | None  # None: any worker will do
     pool: str | None
@@ -29,20 +33,20 @@ class StepTemplate:
 
     node: Node
     options: Options
-    key: str
-    depth: int
+    key: str  # what follows the key of the instance
+    depth: int  # how many maps it is in
     index: int  # among the nodes of its block
     requirements: Requirements
     task: str  # the name that its durations are filed under; empty unless it calls a task
     is_helper: bool
     is_cached: bool
     parents: list[tuple[StepTemplate, Edge]] = field(default_factory=list)
-    children: list[int] = field(default_factory=list)  # places, in the same block
-    waits_for: int = 0
-    readers: int = 0
+    children: list[int] = field(default_factory=list)  # their indexes, in the same block
+    waits_for: int = 0  # how many parents must end first
+    readers: int = 0  # how many children read its output
     body: Block | None = None  # on a split
     is_kept: bool = False
-    rank: int = 0
+    rank: int = 0  # lower starts first
     seconds: float | None = None  # how long it took, in this run or an earlier one
     outstanding: int = 0  # its steps that have not ended
 
@@ -59,34 +63,38 @@ class Block:
 def lay_out(
     graph: Graph, shipped: frozenset[str], keep_all: bool
 ) -> tuple[Block, list[StepTemplate]]:
-    """Return the top block, and every node's shape in the graph's order."""
+    """Return the top block, and every node's template in the graph's order."""
     top, bodies = Block(), [Block() for _ in graph.maps]
     cached = cache_targets(graph)
     templates: list[StepTemplate] = []
-    kinds: dict[tuple[int, str | None], tuple[Requirements, str]] = {}
+    # Nodes with the same options and task share these objects, which saves time and memory.
+    shared: dict[tuple[int, str | None], tuple[Requirements, str]] = {}
     for index, node in enumerate(graph.nodes):
         options, required_task = graph.options[node.options], node.work.action.required_task
-        if (kind := kinds.get((node.options, required_task))) is None:
-            requirements = Requirements(
-                options.queue or (required_task and DEFAULT_QUEUE),
-                options.pool,
-                required_task,
-                required_task in shipped,
-            )
-            task = task_name(required_task) if required_task and required_task != COMMANDS else ""
-            kind = kinds[node.options, required_task] = (requirements, task)
+        if (alike := (node.options, required_task)) not in shared:
+            shared[alike] = _requirements_and_task(options, required_task, shipped)
+        requirements, task = shared[alike]
         if node.map is None:
             block, depth = top, 0
         else:
             block, depth = bodies[node.map], templates[graph.maps[node.map].split].depth + 1
-        key, helper, index = local_key(node.id), is_helper(node.id), len(block.templates)
-        template = StepTemplate(node, options, key, depth, index, *kind, helper, index in cached)
+        template = StepTemplate(
+            node=node,
+            options=options,
+            key=local_key(node.id),
+            depth=depth,
+            index=len(block.templates),
+            requirements=requirements,
+            task=task,
+            is_helper=is_helper(node.id),
+            is_cached=index in cached,
+        )
         for edge in node.edges:
             parent = templates[edge.parent]
             if parent.depth <= depth:  # a gather follows its instances by counting them
                 template.parents.append((parent, edge))
             if parent.depth == depth:
-                parent.children.append(index)
+                parent.children.append(template.index)
                 parent.readers += edge.reads
                 template.waits_for += 1
         templates.append(template)
@@ -105,11 +113,25 @@ def lay_out(
     return top, templates
 
 
+def _requirements_and_task(
+    options: Options, required_task: str | None, shipped: frozenset[str]
+) -> tuple[Requirements, str]:
+    requirements = Requirements(
+        queue=options.queue or (required_task and DEFAULT_QUEUE),
+        pool=options.pool,
+        required_task=required_task,
+        is_shipped=required_task in shipped,
+    )
+    return requirements, task_name(
+        required_task
+    ) if required_task and required_task != COMMANDS else ""
+
+
 class Phase(Enum):
-    PENDING = auto()
-    BACKOFF = auto()
-    READY = auto()
-    SENT = auto()
+    PENDING = auto()  # a parent has yet to end
+    BACKOFF = auto()  # it waits for its next retry
+    READY = auto()  # it waits for a slot
+    SENT = auto()  # it is in a batch that is out
     ENDED = auto()
 
 
@@ -128,7 +150,7 @@ class StepState:
         "sequence",
         "template",
         "waits_for",
-    )  # fmt: skip
+    )
 
     def __init__(self, template: StepTemplate, instance: Instance) -> None:
         self.template = template
@@ -140,7 +162,7 @@ class StepState:
         self.record: StepRecord | None = None
         self.ready_at = 0.0
         self.sequence = 0  # the order in which steps first became ready
-        self.is_suspect = False  # it may have killed a process, so it travels alone
+        self.is_suspect = False  # it may have killed a process, so it gets a batch of its own
         self.map_state: MapState | None = None  # on a gather
 
     def parent(self, template: StepTemplate) -> StepState:
@@ -180,5 +202,5 @@ class MapState:
     total: int
     opened: int = 0
     open: dict[int, Instance] = field(default_factory=dict)
-    filtered: list[int] = field(default_factory=list)
-    blocked_by: str | None = None
+    filtered: list[int] = field(default_factory=list)  # the instances whose condition was false
+    blocked_by: str | None = None  # why the gather will be skipped

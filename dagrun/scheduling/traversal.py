@@ -26,17 +26,17 @@ class Traversal:
         self._on_created = on_created
         self._keep_all = keep_all
         self._maps: dict[MapState, None] = {}
-        # A resume runs whatever did not get its turn, and will want its inputs.
+        # The inputs of the steps that failed or were blocked. A resume will run those steps.
         self._wanted_by_resume: set[str] = set()
-        self._spared: list[str] = []
+        self._held_for_resume: list[str] = []
         self._top = Instance(top)
-        self._expect(top, 1)
+        self._count_expected(top, 1)
 
     def start(self) -> None:
         self._open(self._top)
 
     def dismantle(self) -> None:
-        self._top.steps = []  # steps and frames point at each other
+        self._top.steps = []  # steps and instances point at each other
         self._on_created = lambda steps: None
 
     @property
@@ -69,13 +69,16 @@ class Traversal:
             self._close(instance, instance.map_state)
 
     def open_instances(self, obstacle: Callable[[StepState], str | None]) -> bool:
-        """Fill each map's window, unless it has an obstacle. Say whether any step became due."""
+        """Fill each map's window, unless `obstacle` gives a reason not to.
+
+        Return whether any step became due.
+        """
         for map_state in list(self._maps):
             left = map_state.total - map_state.opened
             if left and len(map_state.open) < self.window:
                 if reason := obstacle(map_state.gather):
                     map_state.blocked_by = map_state.blocked_by or reason
-                    self._expect(map_state.body, -left)
+                    self._count_expected(map_state.body, -left)
                     map_state.opened = map_state.total
                 while map_state.opened < map_state.total and len(map_state.open) < self.window:
                     instance = Instance(map_state.body, map_state, map_state.opened)
@@ -87,9 +90,9 @@ class Traversal:
                 self._unblock(map_state.gather)
         return bool(self.due)
 
-    def forgo_resume(self) -> None:
-        """Release what was held for steps whose failure the run has borne."""
-        self.released += self._spared
+    def release_held(self) -> None:
+        """The run has succeeded, despite `warn` failures, so no resume will want their inputs."""
+        self.released += self._held_for_resume
 
     def _open(self, instance: Instance) -> None:
         self._on_created(instance.steps)
@@ -100,7 +103,7 @@ class Traversal:
         if not step.waits_for:
             self.due.append(step)
 
-    def _expect(self, block: Block, times: int) -> None:
+    def _count_expected(self, block: Block, times: int) -> None:
         for template in block.templates:
             template.outstanding += times
         self.counts["total"] += times * sum(not template.is_helper for template in block.templates)
@@ -109,7 +112,7 @@ class Traversal:
         gather = instance.steps[body.gather.index]
         gather.map_state = MapState(body, gather, split.items)
         self._maps[gather.map_state] = None
-        self._expect(body, split.items)
+        self._count_expected(body, split.items)
 
     def _close(self, instance: Instance, map_state: MapState) -> None:
         result = instance.steps[map_state.body.result.index]
@@ -120,7 +123,7 @@ class Traversal:
             map_state.filtered.append(instance.index)
         self._release(instance.key + ITEM_SUFFIX)
         del map_state.open[instance.index]
-        instance.steps = []  # steps and frames point at each other
+        instance.steps = []  # steps and instances point at each other
 
     def _release_inputs(self, step: StepState) -> None:
         for template, edge in step.template.parents:
@@ -131,11 +134,11 @@ class Traversal:
                     self._release(parent.key)
         if step.map_state and not self._keep_all:
             assert step.record is not None
-            keys = self._spared if blocks(step.record) else self.released
+            keys = self._held_for_resume if blocks(step.record) else self.released
             keys += [f"{step.key}[{index}]" for index in range(step.map_state.total)]
 
     def _release(self, key: str) -> None:
-        (self._spared if key in self._wanted_by_resume else self.released).append(key)
+        (self._held_for_resume if key in self._wanted_by_resume else self.released).append(key)
 
 
 def _inputs_of(step: StepState) -> Iterator[str]:
@@ -149,7 +152,7 @@ def blocks(record: StepRecord) -> bool:
 
 
 def cause(step: StepState, record: StepRecord) -> str:
-    """Why a step's dependants are skipped. It names the step where the trouble began."""
+    """Why a step's dependants are skipped. It names the first step that failed or was skipped."""
     if record.status != "failed" and (record.blocks or step.template.is_helper):
         return record.reason or ""
     verb = {"failed": "failed", "cancelled": "was cancelled"}.get(record.status, "was skipped")

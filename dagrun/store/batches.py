@@ -16,15 +16,19 @@ from dagrun.store.link import RedisLink
 from dagrun.store.scripts import script
 from dagrun.store.values import StagedValues
 
-# go: carry on. stop: start nothing more. stale: the claim is no longer good.
-# moved: the cursor is elsewhere. unstaged: Redis has lost a piece of a large value.
+# The first two say that the steps were stored, and the others why they were not.
+#   go        start the next step
+#   stop      start no more: the batch is over, its run has halted, or the leader has asked
+#   stale     the claim is no longer good, or these steps have been handed back
+#   moved     the cursor is not at `first`; `commit` deals with this one itself
+#   unstaged  Redis has lost a piece of a large value, which must be staged again
 CommitResult: TypeAlias = Literal["go", "stop", "stale", "moved", "unstaged"]
 
 _decode_batch = msgpack.Decoder(Batch).decode
 
 
 class StepCommit(Struct, frozen=True, array_like=True, gc=False):
-    """How the step at one place of a batch ended. An `output` here is a small one."""
+    """What is stored for one step of a batch. A large output goes as a `StagedValues` instead."""
 
     index: int
     record: bytes
@@ -58,10 +62,10 @@ class Batches:
         defer_report: bool = False,
         term: bytes = b"",
     ) -> tuple[CommitResult, int]:
-        """Commit the steps from place `first` on, and hand back those from `end` on.
+        """Commit the steps from index `first` on, and hand back those from `end` on.
 
-        Return the verdict, and the batch's cursor. Endings that someone else has committed
-        meanwhile are left out. A quiet commit need not wake the leader, since another follows.
+        Return the result, and the batch's cursor. Steps that the supervisor has committed
+        meanwhile are left out. `defer_report` lets the leader sleep until the next commit.
         """
         keys, staged, requests = self._keys, staged or StagedValues(), batch.requests
         records: list[Any] = []

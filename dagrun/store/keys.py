@@ -8,12 +8,12 @@ from typing import NamedTuple
 class RunKeys(NamedTuple):
     """The keys of one run, in the order that the scripts' prelude takes them."""
 
-    summary: str  # hash: format, spec, status, times, halt, progress
+    summary: str  # hash: format, spec, stamp (the generation), status, times, halt, progress
     values: str  # hash: key -> a value, or a pointer to a large one
     large: str  # hash: key -> its blob's name, or "" if it is in pieces under `large:<key>`
     records: str  # hash: step -> how it ended
     logs: str  # hash: `<attempt>:<step>` -> text
-    batches: str  # set of tokens; each has a hash `batches:<token>`, and perhaps `...:untold`
+    batches: str  # set of the tokens of the batches that are out
     cancelled: str  # set of steps
     ended: str  # stream with one entry once the run has ended, for waiters to block on
 
@@ -21,6 +21,17 @@ class RunKeys(NamedTuple):
         return f"{self.large}:{key}"
 
     def batch(self, token: str) -> str:
+        """A hash. Its steps before `done` are committed, and those before `told` reported too.
+
+        body, worker, is_teardown   as it was dispatched
+        claim, slot                 who holds it
+        step, since                 the step that it is at, and since when
+        told, done, end             indexes; `done` is the cursor, and the steps from `end` on
+                                    have been handed back
+        stop                        the steps that the leader asks to stop
+
+        The records from `told` up to `done` wait in the string `<this key>:untold`.
+        """
         return f"{self.batches}:{token}"
 
 
@@ -39,11 +50,9 @@ class Keys:
         self.events = prefix + "events"  # stream that the leader reads
         self.leader = prefix + "leader"
         self.policies = prefix + "policies"  # the users' policies that the last leader had
-        self.workers = prefix + "workers"  # hash: name -> what it can do
-        self.beats = prefix + "beats"  # hash: name -> when it last spoke, and what it holds
-        self.needs_reconnect = (
-            prefix + "deaf"
-        )  # set of the workers that should reconnect to the broker
+        self.workers = prefix + "workers"  # hash: name -> its WorkerInfo
+        self.heartbeats = prefix + "beats"  # hash: name -> its last heartbeat, with the time
+        self.needs_reconnect = prefix + "deaf"  # set of the workers that miss their messages
         self.broker_prefix = prefix + "broker:"
 
     def in_scope(self, scope: str) -> Keys:
@@ -57,8 +66,8 @@ class Keys:
         """The pieces of a large value on their way in. They expire unless a commit takes them."""
         return f"{self.namespace}:staged:{name}"
 
-    def memo(self, recipe: str) -> str:
-        return f"{self.namespace}:memo:{recipe}"
+    def memo(self, digest: str) -> str:
+        return f"{self.namespace}:memo:{digest}"
 
     def history(self, pipeline: str) -> str:
         return f"{self.namespace}:history:{pipeline}"

@@ -1,4 +1,4 @@
-"""Connections to Redis. Replies are raw, nothing is retried unasked, and outages are one error."""
+"""Connections to Redis. Replies are raw, nothing retries by itself, and an outage is one error."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ REPLY_SECONDS = 5.0
 _CONNECT_SECONDS = 3.0
 _SENTINEL_SECONDS = 0.5
 _BLOCK_SECONDS = 2
-_AWAKE_SECONDS = 0.0005
+_POLL_SECONDS = 0.0005
 # A server that is up, and cannot take the command now.
 _REFUSALS = ("READONLY", "LOADING", "BUSY", "MISCONF", "MASTERDOWN", "NOREPLICAS", "UNBLOCKED")
 
@@ -48,7 +48,10 @@ class RedisLink:
         return self.call_many([command])[0]
 
     def call_many(self, commands: Sequence[RedisCommand], *, is_urgent: bool = False) -> list[Any]:
-        """Send commands in one round trip. They are not a transaction."""
+        """Send commands in one round trip. They are not a transaction.
+
+        `is_urgent` polls for the reply for a moment, in place of sleeping.
+        """
         if not commands:
             return []
         connection = None
@@ -57,7 +60,7 @@ class RedisLink:
             # redis-py's own packer goes over each argument in Python first.
             connection.send_packed_command([b"".join([pack_command(tuple(c)) for c in commands])])
             if is_urgent:
-                _stay_awake_for(connection)
+                _poll_briefly(connection)
             return [connection.read_response() for _ in commands]
         except BaseException as error:
             if connection:
@@ -171,7 +174,7 @@ class Listener:
 
 
 def retrying(action: Callable[[], T], seconds: float = math.inf) -> T:
-    """Ride out an outage. The action must be safe to repeat."""
+    """Try again through an outage of up to `seconds`. The action must be safe to repeat."""
     deadline, pause = time.monotonic() + seconds, 0.01
     while True:
         try:
@@ -184,9 +187,9 @@ def retrying(action: Callable[[], T], seconds: float = math.inf) -> T:
         pause = min(pause * 2, 0.5)
 
 
-def _stay_awake_for(connection: Any) -> None:
+def _poll_briefly(connection: Any) -> None:
     """Waking an idle core can take longer than a near Redis does to answer, above all in a VM."""
-    give_up_at = time.perf_counter() + _AWAKE_SECONDS
+    give_up_at = time.perf_counter() + _POLL_SECONDS
     while not connection.can_read(timeout=0) and time.perf_counter() < give_up_at:
         os.sched_yield()
 

@@ -35,15 +35,20 @@ class Membership:
 
     def beat(self, worker: WorkerInfo, beat: Heartbeat, *, is_news: bool = False) -> bool:
         """Renew a lease. Return whether the leader asks the worker to reconnect to the broker."""
-        keys = (self._keys.workers, self._keys.beats, self._keys.needs_reconnect, self._keys.events)
+        keys = (
+            self._keys.workers,
+            self._keys.heartbeats,
+            self._keys.needs_reconnect,
+            self._keys.events,
+        )
         args = (worker.name, msgpack.encode(beat))
         answer = self._link.call(*script("beat", keys, *args, "", int(is_news)))
         if answer == b"unknown":
             answer = self._link.call(*script("beat", keys, *args, msgpack.encode(worker), 1))
-        return bool(answer == b"deaf")
+        return bool(answer == b"reconnect")
 
     def mark_gone(self, name: str) -> None:
-        """Spare the leader the wait for a lease to run out, for a worker that is known dead."""
+        """Say that a worker is dead, so that the leader need not wait for its lease to run out."""
         for worker in self.describe([name]):
             self.beat(worker, Heartbeat(state="gone"), is_news=True)
 
@@ -51,7 +56,7 @@ class Membership:
         self._link.call("XADD", self._keys.events, "*", "workers", "")
 
     def heartbeats(self) -> dict[str, LastHeartbeat]:
-        beats, time = self._link.call_many([("HGETALL", self._keys.beats), ("TIME",)])
+        beats, time = self._link.call_many([("HGETALL", self._keys.heartbeats), ("TIME",)])
         heartbeats = {}
         for name, entry in pairs(beats):
             at, _, beat = entry.partition(b" ")

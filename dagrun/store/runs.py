@@ -26,6 +26,8 @@ _decode_graph = msgpack.Decoder(Graph).decode
 _decode_spec = msgpack.Decoder(RunSpec).decode
 _decode_record = msgpack.Decoder(StepRecord).decode
 _decode_failure = msgpack.Decoder(Failure | None).decode
+_decode_halt = msgpack.Decoder(Halt | None).decode
+_decode_progress = msgpack.Decoder(Progress).decode
 _NOTHING = msgpack.encode(None)
 
 
@@ -141,16 +143,16 @@ class Runs:
         steps = [step.decode() for step in cancelled]
         history = self._link.call("GET", self._keys.history(summary.spec.name))
         return StoredRun(
-            summary,
-            decode_graph(self._values.resolve(run_id, PLAN_KEY, plan)),
-            RunSnapshot(
+            summary=summary,
+            graph=decode_graph(self._values.resolve(run_id, PLAN_KEY, plan)),
+            snapshot=RunSnapshot(
                 records=records,
                 batches=[batch for batch in batches if batch],
                 halt=summary.halt,
                 cancelled=steps,
             ),
-            b"cancel" in fields[::2],
-            msgpack.decode(history, type=dict[str, float]) if history else {},
+            is_cancelled=b"cancel" in fields[::2],
+            history=msgpack.decode(history, type=dict[str, float]) if history else {},
         )
 
     def logs(self, run_id: str, step: str | None = None) -> dict[tuple[str, int], str]:
@@ -184,15 +186,15 @@ def _summary(run_id: str, reply: Sequence[bytes]) -> RunSummary | None:
     check_format(fields["format"], f"run {run_id}")
     status: Any = fields["status"].decode()
     return RunSummary(
-        run_id,
-        _decode_spec(fields["spec"]),
-        fields["scope"].decode(),
-        status,
-        float(fields["submitted_at"]),
-        float(fields["began_at"]),
-        float(fields["ended_at"]) if "ended_at" in fields else None,
-        _decode_failure(fields.get("error", _NOTHING)),
-        msgpack.decode(fields["halt"], type=Halt) if "halt" in fields else None,
-        msgpack.decode(fields["progress"], type=Progress) if "progress" in fields else Progress(),
-        "has_blobs" in fields,
+        run_id=run_id,
+        spec=_decode_spec(fields["spec"]),
+        scope=fields["scope"].decode(),
+        status=status,
+        submitted_at=float(fields["submitted_at"]),
+        began_at=float(fields["began_at"]),
+        ended_at=float(fields["ended_at"]) if "ended_at" in fields else None,
+        error=_decode_failure(fields.get("error", _NOTHING)),
+        halt=_decode_halt(fields.get("halt", _NOTHING)),
+        progress=_decode_progress(fields["progress"]) if "progress" in fields else Progress(),
+        has_blobs="has_blobs" in fields,
     )

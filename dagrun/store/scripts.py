@@ -13,7 +13,7 @@ _FOLDER = Path(__file__).parent / "lua"
 def script(name: str, keys: Sequence[str], *args: Any) -> list[Any]:
     """Make the command that runs a script. An argument that is a list goes with its length.
 
-    The text is sent each time: it is short, and a restarted Redis has then nothing to miss.
+    The text is sent each time: it is short, and a restarted Redis has no cached script to lose.
     """
     command = ["EVAL", _source(name), len(keys), *keys]
     for arg in args:

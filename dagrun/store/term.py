@@ -1,11 +1,11 @@
-"""One coordinator's time as the leader. Every write here carries the term, and needs it."""
+"""One coordinator's time as the leader. Redis refuses each write here once the term is over."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, assert_never
 
 from msgspec import msgpack
 
@@ -72,11 +72,11 @@ class Term:
     def renew(self) -> None:
         """Unlike the rest, this may be called from another thread."""
         lease = int(self._store.settings.leader_lease * 1000)
-        self._link.call(*self._plain("PEXPIRE", self._keys.leader, [lease]))
+        self._link.call(*self._fenced_write("PEXPIRE", self._keys.leader, [lease]))
 
     def resign(self) -> None:
         with suppress(LeadershipLost, Unreachable):
-            self._link.call(*self._plain("PEXPIRE", self._keys.leader, [0]))
+            self._link.call(*self._fenced_write("PEXPIRE", self._keys.leader, [0]))
 
     def close(self) -> None:
         self._events.close()
@@ -88,7 +88,13 @@ class Term:
             if kind == b"report":
                 token, first, end, records, _, is_lost = rest
                 ended = _decode_records(records) if records else ()
-                report = BatchReport(token.decode(), int(first), int(end), ended, is_lost == b"1")
+                report = BatchReport(
+                    token=token.decode(),
+                    first=int(first),
+                    end=int(end),
+                    records=ended,
+                    is_lost=is_lost == b"1",
+                )
                 events.append((name, report))
             elif kind == b"cancel":
                 events.append((name, CancelStep(rest[1].decode()) if rest[1] else CancelRun()))
@@ -112,27 +118,35 @@ class Term:
         return bool(self._link.call(*self._recall(run_id, token, b"")))
 
     def mark_lost(self, run_id: str, token: str, cause: str) -> None:
-        """End a batch whose worker is lost. A step is charged only if no other could be why."""
+        """End a batch whose worker is lost.
+
+        If one step was left, it gets a lost attempt. If several were, any of them may have killed
+        the worker, so all are handed back with none.
+        """
         if self.recall(run_id, token):
             return
-        stored_batch = self._store.batches.read(run_id, token)
-        if stored_batch is None or stored_batch.claim is None:
+        stored = self._store.batches.read(run_id, token)
+        if stored is None or stored.claim is None:
             return
         commits = []
-        if stored_batch.end - stored_batch.cursor == 1:
-            request, started_at = (
-                stored_batch.batch.requests[stored_batch.cursor],
-                stored_batch.claimed_at or time.time(),
+        if stored.end - stored.cursor == 1:
+            request = stored.batch.requests[stored.cursor]
+            started_at = stored.claimed_at or time.time()
+            attempt = Attempt(
+                outcome="lost",
+                ready_at=request.ready_at or started_at,
+                started_at=started_at,
+                ended_at=time.time(),
+                worker=stored.batch.worker,
+                slot=stored.slot,
+                error=Failure(owner_of(request.key), "WorkerLost", cause),
             )
-            error = Failure(owner_of(request.key), "WorkerLost", cause)
-            times = (request.ready_at or started_at, started_at, time.time())
-            attempt = Attempt("lost", *times, stored_batch.batch.worker, stored_batch.slot, error)
-            commits.append(StepCommit(stored_batch.cursor, msgpack.encode(request.ended(attempt))))
-        end = stored_batch.cursor + len(commits)
+            commits.append(StepCommit(stored.cursor, msgpack.encode(request.ended(attempt))))
+        end = stored.cursor + len(commits)
         self._store.batches.commit(
-            stored_batch.claim,
-            stored_batch.batch,
-            stored_batch.cursor,
+            stored.claim,
+            stored.batch,
+            stored.cursor,
             commits,
             end=end,
             is_lost=True,
@@ -145,19 +159,21 @@ class Term:
         match instruction:
             case StoreRecords(records=records):
                 for some in _sliced(flattened(records)):
-                    self._writes.append(self._plain("HSET", run.records, some))
+                    self._writes.append(self._fenced_write("HSET", run.records, some))
             case ReleaseValues(keys=released):
                 for some in _sliced(list(released)):
                     self._writes.append(self._fenced("release", (*run, keys.trash), some))
             case StoreHalt(halt=halt):
                 fields = ["halted", 1, "halt", msgpack.encode(halt)]
-                self._writes.append(self._plain("HSET", run.summary, fields))
+                self._writes.append(self._fenced_write("HSET", run.summary, fields))
             case RecallBatch(token=token, stop=stop):
                 self._writes.append(self._recall(run_id, token, msgpack.encode(stop)))
             case FinishRun(status=status, error=error):
                 outcome = (status, msgpack.encode(error), msgpack.encode(progress or Progress()))
                 args = (run_id, *outcome, self._store.settings.retention)
                 self._writes.append(self._fenced("finish", (*run, keys.live, keys.expiry), *args))
+            case _:
+                assert_never(instruction)
 
     def dispatch(self, batch: Batch) -> None:
         about = (len(batch.requests), batch.worker, batch.requests[0].key, int(batch.is_teardown))
@@ -166,27 +182,27 @@ class Term:
 
     def show_progress(self, run_id: str, progress: Progress) -> None:
         fields = ["progress", msgpack.encode(progress)]
-        self._writes.append(self._plain("HSET", self._keys.run(run_id).summary, fields))
+        self._writes.append(self._fenced_write("HSET", self._keys.run(run_id).summary, fields))
 
     def save_history(self, pipeline: str, seconds_by_node: Mapping[str, float]) -> None:
         args = [msgpack.encode(seconds_by_node), "EX", _HISTORY_SECONDS]
-        self._writes.append(self._plain("SET", self._keys.history(pipeline), args))
+        self._writes.append(self._fenced_write("SET", self._keys.history(pipeline), args))
 
     def save_task_durations(self, seconds_by_task: Mapping[str, float]) -> None:
         fields = [part for pair in seconds_by_task.items() for part in pair]
-        self._writes.append(self._plain("HSET", self._keys.durations, fields))
+        self._writes.append(self._fenced_write("HSET", self._keys.durations, fields))
 
     def advertise(self, policies: Iterable[str]) -> None:
         names = msgpack.encode(sorted(policies))
-        self._writes.append(self._plain("SET", self._keys.policies, [names]))
+        self._writes.append(self._fenced_write("SET", self._keys.policies, [names]))
 
     def forget_worker(self, name: str) -> None:
-        for key in (self._keys.workers, self._keys.beats):
-            self._writes.append(self._plain("HDEL", key, [name]))
-        self._writes.append(self._plain("SREM", self._keys.needs_reconnect, [name]))
+        for key in (self._keys.workers, self._keys.heartbeats):
+            self._writes.append(self._fenced_write("HDEL", key, [name]))
+        self._writes.append(self._fenced_write("SREM", self._keys.needs_reconnect, [name]))
 
     def ask_to_reconnect(self, worker: str) -> None:
-        self._writes.append(self._plain("SADD", self._keys.needs_reconnect, [worker]))
+        self._writes.append(self._fenced_write("SADD", self._keys.needs_reconnect, [worker]))
 
     def trim_events(self) -> None:
         """Drop the events that have been read. A successor starts from the runs, not from them."""
@@ -194,13 +210,13 @@ class Term:
             self._trimmed_to = position
             milliseconds, _, number = position.decode().partition("-")
             limit = ["MINID", f"{milliseconds}-{int(number) + 1}"]
-            self._writes.append(self._plain("XTRIM", self._keys.events, limit))
+            self._writes.append(self._fenced_write("XTRIM", self._keys.events, limit))
 
     def _recall(self, run_id: str, token: str, stop: bytes) -> list[Any]:
         keys = (*self._keys.run(run_id), self._keys.events)
         return self._fenced("recall", keys, run_id, token, stop)
 
-    def _plain(self, command: str, key: str, args: list[Any]) -> list[Any]:
+    def _fenced_write(self, command: str, key: str, args: list[Any]) -> list[Any]:
         return self._fenced("lead_write", [key], command, args)
 
     def _fenced(self, name: str, keys: Sequence[str], *args: Any) -> list[Any]:

@@ -26,7 +26,7 @@ _BLOB_BYTES = limits.MIB
 _PIECES_AT_ONCE = 4
 _KEYS_AT_ONCE = 1000
 _STAGED_SECONDS = 3600
-_PIECE_PATIENCE_SECONDS = 2.0  # so that a reset connection does not undo a long transfer
+_PIECE_RETRY_SECONDS = 2.0  # so that a reset connection does not undo a long transfer
 _POINTER_MARK = b"\xc1"  # the one byte that no MessagePack value starts with
 
 
@@ -57,7 +57,7 @@ class Values:
     def pack(
         self, run_id: str, nonce: str, sender: str, values: Iterable[tuple[str, Encoded]]
     ) -> StagedValues:
-        """Send the large values ahead, so that the script that stores them stays short.
+        """Stage the large values first, so that the script that stores them stays short.
 
         A `sender` that tries again writes over the pieces of its last try.
         """
@@ -65,7 +65,7 @@ class Values:
         try:
             for key, data in values:
                 if len(data) > SMALL_BYTES:
-                    data = self._send_ahead(staged, folder, sender, key, data)
+                    data = self._stage_large(staged, folder, sender, key, data)
                 staged.values += (key, data if type(data) is bytes else bytes(data))
         except (StoreFull, BlobError):
             self.discard(staged)
@@ -120,20 +120,20 @@ class Values:
             piece = view[number * _PIECE_BYTES : (number + 1) * _PIECE_BYTES]
             writes = [("HSET", key, number, piece), ("EXPIRE", key, _STAGED_SECONDS)]
             write = partial(self._link.call_many, [("MULTI",), *writes, ("EXEC",)])
-            retrying(write, _PIECE_PATIENCE_SECONDS)
+            retrying(write, _PIECE_RETRY_SECONDS)
 
     def read_pieces(self, key: str, size: int) -> bytearray:
         data, count = bytearray(), _pieces_in(size)
         for start in range(0, count, _PIECES_AT_ONCE):
             numbers = range(start, min(start + _PIECES_AT_ONCE, count))
             read = partial(self._link.call, "HMGET", key, *numbers)
-            for piece in retrying(read, _PIECE_PATIENCE_SECONDS):
+            for piece in retrying(read, _PIECE_RETRY_SECONDS):
                 data += piece or b""
         if len(data) != size:
             raise ValueGone("the value was deleted while it was being read.")
         return data
 
-    def _send_ahead(
+    def _stage_large(
         self, staged: StagedValues, folder: str, sender: str, key: str, data: Encoded
     ) -> bytes:
         pieces = self._keys.staged(f"{sender}:{key}")

@@ -52,7 +52,9 @@ class Catalog:
         return self._signatures[name]
 
 
-def misfit(signature: inspect.Signature, positional: int, keywords: Iterable[str]) -> str | None:
+def why_call_fails(
+    signature: inspect.Signature, positional: int, keywords: Iterable[str]
+) -> str | None:
     """Say why a call with these arguments would fail, or return None if it would not."""
     given = dict.fromkeys(keywords)
     try:

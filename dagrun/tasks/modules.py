@@ -40,7 +40,7 @@ def absolute(spec: str) -> str:
 
 
 def include(spec: str) -> ModuleType:
-    """Import what `-I` or `include` names. Any failure is a `PipelineError` with its place."""
+    """Import what `-I` or `include` names. Any failure is a `PipelineError` with its location."""
     if is_file(spec) and not os.path.isfile(spec):
         raise PipelineError(Problem("there is no such file. Check the path.", spec))
     try:

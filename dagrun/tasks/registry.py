@@ -16,6 +16,8 @@ from dagrun.values import classes
 
 
 class TaskRegistry:
+    """Finds a task by its full name or its bare one, or says why this process cannot run it."""
+
     def __init__(self, tasks: Mapping[str, TaskDefinition]) -> None:
         self._tasks = tasks
         self._catalog = Catalog(dict.fromkeys(self._tasks))

@@ -41,7 +41,13 @@ def ship(definition: TaskDefinition) -> ShippedTask:
                 f"task {definition.name} cannot be sent to a worker: {error}. It uses a variable "
                 "from outside that cannot be pickled; make that object inside the task."
             ) from None
-    return ShippedTask(module, file, definition.qualname, pickled, bool(definition.records))
+    return ShippedTask(
+        module=module,
+        file=file,
+        qualname=definition.qualname,
+        pickled=pickled,
+        has_records=bool(definition.records),
+    )
 
 
 def _dumps(value: object) -> bytes:

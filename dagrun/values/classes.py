@@ -21,7 +21,7 @@ _known: dict[str, type] = {}
 
 
 class Fields(dict[str, Any]):
-    """A record whose class is not known here. Passed on, it is that record again."""
+    """A record whose class is not known here, as a dict. It is encoded as that record again."""
 
     __slots__ = ("class_name", "state")
     class_name: str

@@ -15,6 +15,7 @@ _MOVED = {
     ("dagrun.authoring.task", "Definition"): ("dagrun.tasks.definition", "TaskDefinition"),
     ("dagrun.model.pipeline", "Options"): ("dagrun.model.options", "Options"),
     ("dagrun.model.pipeline", "Place"): ("dagrun.model.pipeline", "Location"),
+    ("dagrun.model.pipeline", "Pool"): ("dagrun.model.pools", "Pool"),
     **{
         ("dagrun.model.pipeline", action): ("dagrun.model.actions", action)
         for action in ("Call", "Command", "Shell", "Value")

@@ -183,7 +183,7 @@ class SlotMonitor:
 
     def _kill(self, kill: _PendingKill) -> None:
         is_stubborn = self._is_still_at(kill.header) and not self.is_dead
-        kill.children.kill(newcomers=is_stubborn)
+        kill.children.kill(also_new=is_stubborn)
         if is_stubborn:
             with suppress(ProcessLookupError):
                 os.kill(self._process.pid, signal.SIGKILL)

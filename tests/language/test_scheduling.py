@@ -89,7 +89,7 @@ def test_a_step_does_not_wait_for_the_rest_of_its_wave(submit, tmp_path):
     [("Raising", "raised RuntimeError: no idea"), ("Stalling", "did not return within 0.5s")],
 )
 def test_a_faulty_policy_fails_only_its_own_run(run, submit, monkeypatch, policy, cause):
-    monkeypatch.setattr(custom, "PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(custom, "TIME_LIMIT_SECONDS", 0.5)
     bystander = submit(naps(6))
     error = run(three_steps(policy)[1]).error
     assert error.message == f"the scheduling policy {policy} is at fault: next_step {cause}"

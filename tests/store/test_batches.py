@@ -149,7 +149,7 @@ def test_a_large_value_is_committed_whole_or_not_at_all(scene):
 
     staged = values.pack("run", "first", claim.nonce, [("s0", LARGE)])
     assert scene.store.batches.commit(claim, batch, 0, commits, staged=staged) == ("stop", 1)
-    assert (values.read("run", "s0"), staged in scene.state()) == (LARGE, False)
+    assert (values.read("run", "s0"), pieces in scene.state()) == (LARGE, False)
     assert scene.store.link.call("TTL", scene.keys.pieces("s0")) == -1
     scene.carry_out(ReleaseValues("run", ["s0"]))
     assert not [key for key in scene.state() if ":large" in key]

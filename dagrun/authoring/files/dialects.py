@@ -74,7 +74,7 @@ class Dialects:
 
 
 def extended(spec: MappingSpec) -> MappingSpec:
-    """A shape, with the keys that extensions add to it."""
+    """A spec, with the keys that extensions add to it."""
     installed = extensions.installed()
     kinds = [kind for each in installed for kind in each.kinds if spec is STEP or spec is HOOK]
     sections = [key for each in installed for key in each.sections if spec is PIPELINE]

@@ -30,7 +30,7 @@ def placeholder(id: str, location: Location) -> Step:
 
 
 class PipelineReader:
-    """Reads one file. `use` reads another that this one names at the given place."""
+    """Reads one file. `use` reads another that this one names at the given location."""
 
     def __init__(self, source: SourceFile, use: Callable[[Path, Location], Pipeline]) -> None:
         self._source = source

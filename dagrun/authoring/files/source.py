@@ -44,7 +44,7 @@ class LimitReached(Exception):
 
 
 class ReadState:
-    """What reading has found so far, over a file and all the files that it uses."""
+    """The problems and the counts so far, over a file and all the files that it uses."""
 
     def __init__(self) -> None:
         self.faults = 0  # counts repeats too, so a change shows that a part was faulty
@@ -95,7 +95,7 @@ class ReadState:
 
 
 class MappingFields(dict[str, DocumentNode]):
-    """The keys of a mapping that fit its shape, and which of the shape's kinds it is."""
+    """The keys of a mapping that fit its spec, and which of the spec's kinds it is."""
 
     __slots__ = ("kind",)
     kind: str
@@ -132,7 +132,7 @@ class SourceFile:
         return self.attempt(read, self, fields[key], key) if key in fields else None
 
     def checked(self, node: DocumentNode, what: str, convert: Callable[[], T]) -> T:
-        """Give a place to the `ValueError` of a conversion."""
+        """Give a location to the `ValueError` of a conversion."""
         try:
             return convert()
         except ValueError as error:
@@ -164,7 +164,7 @@ class SourceFile:
         return list(node.entries.values())
 
     def fields(self, node: DocumentNode, spec: MappingSpec, what: str) -> MappingFields:
-        """Check a mapping against its shape. Unknown keys are reported and left out."""
+        """Check a mapping against its spec. Unknown keys are reported and left out."""
         fields = MappingFields()
         unknown = False
         for key, value in self.entries(node, what):

@@ -1,5 +1,12 @@
 #!lua flags=no-writes
--- Return those of these values' keys that are not stored.
+-- Find which of some values are not stored.
+--
+-- Keys
+--   values           a run's values
+-- Arguments
+--   names            list: the values' keys
+-- Returns
+--   the keys that are not stored
 local values, names, absent = key(), list(), {}
 
 for at = names.from, names.to do

@@ -1,10 +1,22 @@
 #!lua flags=allow-oom
--- Remove an ended run, if it is still the one with this stamp. Its blobs go to the trash.
+-- Remove an ended run. Its blobs go to the trash.
+--
+-- Keys
+--   run              the run's keys
+--   runs             every run, by the time of its submit
+--   expiry           the ended runs, by when they are removed
+--   trash            the set of blobs to delete
+-- Arguments
+--   run_id           the run's id
+--   generation       the one that the caller read
+--   blob_folder      the folder of its blobs, or ''
+-- Returns
+--   1, or 0 if the run is live or has been resumed since
 local run, runs, expiry, trash = run_keys(), key(), key(), key()
-local run_id, stamp, blob_folder = arg(), arg(), arg()
+local run_id, generation, blob_folder = arg(), arg(), arg()
 
-local found = call('HMGET', run.head, 'stamp', 'ended_at')
-if found[1] and (found[1] ~= stamp or not found[2]) then return 0 end
+local found = call('HMGET', run.summary, 'stamp', 'ended_at')
+if found[1] and (found[1] ~= generation or not found[2]) then return 0 end
 for _, name in ipairs(call('HKEYS', run.large)) do call('UNLINK', run.large .. ':' .. name) end
 if blob_folder ~= '' then call('SADD', trash, blob_folder) end
 call('UNLINK', unpack(KEYS, 1, 8))

@@ -1,5 +1,7 @@
 -- Goes before every script. dagrun/store/keys.py says what each key holds.
 --
+-- A script takes its keys and arguments in order, with `run_keys`, `key`, `arg` and `list`.
+--
 -- Scripts that move an accepted run on are flagged allow-oom, so that a full Redis can still
 -- end runs and release their values.
 local call = redis.call
@@ -13,7 +15,7 @@ end
 local function run_keys()
   key_at = 8
   return {
-    head = KEYS[1], values = KEYS[2], large = KEYS[3], records = KEYS[4],
+    summary = KEYS[1], values = KEYS[2], large = KEYS[3], records = KEYS[4],
     logs = KEYS[5], batches = KEYS[6], cancelled = KEYS[7], ended = KEYS[8],
   }
 end
@@ -23,7 +25,7 @@ local function arg()
   return ARGV[arg_at]
 end
 
--- A list among the arguments, as the range of its places in ARGV.
+-- A list among the arguments, as the range of its positions in ARGV. Its length is sent first.
 local function list()
   local from, size = arg_at + 2, tonumber(ARGV[arg_at + 1])
   arg_at = from + size - 1
@@ -42,7 +44,7 @@ local function now()
   return string.format('%d.%06d', time[1], time[2])
 end
 
--- Takes the next key as the leader's, and the next argument as the caller's term.
+-- Fail unless the caller leads. This takes the next key, `leader`, and the next argument, `term`.
 local function require_leader(or_worker)
   local leader, term = key(), arg()
   if or_worker and term == '' then return end
@@ -80,13 +82,13 @@ local function put_values(run, trash, values, large)
       call('RENAME', ARGV[at + 1], run.large .. ':' .. name)
       call('PERSIST', run.large .. ':' .. name)
     else
-      call('HSET', run.head, 'has_blobs', 1)
+      call('HSET', run.summary, 'has_blobs', 1)
     end
   end
   call_with('HSET', run.values, values)
 end
 
--- Tell the leader that steps from place `first` have ended, and that the batch now ends at `last`.
+-- Tell the leader that steps from index `first` have ended, and that the batch now ends at `last`.
 local function report(run, events, run_id, token, first, last, records, is_lost, is_over)
   call('XADD', events, '*', 'report', run_id, token, first, last, records, 'lost', is_lost)
   if is_over then

@@ -162,7 +162,7 @@ def leave(*_):
     ],
 )
 def test_a_faulty_policy_fails_only_its_own_run(monkeypatch, method, body, cause):
-    monkeypatch.setattr(custom, "PATIENCE_SECONDS", 0.2 if "within" in cause else 10)
+    monkeypatch.setattr(custom, "TIME_LIMIT_SECONDS", 0.2 if "within" in cause else 10)
     dag, sim = forked(), Simulation(worker(slots=2))
     add(dag, "teardown", dag.param("p", default=0), always=True)
     faulty = sim.submit(dag, policy=type("Faulty", (Oldest,), {method: body})())
@@ -183,7 +183,7 @@ def test_a_stalled_policy_is_located_and_does_not_spin_on(monkeypatch):
             spin()
 
     with monkeypatch.context() as patch:
-        patch.setattr(custom, "PATIENCE_SECONDS", 0.2)
+        patch.setattr(custom, "TIME_LIMIT_SECONDS", 0.2)
         run = Simulation(worker()).submit(forked(), policy=Spinner())
     assert "in spin" in run.finish.error.traceback
     threads[0].join(10)
@@ -193,7 +193,7 @@ def test_a_stalled_policy_is_located_and_does_not_spin_on(monkeypatch):
 
 @pytest.mark.parametrize(("body", "cause"), [(spin, "did not return"), (leave, "SystemExit: 3")])
 def test_a_policy_that_cannot_be_made(monkeypatch, body, cause):
-    monkeypatch.setattr(lookup, "PATIENCE_SECONDS", 0.2 if body is spin else 10)
+    monkeypatch.setattr(lookup, "TIME_LIMIT_SECONDS", 0.2 if body is spin else 10)
     policies = lookup.PolicyRegistry()
     policies.classes["Faulty"] = type("Faulty", (Oldest,), {"__init__": body})
     with pytest.raises(lookup.PolicyError, match=f"'Faulty' cannot be made: .*{cause}"):
