@@ -1,4 +1,4 @@
-# A cluster on one machine. docs/operations.md explains it.
+# A cluster on one machine. docs/how-to/operations.md explains it.
 #
 #   export REDIS_PASSWORD=$(openssl rand -hex 16) FLOWER_PASSWORD=$(openssl rand -hex 16)
 #   docker compose up --build --detach --wait --scale worker=3

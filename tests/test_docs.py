@@ -12,7 +12,10 @@ import dagrun
 from dagrun.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("examples/**/*.md")])
+DOCS = sorted(ROOT.glob("docs/**/*.md"))
+PAGES = [ROOT / "README.md", *DOCS, *sorted(ROOT.glob("examples/**/*.md"))]
+# The head of the README's table for each folder of pages.
+TABLES = {"start": "Start", "how-to": "How-to", "reference": "Reference", "docs": "Design"}
 FENCE = re.compile(r'^```(\w+) (?:(run)|title="([^"]+)")\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 RUNNABLE = [page for page in PAGES if any(run for _, run, _, _ in FENCE.findall(page.read_text()))]
 
@@ -48,17 +51,18 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-def test_the_readme_lists_every_page():
-    readme = (ROOT / "README.md").read_text()
-    assert [
-        page for page in map(name_of, ROOT.glob("docs/*.md")) if f"({page})" not in readme
-    ] == []
+@pytest.mark.parametrize("page", DOCS, ids=name_of)
+def test_the_readme_lists_every_page_with_its_folder(page):
+    paragraphs = (ROOT / "README.md").read_text().split("\n\n")
+    [table] = [text for text in paragraphs if text.startswith(f"| {TABLES[page.parent.name]} |")]
+    assert f"({name_of(page)})" in table
 
 
 def test_every_setting_command_option_and_public_name_is_documented():
     source = "".join(file.read_text() for file in ROOT.glob("dagrun/**/*.py"))
     read = {f"DAGRUN_{name}" for name in re.findall(r'(?:setting|switch)\("(\w+)"', source)}
-    assert read == set(re.findall(r"DAGRUN_\w+", (ROOT / "docs/settings.md").read_text()))
+    settings = (ROOT / "docs/reference/settings.md").read_text()
+    assert read == set(re.findall(r"DAGRUN_\w+", settings))
 
     manual = "".join(page.read_text() for page in PAGES)
     spellings = [[name] for name in (*dagrun.__all__, *main.commands)]
