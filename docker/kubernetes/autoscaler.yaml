@@ -1,5 +1,5 @@
 # Scales the workers on the coordinator's dagrun_slots_wanted. It needs an adapter that offers
-# that metric as an external one. docs/how-to/operations.md has the rule, and how to scale to zero.
+# that metric as an external one. docs/how-to/scaling.md has the rule, and how to scale to zero.
 apiVersion: autoscaling/v2
 kind: HorizontalPodAutoscaler
 metadata:
