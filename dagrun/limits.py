@@ -1,4 +1,4 @@
-"""The limits on what dagrun accepts. docs/limits.md lists them for users."""
+"""The limits on what dagrun accepts. docs/reference/limits.md lists them for users."""
 
 MIB = 1024 * 1024
 

@@ -1,4 +1,4 @@
-"""Settings, read from `DAGRUN_*` environment variables. docs/settings.md lists them for users."""
+"""Settings, from `DAGRUN_*` environment variables. docs/reference/settings.md lists them."""
 
 from __future__ import annotations
 

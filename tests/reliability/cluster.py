@@ -12,7 +12,7 @@ from tests.support.waiting import wait_until
 LEASE = 2.0
 PASSWORD = "p@ss;w/ord:of-the-user"
 TOKEN = "token-that-only-workers-know"
-# The user that docs/operations.md describes.
+# The user that docs/how-to/security.md describes.
 _ACL = ("dagrun", "on", f">{PASSWORD}", "~dagrun:*", "allchannels", "+@all", "-@dangerous")
 
 
