@@ -85,7 +85,7 @@ def _time_limit(attempt: InProcessAttempt, seconds: float, reason: StopReason) -
             signal.pthread_kill(threading.main_thread().ident or 0, _STOP_SIGNAL)
         children.terminate()
         is_over.wait(grace)
-        children.kill(newcomers=False)
+        children.kill(also_new=False)
 
     if can_interrupt:
         previous = signal.signal(_STOP_SIGNAL, lambda *_: attempt.interrupt(reason))
