@@ -16,8 +16,8 @@ from dagrun.model.result import RunResult
 from dagrun.submitting.submitter import PATIENCE_SECONDS
 
 
-class _Client(Protocol):
-    """What a run needs of its `Client`."""
+class _HasConnection(Protocol):
+    """A `Client`, described here because its module imports this one."""
 
     _connection: Connection
 
@@ -29,7 +29,9 @@ class Run:
     asking how it stands raises `UsageError`.
     """
 
-    def __init__(self, client: _Client, id: str, *, _reader: RunReader | None = None) -> None:
+    def __init__(
+        self, client: _HasConnection, id: str, *, _reader: RunReader | None = None
+    ) -> None:
         self.id = id
         self._connection = client._connection
         self._reader = _reader or self._connection.reader.run(id)
