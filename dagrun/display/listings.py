@@ -17,7 +17,14 @@ _STEPS_SHOWN = 50
 _PARENTS_SHOWN = 6
 _OVERLAP = 200
 # The steps that stay in a listing that is cut short.
-_INTEREST = {"failed": 0, "running": 1, "cancelled": 2, "queued": 3, "ready": 4, "succeeded": 6}
+_LISTING_PRIORITY = {
+    "failed": 0,
+    "running": 1,
+    "cancelled": 2,
+    "queued": 3,
+    "ready": 4,
+    "succeeded": 6,
+}
 
 
 def of_plan(plan: Plan) -> str:
@@ -56,7 +63,8 @@ def of_steps(result: RunResult, *, is_whole: bool) -> str:
     steps = list(result.steps.values())
     if not is_whole and len(steps) > _STEPS_SHOWN:
         chosen = {
-            s.id for s in sorted(steps, key=lambda s: _INTEREST.get(s.status, 5))[:_STEPS_SHOWN]
+            s.id
+            for s in sorted(steps, key=lambda s: _LISTING_PRIORITY.get(s.status, 5))[:_STEPS_SHOWN]
         }
         steps = [step for step in steps if step.id in chosen]
     rows = [

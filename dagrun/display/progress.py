@@ -30,17 +30,17 @@ class ProgressView(Protocol):
 @contextmanager
 def progress_view(stream: TextIO) -> Iterator[ProgressView]:
     if not stream.isatty() or os.environ.get("TERM") == "dumb":
-        yield _Plain(stream)
+        yield _PlainProgress(stream)
         return
     from rich.console import Console
     from rich.live import Live
 
     console = Console(file=stream, markup=False, highlight=False, emoji=False)
     with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as live:
-        yield _Redrawn(live)
+        yield _LiveProgress(live)
 
 
-class _Plain:
+class _PlainProgress:
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
         self._started_at = time.monotonic()
@@ -62,7 +62,7 @@ class _Plain:
         print(printable(text), file=self._stream, flush=True)
 
 
-class _Redrawn:
+class _LiveProgress:
     def __init__(self, live: Live) -> None:
         self._live = live
 

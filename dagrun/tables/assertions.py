@@ -6,7 +6,7 @@ import logging
 from collections.abc import Iterator, Sequence
 
 from dagrun.tables.errors import TableError
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.spec.outputs import Assertion
 from dagrun.tables.sqltext import enclosed, quote
 
@@ -14,7 +14,7 @@ log = logging.getLogger("dagrun.tables")
 
 
 def check_assertions(
-    session: Session, rows: Rows, assertions: Sequence[Assertion], label: str
+    session: Session, rows: Relation, assertions: Sequence[Assertion], label: str
 ) -> None:
     failures = []
     for index, assertion in enumerate(assertions):
@@ -28,7 +28,7 @@ def check_assertions(
         raise TableError("\n".join(failures))
 
 
-def _faults(session: Session, rows: Rows, assertion: Assertion, what: str) -> Iterator[str]:
+def _faults(session: Session, rows: Relation, assertion: Assertion, what: str) -> Iterator[str]:
     if assertion.row_count and (fault := assertion.row_count.fault(session.count(rows))):
         yield fault
     if assertion.unique:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from dagrun.tables.formats import NO_TYPE, is_fraction, is_time
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.sqltext import quote
 
 # The sum of integers is a HUGEINT, which other engines would read as a decimal or a float.
@@ -19,7 +19,7 @@ _IN_DELTA = {
 _NO_TYPE_INSIDE = re.compile(rf"{NO_TYPE}(?=[\[,)])")  # as in a column of empty lists
 
 
-def exact_cast(session: Session, rows: Rows, name: str, type: str, fix: str) -> str:
+def exact_cast(session: Session, rows: Relation, name: str, type: str, fix: str) -> str:
     """SQL that casts a column, and fails at the first value that the cast would alter."""
     column, own = quote(name), rows.types[name]
     if own == type:
@@ -39,7 +39,7 @@ def exact_cast(session: Session, rows: Rows, name: str, type: str, fix: str) -> 
     )
 
 
-def portable(session: Session, rows: Rows, *, for_delta: bool = False) -> Rows:
+def portable(session: Session, rows: Relation, *, for_delta: bool = False) -> Relation:
     """Replace the types that only DuckDB has, or all those that Delta lacks."""
     substitutes = _IN_DELTA if for_delta else _PORTABLE
     casts = {}

@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias
 from dagrun.errors import did_you_mean
 
 FileFormat: TypeAlias = Literal["csv", "jsonl", "parquet"]
-Format: TypeAlias = Literal[FileFormat, "delta"]
+TableFormat: TypeAlias = Literal[FileFormat, "delta"]
 
 SUFFIXES: dict[str, FileFormat] = {
     ".csv": "csv",

@@ -14,7 +14,7 @@ from dagrun.tables.formats import NO_TYPE, is_time
 from dagrun.tables.reading.delta_tables import open_table, read_delta
 from dagrun.tables.reading.named import bind_parameters
 from dagrun.tables.reading.sources import files_at, is_delta_source, located, read_source, refined
-from dagrun.tables.session import Rows, Session, in_session
+from dagrun.tables.session import Relation, Session, in_session
 from dagrun.tables.spec.inputs import Source
 from dagrun.tables.spec.steps import Change, Freshness, GateSpec
 from dagrun.tables.sqltext import quote
@@ -37,7 +37,7 @@ def run_gate(given: object, attempt: Context) -> dict[str, Any]:
             faults.append(_staleness(age, spec.freshness))
         if spec.change:
             before = _count_before(session, source, spec.change)
-            faults += _excesses(before, count, spec.change) if before is not None else ()
+            faults += _change_faults(before, count, spec.change) if before is not None else ()
         if any(faults):
             label = source.path or "the table"
             raise TableError(f"gate on {label}: {'; '.join(filter(None, faults))}.")
@@ -46,7 +46,7 @@ def run_gate(given: object, attempt: Context) -> dict[str, Any]:
     return in_session(work)
 
 
-def _age(session: Session, rows: Rows, source: Source, freshness: Freshness) -> float | None:
+def _age(session: Session, rows: Relation, source: Source, freshness: Freshness) -> float | None:
     if freshness.column:
         name = rows.column(freshness.column, "freshness.column")
         if not is_time(type := rows.types[name]) and type != NO_TYPE:
@@ -88,7 +88,7 @@ def _count_before(session: Session, source: Source, change: Change) -> int | Non
     return session.count(refined(session, rows, source, "gate"))
 
 
-def _excesses(before: int, count: int, change: Change) -> Iterator[str]:
+def _change_faults(before: int, count: int, change: Change) -> Iterator[str]:
     for verb, moved, limit in (
         ("fell", before - count, change.max_drop),
         ("grew", count - before, change.max_growth),

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from dagrun.tables.errors import TableError
 from dagrun.tables.formats import split_suffix
-from dagrun.tables.spec.shaping import Naming, Reserved, Style
+from dagrun.tables.spec.shaping import Naming, NamingStyle, Reserved
 
 # A fixed list, since a table's names must not change with the version of an engine.
 RESERVED_WORDS = frozenset(
@@ -26,7 +26,7 @@ RESERVED_WORDS = frozenset(
 
 # Over a name's shape, in which A is a capital, a any other letter or mark, and 9 a digit.
 _WORD = re.compile(r"A+(?!a)9*(?:(?<=9)[a9]*)?|A?[a9]+")
-_STYLES: dict[Style, Callable[[list[str]], str]] = {
+_STYLES: dict[NamingStyle, Callable[[list[str]], str]] = {
     "snake_case": lambda words: "_".join(words).lower(),
     "UPPER_SNAKE_CASE": lambda words: "_".join(words).upper(),
     "kebab-case": lambda words: "-".join(words).lower(),
@@ -37,7 +37,7 @@ _STYLES: dict[Style, Callable[[list[str]], str]] = {
 }
 
 
-def styled(name: str, style: Style | None) -> str:
+def styled(name: str, style: NamingStyle | None) -> str:
     """Respell a name. Underscores at its start stay, since they mark a column as technical."""
     if style is None:
         return name

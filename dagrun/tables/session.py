@@ -29,7 +29,7 @@ from dagrun.tables.sqltext import enclosed, quote, quote_all
 T = TypeVar("T")
 
 HIDDEN = "__dagrun_"  # starts the names of columns that ride along, and are never written
-MISFIT = "a later row does not fit the first rows of its CSV file"
+SAMPLE_MISMATCH = "a later row does not fit the first rows of its CSV file"
 
 _BATCH_ROWS = 32_768  # deltalake queues several batches, outside the memory limit
 _POLL_SECONDS = 0.05
@@ -45,7 +45,7 @@ _SETTINGS: dict[str, Any] = {
 
 
 @dataclass(frozen=True)
-class Rows:
+class Relation:
     """A view or a table. In an f-string it is its quoted name."""
 
     name: str
@@ -76,7 +76,7 @@ class Rows:
         return {name: quote(name) for name in self.columns}
 
 
-class _StartAgain(Exception):
+class _ShortcutFailed(Exception):
     """A shortcut in reading a CSV file turned out not to hold."""
 
 
@@ -119,20 +119,20 @@ class Session:
             raise TableError("the SQL has several statements, where one query is expected.")
         return self._db.execute(statement).fetchall()
 
-    def totals(self, expressions: list[str], rows: Rows | str) -> tuple[Any, ...]:
+    def totals(self, expressions: list[str], rows: Relation | str) -> tuple[Any, ...]:
         """Compute aggregates in one pass."""
         return self.execute(f"select {', '.join(expressions)} from {rows}")[0]
 
-    def count(self, rows: Rows, where: str = "true") -> int:
+    def count(self, rows: Relation, where: str = "true") -> int:
         return int(self.totals(["count(*)"], f"{rows} where {where}")[0])
 
-    def example(self, rows: Rows, columns: list[str], where: str) -> str | None:
+    def example(self, rows: Relation, columns: list[str], where: str) -> str | None:
         """Describe a row that meets a condition, if there is one."""
         shown = columns[:_COLUMNS_SHOWN]
         found = self.execute(f"select {_as_texts(shown)} from {rows} where {where} limit 1")
         return _described_row(shown, found[0]) if found else None
 
-    def repeated(self, rows: Rows, keys: list[str]) -> str | None:
+    def repeated(self, rows: Relation, keys: list[str]) -> str | None:
         """Describe a key that several rows have, if there is one. As in SQL, nulls never match."""
         found = self.execute(
             f"select count(*), {_as_texts(keys)} from {rows} "
@@ -141,28 +141,28 @@ class Session:
         )
         return f"{found[0][0]:,} rows have {_described_row(keys, found[0][1:])}" if found else None
 
-    def check_is_condition(self, rows: Rows, sql: str, what: str) -> None:
+    def check_is_condition(self, rows: Relation, sql: str, what: str) -> None:
         (type,) = self.view(f"select {enclosed(sql)} from {rows}").types.values()
         if type not in ("BOOLEAN", NO_TYPE):
             raise TableError(f"{what}: {sql!r} gives {type}. It must be true or false.")
 
-    def view(self, sql: str, name: str | None = None) -> Rows:
+    def view(self, sql: str, name: str | None = None) -> Relation:
         if name:
             self._named.append(name)
         name = name or self._fresh("rows")
         self.execute(f"create or replace view {quote(name)} as {sql}")
         return self._described(name)
 
-    def table(self, sql: str) -> Rows:
+    def table(self, sql: str) -> Relation:
         name = self._fresh("rows")
         self.execute(f"create table {quote(name)} as {sql}")
         return replace(self._described(name), is_stored=True)
 
-    def store(self, rows: Rows) -> Rows:
+    def store(self, rows: Relation) -> Relation:
         """Compute rows now, so that later passes agree. What memory cannot hold goes to disk."""
         return rows if rows.is_stored else self.table(f"from {rows}")
 
-    def select(self, rows: Rows, selection: Mapping[str, str]) -> Rows:
+    def select(self, rows: Relation, selection: Mapping[str, str]) -> Relation:
         """Return the columns `{name: expression}`, and the hidden ones."""
         if list(selection.items()) == list(rows.unchanged().items()):
             return rows
@@ -170,10 +170,10 @@ class Session:
         items = (f"{sql} as {quote(name)}" for name, sql in {**selection, **hidden}.items())
         return self.view(f"select {', '.join(items)} from {rows}")
 
-    def where(self, rows: Rows, condition: str) -> Rows:
+    def where(self, rows: Relation, condition: str) -> Relation:
         return self.view(f"from {rows} where {enclosed(condition)}")
 
-    def arrow(self, data: object) -> Rows:
+    def arrow(self, data: object) -> Relation:
         """Read anything that gives an Arrow stream."""
         name = self._fresh("arrow")
         self._db.register(name, data)
@@ -188,12 +188,12 @@ class Session:
         self.check_running()
         return self._db.sql(sql).to_arrow_reader(_BATCH_ROWS)
 
-    def stream_stored(self, rows: Rows) -> pyarrow.RecordBatchReader:
+    def stream_stored(self, rows: Relation) -> pyarrow.RecordBatchReader:
         """Stream a stored table on a connection of its own, so that the reader may give up."""
         self.check_running()
         return self._db.cursor().sql(f"from {rows}").to_arrow_reader(_BATCH_ROWS)
 
-    def fetch(self, rows: Rows) -> pyarrow.Table:
+    def fetch(self, rows: Relation) -> pyarrow.Table:
         self.check_running()
         return self._db.sql(f"from {rows}").to_arrow_table()
 
@@ -205,7 +205,7 @@ class Session:
         """Give an engine's error the name of the part of the step that caused it."""
         try:
             yield
-        except (DagrunError, _StartAgain):
+        except (DagrunError, _ShortcutFailed):
             raise
         except Exception as error:
             if (translated := self._translated(what, error)) is None:
@@ -230,9 +230,9 @@ class Session:
                 self._db.close()
 
     def _translated(self, what: str, error: Exception) -> Exception | None:
-        kind, message = type(error), _essence(str(error))
-        if self.took_shortcut and (MISFIT in message or "CSV" in message):
-            return _StartAgain()
+        kind, message = type(error), _root_message(str(error))
+        if self.took_shortcut and (SAMPLE_MISMATCH in message or "CSV" in message):
+            return _ShortcutFailed()
         if unknown := _UNKNOWN_TABLE.match(message):  # DuckDB would suggest one of its own
             hint = did_you_mean(unknown[1], self._named) or " Add it to the step's `sources`."
             return TableError(f"{what}: there is no table {unknown[1]!r}.{hint}")
@@ -248,9 +248,9 @@ class Session:
             return TableError(f"{what}: {message}")
         return None
 
-    def _described(self, name: str) -> Rows:
+    def _described(self, name: str) -> Relation:
         relation = self._db.sql(f"from {quote(name)}")
-        return Rows(name, dict(zip(relation.columns, map(str, relation.types), strict=True)))
+        return Relation(name, dict(zip(relation.columns, map(str, relation.types), strict=True)))
 
     def _fresh(self, kind: str) -> str:
         return f"{HIDDEN}{kind}_{next(self._numbers)}"
@@ -265,7 +265,7 @@ def in_session(work: Callable[[Session], T], memory_limit: str | None = None) ->
                 session = Session(scratch, memory_limit, careful)
                 with session.doing("reading the data"):
                     return session.run(work)
-        except _StartAgain:
+        except _ShortcutFailed:
             careful = True
         except WriteConflict:
             if (conflicts := conflicts + 1) == _MOST_CONFLICTS:
@@ -282,7 +282,7 @@ def _described_row(columns: list[str], texts: tuple[str | None, ...]) -> str:
     return ", ".join(f"{name} = {text}" for name, text in zip(columns, shown, strict=True))
 
 
-def _essence(message: str) -> str:
+def _root_message(message: str) -> str:
     """Drop the layers that wrap an error, a Rust backtrace, and any SQL that we wrote."""
     message = re.split(r"\n +0: |\nPossible solutions", message)[0]
     message = re.split(r"Invalid Input Error: |interface error: IOError: ", message)[-1]

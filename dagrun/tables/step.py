@@ -13,17 +13,17 @@ from dagrun.tables.casts import portable
 from dagrun.tables.names import quarantine_beside, table_path
 from dagrun.tables.reading.delta_tables import read_delta
 from dagrun.tables.reading.named import bind_parameters, open_lookups, open_sources
-from dagrun.tables.reading.windows import Mark, Window, read_window
-from dagrun.tables.session import Rows, Session, in_session
+from dagrun.tables.reading.windows import LoadWindow, Watermark, read_window
+from dagrun.tables.session import Relation, Session, in_session
 from dagrun.tables.shaping.changes import checked_changes, for_merging, is_delete
 from dagrun.tables.shaping.keys import with_keys
 from dagrun.tables.shaping.mapping import audited, mapped
 from dagrun.tables.shaping.naming import renamed
 from dagrun.tables.shaping.queries import transformed
-from dagrun.tables.shaping.rules import Verdict, validated
+from dagrun.tables.shaping.rules import ValidationResult, validated
 from dagrun.tables.spec.steps import TableSpec
+from dagrun.tables.writing.delta_log import DeltaLog, WriteCounts
 from dagrun.tables.writing.files import write_file
-from dagrun.tables.writing.ledger import Counts, Ledger
 from dagrun.tables.writing.quarantine import quarantine
 from dagrun.tables.writing.targets import write_delta
 
@@ -31,10 +31,10 @@ from dagrun.tables.writing.targets import write_delta
 def run_table(given: object, attempt: Context) -> Any:
     """Return the summary of the write or, if there is no target, the table itself."""
     spec = TableSpec.parse(given)
-    return in_session(lambda session: _Step(session, spec, attempt).run(), spec.memory_limit)
+    return in_session(lambda session: _TableStep(session, spec, attempt).run(), spec.memory_limit)
 
 
-class _Step:
+class _TableStep:
     def __init__(self, session: Session, spec: TableSpec, attempt: Context) -> None:
         self._session = session
         self._spec = spec
@@ -49,7 +49,7 @@ class _Step:
             return self._to_value()
         format = self._spec.target.written_as
         write = self._to_delta if format == "delta" else self._to_file
-        counts, mark = write(self._path)
+        counts, watermark = write(self._path)
         return {
             "path": self._path,
             "format": format,
@@ -58,7 +58,7 @@ class _Step:
             "rows_deleted": counts.deleted,
             "rows_quarantined": counts.quarantined,
             "rules": counts.rules,
-            "watermark": mark and mark.value,
+            "watermark": watermark and watermark.value,
         }
 
     def _to_value(self) -> Any:
@@ -68,7 +68,7 @@ class _Step:
         self._finish(self._session.arrow(table), replace(counts, written=table.num_rows))
         return table
 
-    def _to_file(self, path: str) -> tuple[Counts, None]:
+    def _to_file(self, path: str) -> tuple[WriteCounts, None]:
         session, spec = self._session, self._spec
         rows, counts = self._prepared(self._read(None), f"{self._load_name} latest")
         with session.doing(f"writing {path}"):
@@ -79,43 +79,45 @@ class _Step:
         self._finish(rows, counts)
         return counts, None
 
-    def _to_delta(self, path: str) -> tuple[Counts, Mark | None]:
+    def _to_delta(self, path: str) -> tuple[WriteCounts, Watermark | None]:
         session, spec = self._session, self._spec
         assert spec.target is not None
         with session.doing(f"writing {path}"):
-            ledger = Ledger(path)
+            delta_log = DeltaLog(path)
             # If an earlier attempt has committed, only a plain append could not safely go again.
-            counts = ledger.receipt(self._attempt.idempotency_key)
-            if counts is None or spec.load.keeps_a_mark or spec.target.mode != "append":
-                counts = self._load(ledger, counts)
-            mark = ledger.mark(self._load_name) if spec.load.keeps_a_mark else None
-            assert ledger.table is not None
-            is_looked_at = spec.assertions or spec.exports
-            rows = read_delta(session, ledger.table) if is_looked_at else None
+            counts = delta_log.committed_counts(self._attempt.idempotency_key)
+            if counts is None or spec.load.keeps_watermark or spec.target.mode != "append":
+                counts = self._load(delta_log, counts)
+            watermark = delta_log.watermark(self._load_name) if spec.load.keeps_watermark else None
+            assert delta_log.table is not None
+            is_read_back = spec.assertions or spec.exports
+            rows = read_delta(session, delta_log.table) if is_read_back else None
         self._finish(rows, counts)
-        return counts, mark
+        return counts, watermark
 
-    def _load(self, ledger: Ledger, earlier: Counts | None) -> Counts:
+    def _load(self, delta_log: DeltaLog, earlier: WriteCounts | None) -> WriteCounts:
         spec, name, key = self._spec, self._load_name, self._attempt.idempotency_key
         assert spec.target is not None
-        old = ledger.mark(name) if spec.load.keeps_a_mark else None
+        old = delta_log.watermark(name) if spec.load.keeps_watermark else None
         window = self._read(old)
-        new = window.mark if window else None
-        if spec.load.keeps_a_mark and new == old and ledger.table:
-            return earlier or Counts(written=0)
+        new = window.watermark if window else None
+        if spec.load.keeps_watermark and new == old and delta_log.table:
+            return earlier or WriteCounts(written=0)
 
         if spec.target.mode == "overwrite":
             batch = f"{name} latest"
-        elif spec.load.keeps_a_mark:
+        elif spec.load.keeps_watermark:
             batch = f"{name} after {old.value if old else 'the start'}"
         else:
             batch = key
         rows, counts = self._prepared(window, batch)
-        stamp = partial(ledger.stamp, key, load=name, mark=new)
-        write_delta(self._session, rows, spec, ledger, counts, stamp, must_commit=new != old)
-        return ledger.receipt(key) or replace(counts, written=0)
+        commit_args = partial(delta_log.commit_args, key, load=name, watermark=new)
+        write_delta(
+            self._session, rows, spec, delta_log, counts, commit_args, must_commit=new != old
+        )
+        return delta_log.committed_counts(key) or replace(counts, written=0)
 
-    def _read(self, old: Mark | None) -> Window | None:
+    def _read(self, old: Watermark | None) -> LoadWindow | None:
         """Open the lookups and the sources. Return the primary source's rows, if there is one."""
         session, spec = self._session, self._spec
         open_lookups(session, spec.lookups)
@@ -129,18 +131,20 @@ class _Step:
         open_sources(session, dict(others))
         return replace(window, rows=rows)
 
-    def _prepared(self, window: Window | None, batch: str) -> tuple[Rows, Counts]:
+    def _prepared(self, window: LoadWindow | None, batch: str) -> tuple[Relation, WriteCounts]:
         """Transform, validate and shape the rows, and put the rejected ones in quarantine."""
         session, spec = self._session, self._spec
         rows = transformed(session, window.rows if window else None, spec.sql)
         with session.doing("computing the table"):
-            verdict = validated(session, rows, spec.rules, is_delete(session, rows, spec.load))
-            rows = self._shaped(verdict.passed)
-        self._quarantine(verdict, batch)
+            validation = validated(session, rows, spec.rules, is_delete(session, rows, spec.load))
+            rows = self._shaped(validation.passed)
+        self._quarantine(validation, batch)
         read = window.count if window else 0
-        return rows, Counts(read, quarantined=verdict.rejected_count, rules=verdict.breaches)
+        return rows, WriteCounts(
+            read, quarantined=validation.rejected_count, rules=validation.violations
+        )
 
-    def _shaped(self, rows: Rows) -> Rows:
+    def _shaped(self, rows: Relation) -> Relation:
         session, spec, target = self._session, self._spec, self._spec.target
         if target and spec.merges:
             rows = for_merging(session, rows, spec.load, target.order_by or ())
@@ -148,13 +152,13 @@ class _Step:
         rows = with_keys(session, rows, spec.keys, target.audit if target else ())
         return audited(session, mapped(session, rows, target), target.audit) if target else rows
 
-    def _quarantine(self, verdict: Verdict, batch: str) -> None:
-        if verdict.rejected:
+    def _quarantine(self, validation: ValidationResult, batch: str) -> None:
+        if validation.rejected:
             path = self._spec.quarantine or quarantine_beside(str(self._path))
             with self._session.doing(f"writing {path}"):
-                quarantine(self._session, verdict.rejected, path, batch)
+                quarantine(self._session, validation.rejected, path, batch)
 
-    def _finish(self, table: Rows | None, counts: Counts) -> None:
+    def _finish(self, table: Relation | None, counts: WriteCounts) -> None:
         """Assert on the whole table, export it, and report where the rows went."""
         session, spec = self._session, self._spec
         if table:

@@ -7,7 +7,7 @@ import pytest
 from dagrun.display import pictures
 from dagrun.display.pictures import chrome_trace, run_svg, timeline_svg, waterfall_svg
 from dagrun.display.pictures.flow import draw_flow
-from dagrun.display.pictures.history import History
+from dagrun.display.pictures.history import RunHistory
 from dagrun.display.text import duration
 from dagrun.model.records import StepRecord, StepStatus
 from tests.pictures.samples import (
@@ -116,14 +116,14 @@ def test_the_critical_path_stays_inside_one_instance_of_a_map():
         "total": ran(9.2, 10),
     }
     path = ["files", "scan[0]/parse", "scan[0]/count", "scan[0]", "scan", "total"]
-    assert History(result_of(plan, records)).critical_path == path
+    assert RunHistory(result_of(plan, records)).critical_path == path
 
 
 def test_the_critical_path_passes_through_steps_that_did_not_run():
     plan = plan_of(step("a"), step("b", "a"), step("c", each="b"), step("d", "c"))
     records = {"a": ran(0, 1), "b": StepRecord("skipped"), "c[0]": ran(1, 3), "c[1]": ran(1, 2)}
     records |= {"c": StepRecord("succeeded"), "d": ran(3, 4)}
-    assert History(result_of(plan, records)).critical_path == ["a", "c[0]", "d"]
+    assert RunHistory(result_of(plan, records)).critical_path == ["a", "c[0]", "d"]
 
 
 def test_the_timeline_has_a_row_for_each_slot_of_each_worker():

@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 from math import inf
 
 from dagrun.display.pictures.canvas import rect, text
-from dagrun.display.pictures.history import Span, union
+from dagrun.display.pictures.history import AttemptSpan, union
 from dagrun.display.pictures.markup import Markup, join, tag
 from dagrun.display.text import duration
 
@@ -34,7 +34,7 @@ class TimeAxis:
     A long pause in which nothing waits or runs, as before a resume, is cut out.
     """
 
-    def __init__(self, spans: Iterable[Span], left: float, right: float) -> None:
+    def __init__(self, spans: Iterable[AttemptSpan], left: float, right: float) -> None:
         busy = union((span.ready, span.end) for span in spans)
         longest_pause = max(_SHORTEST_CUT, 2 * sum(end - start for start, end in busy))
         self._periods = union(busy, longest_pause)

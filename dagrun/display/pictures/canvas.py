@@ -8,7 +8,7 @@ from math import ceil
 
 from dagrun.display.pictures.labels import fit, width_of
 from dagrun.display.pictures.layout import Point
-from dagrun.display.pictures.markup import Content, Markup, asset, join, number, tag
+from dagrun.display.pictures.markup import Markup, MarkupContent, asset, join, number, tag
 
 # Font sizes, as in pictures.css.
 HEADING, NAME, SMALL = 16, 13, 11
@@ -45,7 +45,7 @@ class Drawing:
 
     def standalone(self, heading: str, summary: str) -> Markup:
         """An SVG document, with its heading and its styles."""
-        width = max(self._roomy_width, _NARROWEST)
+        width = max(self._width_with_legend, _NARROWEST)
         top = [
             tag("title", heading),
             tag("style", asset("pictures.css")),
@@ -57,15 +57,17 @@ class Drawing:
 
     def embedded(self, description: str) -> Markup:
         """An SVG element for a page that has the styles."""
-        return self._framed(self._roomy_width, None, 0, description)
+        return self._framed(self._width_with_legend, None, 0, description)
 
     @property
-    def _roomy_width(self) -> float:
+    def _width_with_legend(self) -> float:
         """A narrow picture widens to keep its legend on few lines."""
         legend = sum(_entry_width(words) for _, words in self.legend)
         return max(self.width, min(legend, _WIDEST_LEGEND))
 
-    def _framed(self, width: float, top: Content, top_height: float, description: str) -> Markup:
+    def _framed(
+        self, width: float, top: MarkupContent, top_height: float, description: str
+    ) -> Markup:
         legend, legend_height = _legend(self.legend, width)
         outer_width = ceil(width + 2 * _MARGIN)
         outer_height = ceil(top_height + self.height + legend_height + 2 * _MARGIN)
@@ -89,7 +91,7 @@ def notice(words: str) -> Drawing:
     return Drawing(_NARROWEST, 24, text(words, 0, 16, "summary"))
 
 
-def at(x: float, y: float, *content: Content, **attributes: str | float | None) -> Markup:
+def at(x: float, y: float, *content: MarkupContent, **attributes: str | float | None) -> Markup:
     return tag("g", *content, transform=f"translate({number(x)} {number(y)})", **attributes)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from math import ceil
 
 from dagrun.display.pictures.canvas import NAME, SMALL, at, icon, rect, text, tooltip
-from dagrun.display.pictures.history import History, describe_tally, tally, without_maps
+from dagrun.display.pictures.history import RunHistory, describe_tally, tally, without_maps
 from dagrun.display.pictures.labels import TIMES, fit, short_name, some, split_path, width_of
 from dagrun.display.pictures.layout import Point, Rect
 from dagrun.display.pictures.markup import Markup, join, tag
@@ -21,7 +21,7 @@ _ICON = 22
 _LINE = 15
 _NARROWEST_TEXT = 56
 _WIDEST_TEXT = 210
-_GATE = 20
+_STAGE_END_SIZE = 20
 _BOLD = 1.06
 
 CACHE_MARK = join(
@@ -51,13 +51,13 @@ class Card:
     @property
     def size(self) -> Point:
         if self.box.ends_stage:
-            return _GATE, _GATE
+            return _STAGE_END_SIZE, _STAGE_END_SIZE
         widths = [width_of(self.name, NAME * _BOLD), *(width_of(w, SMALL) for w, _ in self.lines)]
         width = self._indent + max(_NARROWEST_TEXT, *widths) + _PADDING
         return 2 * ceil(width / 2), 2 * ceil((34 + self._below_name) / 2)
 
     def draw(self, index: int, place: Rect) -> Markup:
-        body = self._gate(place) if self.box.ends_stage else self._face(place)
+        body = self._stage_end(place) if self.box.ends_stage else self._face(place)
         style = f"step {self.state or 'planned'}"
         return at(place.x, place.y, tooltip(*self.details), body, class_=style, data_box=index)
 
@@ -69,9 +69,9 @@ class Card:
     def _below_name(self) -> int:
         return _LINE * len(self.lines) + (9 if len(self.shares) > 1 else 0)
 
-    def _gate(self, place: Rect) -> Markup:
+    def _stage_end(self, place: Rect) -> Markup:
         x, y = place.width / 2, place.height / 2
-        ring = tag("circle", cx=x, cy=y, r=_GATE / 2, class_="sheet")
+        ring = tag("circle", cx=x, cy=y, r=_STAGE_END_SIZE / 2, class_="sheet")
         centre = tag("circle", cx=x, cy=y, r=4, class_="disc")
         return join([ring, icon(self.state, x, y) if self.state else centre])
 
@@ -126,7 +126,7 @@ def pill(count: int | str) -> Markup:
     )
 
 
-def work_of(step: PlannedStep) -> str:
+def action_label(step: PlannedStep) -> str:
     """What the step does, in a few words."""
     if step.id == step.stage:
         return "end of the stage"
@@ -136,16 +136,16 @@ def work_of(step: PlannedStep) -> str:
 
 
 def plan_card(box: Box) -> Card:
-    works = list(dict.fromkeys(map(work_of, box.steps)))
-    caption = works[0] if len(works) == 1 else counted(len(works), "task")
+    labels = list(dict.fromkeys(map(action_label, box.steps)))
+    caption = labels[0] if len(labels) == 1 else counted(len(labels), "task")
     if caption.rpartition(".")[2] == box.name.rpartition("/")[2]:
         caption = ""
     if any(step.for_each and step.kind != "pipeline" for step in box.steps):
         caption = f"for each · {caption}" if caption else "for each"
-    return _card(box, caption, works)
+    return _card(box, caption, labels)
 
 
-def run_card(box: Box, members: list[StepResult], history: History) -> Card:
+def run_card(box: Box, members: list[StepResult], history: RunHistory) -> Card:
     state, counted_steps = history.state_of(members), without_maps(members)
     shares = tally(counted_steps)
     is_many = box.is_group or any(step.id != box.name for step in members)
@@ -160,8 +160,8 @@ def run_card(box: Box, members: list[StepResult], history: History) -> Card:
             caption = took if state == "succeeded" else f"{state} · {took}"
         if not is_many and members[0].attempts > 1:
             caption += f" · {members[0].attempts} attempts"
-    trouble = next(filter(None, (step.error or step.reason for step in members)), None)
-    card = _card(box, caption, [describe_tally(shares) if is_many else state, str(trouble or "")])
+    problem = next(filter(None, (step.error or step.reason for step in members)), None)
+    card = _card(box, caption, [describe_tally(shares) if is_many else state, str(problem or "")])
     return replace(card, state=state, shares=shares, count=len(counted_steps) if is_many else None)
 
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 
 from dagrun.display.pictures.canvas import SMALL, Drawing, at, curve, icon, rect, text, tooltip
 from dagrun.display.pictures.cards import CACHE_MARK, Card, pill, plan_card, run_card, sheets
-from dagrun.display.pictures.history import STATES, History
+from dagrun.display.pictures.history import STATES, RunHistory
 from dagrun.display.pictures.labels import fit, some
-from dagrun.display.pictures.layout import LayeredGraph, Layout, Point, Rect
+from dagrun.display.pictures.layout import GraphLayout, LayeredGraph, Point, Rect
 from dagrun.display.pictures.markup import Markup, number, tag
-from dagrun.display.pictures.outline import Box, Outline, outline
+from dagrun.display.pictures.outline import Box, PlanOutline, outline
 from dagrun.display.text import counted
 from dagrun.model.plan import Plan, PlannedEdge
 from dagrun.model.result import RunResult
@@ -28,7 +28,7 @@ def plan_svg(plan: Plan) -> str:
 
 
 def run_svg(result: RunResult) -> str:
-    history = History(result)
+    history = RunHistory(result)
     return str(draw_run(history).standalone(result.name, history.summary))
 
 
@@ -37,23 +37,23 @@ def plan_summary(plan: Plan) -> str:
     return " · ".join(counted(len(items), noun) for noun, items in counts.items() if items)
 
 
-def draw_plan(shape: Outline) -> Drawing:
-    return _draw(shape, [plan_card(box) for box in shape.boxes])
+def draw_plan(plan_outline: PlanOutline) -> Drawing:
+    return _draw(plan_outline, [plan_card(box) for box in plan_outline.boxes])
 
 
-def draw_run(history: History) -> Drawing:
+def draw_run(history: RunHistory) -> Drawing:
     boxes = zip(history.outline.boxes, history.members, strict=True)
     return _draw(history.outline, [run_card(box, members, history) for box, members in boxes])
 
 
-def _draw(shape: Outline, cards: Sequence[Card]) -> Drawing:
-    layout = _best_layout(shape, [card.size for card in cards])
-    lanes = list(_lanes(shape.boxes, layout))
+def _draw(plan_outline: PlanOutline, cards: Sequence[Card]) -> Drawing:
+    layout = _best_layout(plan_outline, [card.size for card in cards])
+    lanes = list(_lanes(plan_outline.boxes, layout))
     body = [
-        (_draw_lane(stage, place, shape.boxes, layout.downward) for stage, place in lanes),
+        (_draw_lane(stage, place, plan_outline.boxes, layout.downward) for stage, place in lanes),
         (
             _draw_link(edges, route, layout.downward)
-            for edges, route in zip(shape.links.values(), layout.routes, strict=True)
+            for edges, route in zip(plan_outline.links.values(), layout.routes, strict=True)
         ),
         (card.draw(index, layout.nodes[index]) for index, card in enumerate(cards)),
     ]
@@ -62,9 +62,9 @@ def _draw(shape: Outline, cards: Sequence[Card]) -> Drawing:
     return Drawing(width, height, at(-x, -y, body), list(_legend(cards)))
 
 
-def _best_layout(shape: Outline, sizes: Sequence[Point]) -> Layout:
+def _best_layout(plan_outline: PlanOutline, sizes: Sequence[Point]) -> GraphLayout:
     """Left to right, unless that is too wide for a page and top to bottom is much narrower."""
-    graph = LayeredGraph(list(shape.links), [box.section for box in shape.boxes])
+    graph = LayeredGraph(list(plan_outline.links), [box.section for box in plan_outline.boxes])
     across = graph.place(sizes)
     if across.width <= _PAGE_WIDTH:
         return across
@@ -78,7 +78,7 @@ def _around(places: Sequence[Rect]) -> Rect:
     return Rect(left, top, right - left, bottom - top)
 
 
-def _lanes(boxes: Sequence[Box], layout: Layout) -> Iterator[tuple[str, Rect]]:
+def _lanes(boxes: Sequence[Box], layout: GraphLayout) -> Iterator[tuple[str, Rect]]:
     """A stage has its layers to itself, so its lane spans the whole picture."""
     places: dict[str, list[Rect]] = {}
     for box, place in zip(boxes, layout.nodes, strict=True):
@@ -137,5 +137,5 @@ def _legend(cards: Sequence[Card]) -> Iterator[tuple[Markup, str]]:
     if any(box.is_group for box in boxes):
         yield at(11, 0, pill("n")), "n steps drawn as one"
     if any(box.ends_stage for box in boxes) and states == {None}:
-        gate = [tag("circle", r=8, class_="sheet"), tag("circle", r=3, class_="disc")]
-        yield tag("g", gate, class_="planned"), "end of a stage"
+        stage_end = [tag("circle", r=8, class_="sheet"), tag("circle", r=3, class_="disc")]
+        yield tag("g", stage_end, class_="planned"), "end of a stage"

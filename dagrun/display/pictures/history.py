@@ -15,7 +15,7 @@ from dagrun.model.graph import EACH, is_helper, template_of
 from dagrun.model.records import Attempt, StepStatus
 from dagrun.model.result import RunResult, StepResult
 
-Interval: TypeAlias = tuple[float, float]
+TimeRange: TypeAlias = tuple[float, float]
 
 # Several steps that are drawn as one show the first of these that any of them has.
 STATES: tuple[StepStatus, ...] = (
@@ -28,11 +28,11 @@ STATES: tuple[StepStatus, ...] = (
     "succeeded",
     "skipped",
 )
-MISHAPS = ("failed", "lost", "cancelled")
+UNSUCCESSFUL_STATES = ("failed", "lost", "cancelled")
 _INDEX_END = re.compile(r"\]")
 
 
-class Span(NamedTuple):
+class AttemptSpan(NamedTuple):
     """One attempt, in seconds since the first step was ready."""
 
     step: str
@@ -49,9 +49,9 @@ class Span(NamedTuple):
         return f"attempt {self.number} {self.state}: waited {waited}, ran {ran}"
 
 
-def union(intervals: Iterable[Interval], closer_than: float = 0) -> list[Interval]:
+def union(intervals: Iterable[TimeRange], closer_than: float = 0) -> list[TimeRange]:
     """Join the intervals that overlap, or nearly do."""
-    joined: list[Interval] = []
+    joined: list[TimeRange] = []
     for start, end in sorted(intervals):
         if joined and start <= joined[-1][1] + closer_than:
             joined[-1] = joined[-1][0], max(joined[-1][1], end)
@@ -79,7 +79,7 @@ def _maps(steps: Iterable[StepResult]) -> set[str]:
     return {step.id.rpartition("[")[0] for step in steps if step.id.endswith("]")}
 
 
-class History:
+class RunHistory:
     """A run's steps, sorted into the boxes of its plan's outline and set on one clock."""
 
     def __init__(self, result: RunResult) -> None:
@@ -126,7 +126,7 @@ class History:
         return state
 
     @cached_property
-    def spans(self) -> dict[str, list[Span]]:
+    def spans(self) -> dict[str, list[AttemptSpan]]:
         """The attempts of each step that has any."""
         attempts = (attempt for step in self.steps.values() for attempt in step.history)
         origin = min((min(a.ready_at, a.started_at) for a in attempts), default=0)
@@ -137,13 +137,13 @@ class History:
         }
 
     @cached_property
-    def all_spans(self) -> list[Span]:
+    def all_spans(self) -> list[AttemptSpan]:
         return [span for spans in self.spans.values() for span in spans]
 
     @cached_property
-    def slots(self) -> dict[str, dict[int, list[Span]]]:
+    def slots(self) -> dict[str, dict[int, list[AttemptSpan]]]:
         """The attempts by worker and slot, in the order of their start."""
-        slots: dict[str, dict[int, list[Span]]] = {}
+        slots: dict[str, dict[int, list[AttemptSpan]]] = {}
         for span in sorted(self.all_spans, key=lambda span: (span.worker, span.slot, span.start)):
             slots.setdefault(span.worker, {}).setdefault(span.slot, []).append(span)
         return slots
@@ -164,13 +164,13 @@ class History:
             candidates = self._parents_that_ran(key)
         return path[::-1]
 
-    def _span(self, key: str, number: int, attempt: Attempt, origin: float) -> Span:
+    def _span(self, key: str, number: int, attempt: Attempt, origin: float) -> AttemptSpan:
         # Machines' clocks differ, so times that should be in order may not be.
         start = attempt.started_at - origin
         ready = min(attempt.ready_at - origin, start)
         end = max((self._now if attempt.ended_at is None else attempt.ended_at) - origin, start)
         state = attempt.outcome or "running"
-        return Span(key, number, state, ready, start, end, attempt.worker, attempt.slot)
+        return AttemptSpan(key, number, state, ready, start, end, attempt.worker, attempt.slot)
 
     def _parents_that_ran(self, key: str) -> Iterator[str]:
         """A parent with no attempt, such as a skipped one, stands for its own parents."""

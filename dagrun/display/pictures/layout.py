@@ -17,10 +17,10 @@ from typing import NamedTuple, TypeAlias
 from dagrun.display.pictures.ordering import untangle
 
 Point: TypeAlias = tuple[float, float]
-Pair: TypeAlias = tuple[int, int]
+NodePair: TypeAlias = tuple[int, int]
 
 _NODE_GAP = 20
-_WIRE_GAP = 10
+_DUMMY_GAP = 10
 _LAYER_GAP = 44
 _WIDEST_LAYER_GAP = 130
 _SECTION_GAP = 12
@@ -35,7 +35,7 @@ class Rect(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class GraphLayout:
     """A route is a list of points in pairs: each pair is a bend, and a straight line joins them."""
 
     downward: bool
@@ -45,7 +45,7 @@ class Layout:
     routes: list[list[Point]]
 
 
-def layer_numbers(edges: Sequence[Pair], sections: Sequence[int]) -> list[int]:
+def layer_numbers(edges: Sequence[NodePair], sections: Sequence[int]) -> list[int]:
     """Each node's earliest layer. A section has layers of its own, after the section before."""
     parents: list[list[int]] = [[] for _ in sections]
     for source, target in edges:
@@ -63,10 +63,10 @@ def layer_numbers(edges: Sequence[Pair], sections: Sequence[int]) -> list[int]:
 class LayeredGraph:
     """A graph in ordered layers. A long edge has a *wire*, a node of no size, in those it skips."""
 
-    def __init__(self, edges: Sequence[Pair], sections: Sequence[int]) -> None:
+    def __init__(self, edges: Sequence[NodePair], sections: Sequence[int]) -> None:
         self._sections = sections
         self._layer_of = _shorten_edges(layer_numbers(edges, sections), edges, sections)
-        self._paths = self._add_wires(edges)
+        self._paths = self._add_dummies(edges)
         self._parents: list[list[int]] = [[] for _ in self._layer_of]
         self._children: list[list[int]] = [[] for _ in self._layer_of]
         for source, target in dict.fromkeys(hop for path in self._paths for hop in pairwise(path)):
@@ -74,7 +74,7 @@ class LayeredGraph:
             self._children[source].append(target)
         self._layers = untangle(self._depth_first_layers(), self._parents, self._children)
 
-    def place(self, sizes: Sequence[Point], *, downward: bool = False) -> Layout:
+    def place(self, sizes: Sequence[Point], *, downward: bool = False) -> GraphLayout:
         """Place nodes of these widths and heights. Each is stretched to fill its layer."""
 
         def turn(along: float, across: float) -> Point:
@@ -96,26 +96,26 @@ class LayeredGraph:
             for path in self._paths
         ]
         breadth = max((c + b / 2 for c, b in zip(centres, breadths, strict=True)), default=0)
-        return Layout(downward, *turn(spans[-1][1] if spans else 0, breadth), nodes, routes)
+        return GraphLayout(downward, *turn(spans[-1][1] if spans else 0, breadth), nodes, routes)
 
-    def _is_wire(self, node: int) -> bool:
+    def _is_dummy(self, node: int) -> bool:
         return node >= len(self._sections)
 
-    def _add_wires(self, edges: Sequence[Pair]) -> list[list[int]]:
+    def _add_dummies(self, edges: Sequence[NodePair]) -> list[list[int]]:
         """Long edges share their wires with the others at whichever end has more of them."""
         layer_of = self._layer_of
         long = [(a, b) for a, b in edges if layer_of[b] - layer_of[a] > 1]
         leaving, arriving = Counter(a for a, _ in long), Counter(b for _, b in long)
-        wires: dict[Pair, int] = {}
+        dummies: dict[NodePair, int] = {}
         paths = []
         for source, target in edges:
             hub = source if leaving[source] >= arriving[target] else target
             skipped = range(layer_of[source] + 1, layer_of[target])
             for layer in skipped:
-                if (hub, layer) not in wires:
-                    wires[hub, layer] = len(layer_of)
+                if (hub, layer) not in dummies:
+                    dummies[hub, layer] = len(layer_of)
                     layer_of.append(layer)
-            paths.append([source, *(wires[hub, layer] for layer in skipped), target])
+            paths.append([source, *(dummies[hub, layer] for layer in skipped), target])
         return paths
 
     def _depth_first_layers(self) -> list[list[int]]:
@@ -139,10 +139,10 @@ class LayeredGraph:
         sweep = list(zip(self._layers, offsets, strict=True))
         for round_number in range(_ROUNDS):
             # Means balance the picture. Medians then straighten the edges that are nearly so.
-            wish = self._mean if round_number < _ROUNDS * 2 // 3 else self._median
+            target = self._mean if round_number < _ROUNDS * 2 // 3 else self._median
             for layer, packed in sweep:
-                wishes = [wish(node, centres) for node in layer]
-                for node, centre in zip(layer, _spread(wishes, packed), strict=True):
+                targets = [target(node, centres) for node in layer]
+                for node, centre in zip(layer, _spread(targets, packed), strict=True):
                     centres[node] = centre
             sweep.reverse()
         for _ in range(3):
@@ -171,17 +171,17 @@ class LayeredGraph:
                 while chain and (free := room(chain[0]))[0] <= high and free[1] >= low:
                     low, high = max(low, free[0]), min(high, free[1])
                     stretch.append(chain.pop(0))
-                wish = median_low(centres[node] for node in stretch)
+                target = median_low(centres[node] for node in stretch)
                 for node in stretch:
-                    centres[node] = min(max(wish, low), high)
+                    centres[node] = min(max(target, low), high)
 
     def _chains(self) -> list[list[int]]:
         """The wires of one long edge, or nodes that follow each other with no fork or join."""
         ending_at: dict[int, list[int]] = {}
         for node in (node for layer in self._layers for node in layer):
             parents = self._parents[node]
-            if self._is_wire(node) and any(map(self._is_wire, parents)):
-                before = next(filter(self._is_wire, parents))
+            if self._is_dummy(node) and any(map(self._is_dummy, parents)):
+                before = next(filter(self._is_dummy, parents))
             elif len(parents) == 1 and len(self._children[parents[0]]) == 1:
                 before = parents[0]
             else:
@@ -192,7 +192,7 @@ class LayeredGraph:
     def _packed(self, layer: Sequence[int], breadths: Sequence[float]) -> list[float]:
         distances = (
             (breadths[a] + breadths[b]) / 2
-            + (_WIRE_GAP if self._is_wire(a) and self._is_wire(b) else _NODE_GAP)
+            + (_DUMMY_GAP if self._is_dummy(a) and self._is_dummy(b) else _NODE_GAP)
             for a, b in pairwise(layer)
         )
         return list(accumulate(distances, initial=0.0))
@@ -202,7 +202,7 @@ class LayeredGraph:
         return [
             centres[other]
             for other in (*self._parents[node], *self._children[node])
-            for _ in range(3 if self._is_wire(node) and self._is_wire(other) else 1)
+            for _ in range(3 if self._is_dummy(node) and self._is_dummy(other) else 1)
         ]
 
     def _mean(self, node: int, centres: Sequence[float]) -> Point:
@@ -234,7 +234,7 @@ class LayeredGraph:
 
 
 def _shorten_edges(
-    layer_of: list[int], edges: Sequence[Pair], sections: Sequence[int]
+    layer_of: list[int], edges: Sequence[NodePair], sections: Sequence[int]
 ) -> list[int]:
     """Move a node with more children than parents up to its nearest child, within its section."""
     children: list[list[int]] = [[] for _ in sections]
@@ -249,14 +249,14 @@ def _shorten_edges(
     return layer_of
 
 
-def _spread(wishes: Sequence[Point], offsets: Sequence[float]) -> list[float]:
+def _spread(targets: Sequence[Point], offsets: Sequence[float]) -> list[float]:
     """The places nearest to the (place, weight) wishes that keep at least the offsets' distances.
 
     This is isotonic regression: nodes that would collide join in a block that moves as one.
     """
     blocks: list[tuple[float, float, int]] = []
-    for (wish, weight), offset in zip(wishes, offsets, strict=True):
-        shift, count = wish - offset, 1
+    for (target, weight), offset in zip(targets, offsets, strict=True):
+        shift, count = target - offset, 1
         while blocks and blocks[-1][0] > shift:
             other_shift, other_weight, other_count = blocks.pop()
             shift = (shift * weight + other_shift * other_weight) / (weight + other_weight)

@@ -19,10 +19,10 @@ class Markup(str):
     __slots__ = ()
 
 
-Content: TypeAlias = "str | Iterable[Content] | None"
+MarkupContent: TypeAlias = "str | Iterable[MarkupContent] | None"
 
 
-def join(content: Content) -> Markup:
+def join(content: MarkupContent) -> Markup:
     if isinstance(content, Markup):
         return content
     if isinstance(content, str):
@@ -30,7 +30,7 @@ def join(content: Content) -> Markup:
     return Markup("".join(map(join, content or ())))
 
 
-def tag(element: str, /, *content: Content, **attributes: str | float | None) -> Markup:
+def tag(element: str, /, *content: MarkupContent, **attributes: str | float | None) -> Markup:
     """An element. `class_` gives `class` and `data_step` gives `data-step`; None is left out."""
     written = "".join(
         f' {name.rstrip("_").replace("_", "-")}="{_attribute(value)}"'

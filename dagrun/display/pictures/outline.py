@@ -11,7 +11,7 @@ from functools import cached_property
 import networkx as nx
 
 from dagrun.display.pictures.labels import ELLIPSIS
-from dagrun.display.pictures.layout import Pair, layer_numbers
+from dagrun.display.pictures.layout import NodePair, layer_numbers
 from dagrun.model.graph import EACH, template_of
 from dagrun.model.plan import Plan, PlannedEdge, PlannedStep
 
@@ -56,11 +56,11 @@ class Box:
 
 
 @dataclass(frozen=True)
-class Outline:
+class PlanOutline:
     """Boxes, each after its parents, and the plan's edges by the pair of boxes that they join."""
 
     boxes: list[Box]
-    links: dict[Pair, list[PlannedEdge]]
+    links: dict[NodePair, list[PlannedEdge]]
 
     @cached_property
     def box_of(self) -> dict[str, int]:
@@ -80,7 +80,7 @@ def planned_id(key: str) -> str:
     return step_id
 
 
-def outline(plan: Plan) -> Outline:
+def outline(plan: Plan) -> PlanOutline:
     """Group no more than it takes. A group never spans stages, and never makes a cycle."""
     steps = list(plan.steps.values())
     index_of = {step.id: index for index, step in enumerate(steps)}
@@ -93,7 +93,7 @@ def outline(plan: Plan) -> Outline:
         for index, key in enumerate(zip(sections, keys, strict=True)):
             groups.setdefault(key, []).append(index)
         first_of = {index: group[0] for group in groups.values() for index in group}
-        links: dict[Pair, list[PlannedEdge]] = {}
+        links: dict[NodePair, list[PlannedEdge]] = {}
         for (source, target), edge in zip(pairs, plan.edges, strict=True):
             if first_of[source] != first_of[target]:
                 links.setdefault((first_of[source], first_of[target]), []).append(edge)
@@ -105,14 +105,14 @@ def outline(plan: Plan) -> Outline:
     graph.add_nodes_from(members)
     box_of = {first: box for box, first in enumerate(nx.lexicographical_topological_sort(graph))}
     names = _names([[step.id for step in members[first]] for first in box_of])
-    return Outline(
+    return PlanOutline(
         [Box(n, members[first], sections[first]) for n, first in zip(names, box_of, strict=True)],
         {(box_of[source], box_of[target]): edges for (source, target), edges in links.items()},
     )
 
 
 def _groupings(
-    steps: Sequence[PlannedStep], edges: Sequence[Pair], layers: Sequence[int]
+    steps: Sequence[PlannedStep], edges: Sequence[NodePair], layers: Sequence[int]
 ) -> Iterator[Sequence[Hashable]]:
     """Ways to group, from the finest to the coarsest. Steps with the same key share a box."""
     if len(steps) <= _MOST_UNGROUPED:
@@ -124,7 +124,9 @@ def _groupings(
     yield [layer * _BANDS // depth for layer in layers]
 
 
-def _acyclic(kinds: Sequence[str], edges: Sequence[Pair], layers: Sequence[int]) -> list[Hashable]:
+def _acyclic(
+    kinds: Sequence[str], edges: Sequence[NodePair], layers: Sequence[int]
+) -> list[Hashable]:
     """Group by kind, but split by layer each kind that would come after itself."""
     graph: nx.DiGraph[str] = nx.DiGraph(list({(kinds[a], kinds[b]) for a, b in edges}))
     circles = (part for part in nx.strongly_connected_components(graph) if len(part) > 1)
@@ -155,7 +157,7 @@ def _family(step_id: str) -> str:
 
 
 def _sections(
-    steps: Sequence[PlannedStep], edges: Sequence[Pair], stages: Sequence[str]
+    steps: Sequence[PlannedStep], edges: Sequence[NodePair], stages: Sequence[str]
 ) -> list[int]:
     """Stages get odd numbers. A step in none, like a hook, gets the even one after its parents'."""
     number_of = {stage: 2 * index + 1 for index, stage in enumerate(stages)}

@@ -8,11 +8,11 @@ from collections.abc import Mapping, Sequence
 
 from dagrun.display.pictures.canvas import Drawing, icon
 from dagrun.display.pictures.graph import draw_plan, draw_run, plan_summary
-from dagrun.display.pictures.history import STATES, History, describe_tally, tally
+from dagrun.display.pictures.history import STATES, RunHistory, describe_tally, tally
 from dagrun.display.pictures.labels import some
-from dagrun.display.pictures.markup import Content, Markup, asset, join, tag
+from dagrun.display.pictures.markup import Markup, MarkupContent, asset, join, tag
 from dagrun.display.pictures.outline import outline
-from dagrun.display.pictures.table import RunTable, Table, note_on, plan_table
+from dagrun.display.pictures.table import RunTableBuilder, StepTable, note_on, plan_table
 from dagrun.display.pictures.timeline import draw_timeline
 from dagrun.display.pictures.waterfall import draw_waterfall
 from dagrun.display.text import duration
@@ -22,13 +22,13 @@ from dagrun.model.result import RunResult
 
 
 def plan_html(plan: Plan) -> str:
-    shape = outline(plan)
+    plan_outline = outline(plan)
     return _page(
         f"{plan.name}: plan",
         tag("header", tag("h1", plan.name), tag("p", plan_summary(plan))),
-        _views({"Graph": draw_plan(shape)}),
+        _views({"Graph": draw_plan(plan_outline)}),
         _notes(plan),
-        _steps(plan_table(plan, shape)),
+        _steps(plan_table(plan, plan_outline)),
     )
 
 
@@ -36,7 +36,7 @@ def report_html(
     result: RunResult, logs: Mapping[str, Sequence[str]], previews: Mapping[str, str]
 ) -> str:
     """`logs` has a text for each attempt of a step, and `previews` a short text of its output."""
-    history = History(result)
+    history = RunHistory(result)
     facts = [
         f"run {result.run_id}",
         f"submitted {result.submitted_at:%Y-%m-%d %H:%M:%S} UTC",
@@ -64,14 +64,14 @@ def report_html(
         _failure(result.error) if result.error else None,
         _views(views),
         _notes(result.plan),
-        _steps(RunTable(history, logs, previews).build(), chips),
+        _steps(RunTableBuilder(history, logs, previews).build(), chips),
         (tag("template", _icon(state), id=f"icon-{state}") for state in STATES),
     )
 
 
 def result_html(result: RunResult) -> str:
     """It has no script and no id, and each of its styles applies only inside it."""
-    history = History(result)
+    history = RunHistory(result)
     failed = [f"{s.id}: {note_on(s)}" for s in history.steps.values() if s.status == "failed"]
     if result.error and not failed:
         failed = [str(result.error)]
@@ -90,7 +90,7 @@ def result_html(result: RunResult) -> str:
     return str(fragment)
 
 
-def _page(title: str, *body: Content) -> str:
+def _page(title: str, *body: MarkupContent) -> str:
     script = asset("page.js")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     # A second line of defence: the page can load nothing, and run no script but its own.
@@ -128,12 +128,12 @@ def _views(drawings: Mapping[str, Drawing]) -> Markup:
     )
 
 
-def _notes(plan: Plan) -> Content:
+def _notes(plan: Plan) -> MarkupContent:
     notes = tag("ul", (tag("li", note) for note in plan.notes))
     return tag("section", tag("nav", tag("h2", "Notes")), notes, id="notes") if plan.notes else None
 
 
-def _steps(table: Table, chips: Content = None) -> Markup:
+def _steps(table: StepTable, chips: MarkupContent = None) -> Markup:
     search = tag("input", id="filter", type="search", placeholder="Filter", aria_label="Filter")
     headings = (tag("th", heading, class_=style) for heading, style in table.columns)
     return join(

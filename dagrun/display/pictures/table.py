@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import msgspec
 from msgspec import Struct
 
-from dagrun.display.pictures.cards import work_of
+from dagrun.display.pictures.cards import action_label
 from dagrun.display.pictures.flow import describe_flow, describe_stream, draw_flow
-from dagrun.display.pictures.history import History, describe_tally, tally, without_maps
+from dagrun.display.pictures.history import RunHistory, describe_tally, tally, without_maps
 from dagrun.display.pictures.markup import Markup
-from dagrun.display.pictures.outline import Box, Outline
+from dagrun.display.pictures.outline import Box, PlanOutline
 from dagrun.display.text import counted, duration, printable
 from dagrun.model.plan import Plan, PlannedStep
 from dagrun.model.result import StepResult
@@ -23,7 +23,7 @@ _ALL_LOGS = 8_000_000
 _SHORTEST_LOG = 500
 
 
-class Row(Struct, omit_defaults=True):
+class StepRow(Struct, omit_defaults=True):
     """`sections` are the headings and texts that a click shows; `flow` is SVG of our own."""
 
     id: str
@@ -33,25 +33,25 @@ class Row(Struct, omit_defaults=True):
     flow: str = ""
 
 
-class Group(Struct):
+class RowGroup(Struct):
     """The rows of one box of the outline. If there are several, they fold under `head`."""
 
-    head: Row | None
-    rows: list[Row]
+    head: StepRow | None
+    rows: list[StepRow]
 
 
-class Table(Struct):
+class StepTable(Struct):
     """A column is its heading and its style."""
 
     columns: list[tuple[str, str]]
-    groups: list[Group]
+    groups: list[RowGroup]
 
     def json(self) -> Markup:
         """With no `<` in it, nothing in the data can end the script element that holds it."""
         return Markup(msgspec.json.encode(self).decode().replace("<", "\\u003c"))
 
 
-def plan_table(plan: Plan, shape: Outline) -> Table:
+def plan_table(plan: Plan, plan_outline: PlanOutline) -> StepTable:
     parents: dict[str, list[str]] = {step_id: [] for step_id in plan.steps}
     children: dict[str, list[str]] = {step_id: [] for step_id in plan.steps}
     for edge in plan.edges:
@@ -59,13 +59,13 @@ def plan_table(plan: Plan, shape: Outline) -> Table:
         children[edge.source].append(edge.target)
     wave_of = {step_id: number for number, wave in enumerate(plan.waves, 1) for step_id in wave}
 
-    def row(step: PlannedStep) -> Row:
+    def row(step: PlannedStep) -> StepRow:
         marks = [
             "for each item" * step.for_each,
             f"if {step.when}" if step.when else "",
             "cache target" * step.cache_target,
         ]
-        cells = [work_of(step), str(wave_of[step.id]), " · ".join(filter(None, marks))]
+        cells = [action_label(step), str(wave_of[step.id]), " · ".join(filter(None, marks))]
         sections = [
             ("Waits for", "\n".join(parents[step.id]) or "nothing"),
             ("Comes before", "\n".join(children[step.id])),
@@ -74,20 +74,20 @@ def plan_table(plan: Plan, shape: Outline) -> Table:
         return _row(step.id, cells, sections=sections)
 
     groups = [
-        Group(_row(box.name, ["", "", ""]) if box.is_group else None, list(map(row, box.steps)))
-        for box in shape.boxes
+        RowGroup(_row(box.name, ["", "", ""]) if box.is_group else None, list(map(row, box.steps)))
+        for box in plan_outline.boxes
     ]
-    return Table([("Task", "word"), ("Wave", "figure"), ("Notes", "note")], groups)
+    return StepTable([("Task", "word"), ("Wave", "figure"), ("Notes", "note")], groups)
 
 
 @dataclass
-class RunTable:
-    history: History
+class RunTableBuilder:
+    history: RunHistory
     logs: Mapping[str, Sequence[str]]
     previews: Mapping[str, str]
     _flow_pictures: int = 0
 
-    def build(self) -> Table:
+    def build(self) -> StepTable:
         columns = [
             ("Status", "word"),
             ("Attempts", "figure"),
@@ -98,12 +98,12 @@ class RunTable:
         ]
         boxes = zip(self.history.outline.boxes, self.history.members, strict=True)
         groups = [
-            Group(self._head(box, steps), list(map(self._row, steps))) for box, steps in boxes
+            RowGroup(self._head(box, steps), list(map(self._row, steps))) for box, steps in boxes
         ]
-        groups += (Group(None, [self._row(step)]) for step in self.history.unplanned)
-        return Table(columns, groups)
+        groups += (RowGroup(None, [self._row(step)]) for step in self.history.unplanned)
+        return StepTable(columns, groups)
 
-    def _head(self, box: Box, members: list[StepResult]) -> Row | None:
+    def _head(self, box: Box, members: list[StepResult]) -> StepRow | None:
         if len(members) < 2:
             return None
         steps, state = without_maps(members), self.history.state_of(members)
@@ -114,7 +114,7 @@ class RunTable:
         cells = [state, *self._figures(steps), where, " · ".join(filter(None, notes))]
         return _row(box.name, cells, state)
 
-    def _row(self, step: StepResult) -> Row:
+    def _row(self, step: StepResult) -> StepRow:
         cells = [step.status, *self._figures([step]), step.worker or "", note_on(step)]
         picture = self._flow_picture(step)
         row = _row(step.id, cells, step.status, list(self._sections(step, bool(picture))))
@@ -171,6 +171,6 @@ def note_on(step: StepResult) -> str:
 
 def _row(
     step_id: str, cells: list[str], state: str = "", sections: Sequence[tuple[str, str]] = ()
-) -> Row:
+) -> StepRow:
     shown = [(heading, printable(text)) for heading, text in sections if text]
-    return Row(printable(step_id), list(map(printable, cells)), state, shown)
+    return StepRow(printable(step_id), list(map(printable, cells)), state, shown)

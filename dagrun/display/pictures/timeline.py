@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from dagrun.display.pictures.axis import AXIS_HEIGHT, CHART_WIDTH, NOTHING_STARTED, TimeAxis
 from dagrun.display.pictures.canvas import SMALL, Drawing, at, icon, notice, rect, text, tooltip
-from dagrun.display.pictures.history import MISHAPS, History, Span, union
+from dagrun.display.pictures.history import UNSUCCESSFUL_STATES, AttemptSpan, RunHistory, union
 from dagrun.display.pictures.labels import fit, some, split_path, width_of
 from dagrun.display.pictures.markup import Markup, join, tag
 from dagrun.model.result import RunResult
@@ -25,11 +25,11 @@ _NUMBERING = re.compile(r"[\W_]?\d+\]?$")
 
 
 def timeline_svg(result: RunResult) -> str:
-    history = History(result)
+    history = RunHistory(result)
     return str(draw_timeline(history).standalone(result.name, history.summary))
 
 
-def draw_timeline(history: History) -> Drawing:
+def draw_timeline(history: RunHistory) -> Drawing:
     if not history.spans:
         return notice(NOTHING_STARTED)
     workers = history.slots
@@ -58,7 +58,7 @@ def draw_timeline(history: History) -> Drawing:
     states = {span.state for span in history.all_spans}
     legend = [
         *((_swatch(state), state) for state in ("succeeded", "running") if state in states),
-        *((icon(state), state) for state in MISHAPS if state in states),
+        *((icon(state), state) for state in UNSUCCESSFUL_STATES if state in states),
         (_swatch("succeeded critical"), "on the critical path"),
     ]
     if strips:
@@ -70,13 +70,13 @@ def _swatch(style: str) -> Markup:
     return tag("g", rect(-9, -6, 18, 12, "bar", 3), class_=style)
 
 
-def _bars(spans: Sequence[Span], axis: TimeAxis, row: float, critical: set[str]) -> Markup:
+def _bars(spans: Sequence[AttemptSpan], axis: TimeAxis, row: float, critical: set[str]) -> Markup:
     """What must not be missed is merged apart from the rest, and drawn over it."""
-    kinds: dict[tuple[bool, bool, str], list[Span]] = {}
+    kinds: dict[tuple[bool, bool, str], list[AttemptSpan]] = {}
     for span in spans:
-        kinds.setdefault((span.state in MISHAPS, span.step in critical, span.state), []).append(
-            span
-        )
+        kinds.setdefault(
+            (span.state in UNSUCCESSFUL_STATES, span.step in critical, span.state), []
+        ).append(span)
     return join(
         _bar(merged, axis, row, is_critical)
         for (_, is_critical, _), alike in sorted(kinds.items())
@@ -84,9 +84,9 @@ def _bars(spans: Sequence[Span], axis: TimeAxis, row: float, critical: set[str])
     )
 
 
-def _merge_slivers(spans: Iterable[Span], axis: TimeAxis) -> Iterator[list[Span]]:
+def _merge_slivers(spans: Iterable[AttemptSpan], axis: TimeAxis) -> Iterator[list[AttemptSpan]]:
     """Attempts too short to tell apart share a bar, so a row's size does not grow with the run."""
-    merged: list[Span] = []
+    merged: list[AttemptSpan] = []
     for span in spans:
         if merged and axis.x(span.end) - axis.x(merged[0].start) > _NARROWEST_BAR:
             yield merged
@@ -95,7 +95,7 @@ def _merge_slivers(spans: Iterable[Span], axis: TimeAxis) -> Iterator[list[Span]
     yield merged
 
 
-def _bar(spans: Sequence[Span], axis: TimeAxis, row: float, is_critical: bool) -> Markup:
+def _bar(spans: Sequence[AttemptSpan], axis: TimeAxis, row: float, is_critical: bool) -> Markup:
     first = spans[0]
     x = axis.x(first.start)
     busy = union((axis.x(span.start), axis.x(span.end)) for span in spans)
@@ -112,7 +112,7 @@ def _bar(spans: Sequence[Span], axis: TimeAxis, row: float, is_critical: bool) -
             3 if width > 8 else 0,
         ),
     ]
-    marked = first.state in MISHAPS
+    marked = first.state in UNSUCCESSFUL_STATES
     room = width - 10 - (16 if marked else 0)
     if room >= _NARROWEST_LABEL and row >= 16:
         parts.append(text(_label(first.step, room), x + 5, row / 2 + 4, "on-bar"))

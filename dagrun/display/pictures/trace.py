@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from dagrun.display.pictures.history import History, Span
+from dagrun.display.pictures.history import AttemptSpan, RunHistory
 from dagrun.display.text import printable
 from dagrun.model.result import RunResult
 
@@ -18,11 +18,11 @@ def chrome_trace(result: RunResult) -> str:
         "name": printable(result.name),
         "status": result.status,
     }
-    events = list(_events(History(result)))
+    events = list(_events(RunHistory(result)))
     return json.dumps({"traceEvents": events, "displayTimeUnit": "ms", "otherData": about})
 
 
-def _events(history: History) -> Iterator[dict[str, Any]]:
+def _events(history: RunHistory) -> Iterator[dict[str, Any]]:
     critical = set(history.critical_path)
     for pid, (worker, slots) in enumerate(history.slots.items(), 1):
         yield {"ph": "M", "name": "process_name", "pid": pid, "args": {"name": printable(worker)}}
@@ -33,7 +33,7 @@ def _events(history: History) -> Iterator[dict[str, Any]]:
                 yield _slice(span, history, span.step in critical) | thread
 
 
-def _slice(span: Span, history: History, is_critical: bool) -> dict[str, Any]:
+def _slice(span: AttemptSpan, history: RunHistory, is_critical: bool) -> dict[str, Any]:
     start, end = round(span.start * 1e6), round(span.end * 1e6)
     details: dict[str, object] = {
         "attempt": span.number,

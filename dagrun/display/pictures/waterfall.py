@@ -9,7 +9,14 @@ from statistics import fmean
 
 from dagrun.display.pictures.axis import AXIS_HEIGHT, CHART_WIDTH, NOTHING_STARTED, TimeAxis
 from dagrun.display.pictures.canvas import SMALL, Drawing, at, icon, notice, rect, text, tooltip
-from dagrun.display.pictures.history import MISHAPS, History, Interval, Span, union, without_maps
+from dagrun.display.pictures.history import (
+    UNSUCCESSFUL_STATES,
+    AttemptSpan,
+    RunHistory,
+    TimeRange,
+    union,
+    without_maps,
+)
 from dagrun.display.pictures.labels import TIMES, short_name, some, width_of
 from dagrun.display.pictures.markup import Markup, join, tag
 from dagrun.display.text import counted, duration
@@ -27,12 +34,12 @@ _PHASES = ("waiting", "backoff", "succeeded", "running", "cancelled", "lost", "f
 
 
 @dataclass(frozen=True)
-class _Row:
+class _WaterfallRow:
     """A step, or all the steps of a box. Each of `steps` is the attempts of one."""
 
     name: str
     state: str
-    steps: list[list[Span]]
+    steps: list[list[AttemptSpan]]
 
     @property
     def label(self) -> str:
@@ -45,11 +52,11 @@ class _Row:
 
 
 def waterfall_svg(result: RunResult) -> str:
-    history = History(result)
+    history = RunHistory(result)
     return str(draw_waterfall(history).standalone(result.name, history.summary))
 
 
-def draw_waterfall(history: History) -> Drawing:
+def draw_waterfall(history: RunHistory) -> Drawing:
     rows = sorted(_rows(history), key=lambda row: (row.steps[0][0].ready, row.steps[0][0].start))
     if not rows:
         return notice(NOTHING_STARTED)
@@ -72,17 +79,19 @@ def draw_waterfall(history: History) -> Drawing:
     return Drawing(CHART_WIDTH, y, join([axis.draw(y), headings, parts]), legend)
 
 
-def _rows(history: History) -> Iterator[_Row]:
+def _rows(history: RunHistory) -> Iterator[_WaterfallRow]:
     for box, members in zip(history.outline.boxes, history.members, strict=True):
         started = without_maps([step for step in members if step.id in history.spans])
         if len(history.spans) <= _MOST_SINGLE_ROWS or len(started) == 1:
-            yield from (_Row(step.id, step.status, [history.spans[step.id]]) for step in started)
+            yield from (
+                _WaterfallRow(step.id, step.status, [history.spans[step.id]]) for step in started
+            )
         elif started:
             steps = sorted((history.spans[step.id] for step in started), key=lambda s: s[0].start)
-            yield _Row(box.name, history.state_of(members), steps)
+            yield _WaterfallRow(box.name, history.state_of(members), steps)
 
 
-def _draw_row(row: _Row, axis: TimeAxis) -> Markup:
+def _draw_row(row: _WaterfallRow, axis: TimeAxis) -> Markup:
     """Many steps make a small waterfall of their own, with a strand for each few of them."""
     per_strand = ceil(len(row.steps) / _MOST_STRANDS)
     strands = [row.steps[i : i + per_strand] for i in range(0, len(row.steps), per_strand)]
@@ -106,15 +115,15 @@ def _draw_row(row: _Row, axis: TimeAxis) -> Markup:
                 for index, strand in enumerate(strands)
                 for phase, x, width in _stretches(strand, axis)
             ),
-            _mishaps(strands, axis, thickness),
+            _failure_icons(strands, axis, thickness),
             text(duration(waited), CHART_WIDTH - _COLUMN, middle + 4, "caption", "end"),
             text(duration(ran), CHART_WIDTH, middle + 4, "label", "end"),
         ]
     )
 
 
-def _mishaps(
-    strands: Sequence[list[list[Span]]], axis: TimeAxis, thickness: float
+def _failure_icons(
+    strands: Sequence[list[list[AttemptSpan]]], axis: TimeAxis, thickness: float
 ) -> Iterator[Markup]:
     """Mark the end of each attempt that went wrong, where there is room."""
     marks = sorted(
@@ -122,7 +131,7 @@ def _mishaps(
         for index, strand in enumerate(strands)
         for spans in strand
         for span in spans
-        if span.state in MISHAPS
+        if span.state in UNSUCCESSFUL_STATES
     )
     free_from = 0.0
     for x, y, state in marks:
@@ -131,7 +140,7 @@ def _mishaps(
             yield tag("g", icon(state, x, y), class_="ringed")
 
 
-def _phases(spans: Sequence[Span]) -> Iterator[tuple[str, float, float]]:
+def _phases(spans: Sequence[AttemptSpan]) -> Iterator[tuple[str, float, float]]:
     before = None
     for span in spans:
         ready = span.ready if before is None else min(max(span.ready, before), span.start)
@@ -143,9 +152,11 @@ def _phases(spans: Sequence[Span]) -> Iterator[tuple[str, float, float]]:
         before = span.end
 
 
-def _stretches(steps: Iterable[list[Span]], axis: TimeAxis) -> Iterator[tuple[str, float, float]]:
+def _stretches(
+    steps: Iterable[list[AttemptSpan]], axis: TimeAxis
+) -> Iterator[tuple[str, float, float]]:
     """Each phase's x and width, with those that touch joined into one."""
-    stretches: dict[str, list[Interval]] = {phase: [] for phase in _PHASES}
+    stretches: dict[str, list[TimeRange]] = {phase: [] for phase in _PHASES}
     for spans in steps:
         for phase, start, end in _phases(spans):
             stretches[phase].append((axis.x(start), axis.x(end)))

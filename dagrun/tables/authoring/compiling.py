@@ -11,12 +11,19 @@ from pydantic import ValidationError
 from dagrun.errors import DagrunError, did_you_mean
 from dagrun.model.expressions import Apply, Const, Ref, const
 from dagrun.tables.names import quarantine_beside, table_path
-from dagrun.tables.spec.base import BUILT_IN_PARAMETERS, Late, Location, Model, Snippets, faults_in
+from dagrun.tables.spec.base import (
+    BUILT_IN_PARAMETERS,
+    KeyPath,
+    RuntimeValue,
+    SpecModel,
+    SqlCollector,
+    faults_in,
+)
 from dagrun.tables.spec.inputs import SharedLookup, Source
 from dagrun.tables.spec.shaping import ColumnSet
 from dagrun.tables.spec.steps import GateSpec, QuerySpec, TableSpec
 
-Path: TypeAlias = str | Late
+PathTemplate: TypeAlias = str | RuntimeValue
 
 SPECS: dict[str, type[TableSpec | QuerySpec | GateSpec | SharedLookup]] = {
     "table": TableSpec,
@@ -27,54 +34,54 @@ SPECS: dict[str, type[TableSpec | QuerySpec | GateSpec | SharedLookup]] = {
 _REFERENCE = "\0"  # stands for a reference in a path's text
 
 
-class Faults(Exception):
+class InvalidSpec(Exception):
     """What is wrong with a spec: where each fault is, and its message."""
 
-    def __init__(self, *faults: tuple[Location, str]) -> None:
+    def __init__(self, *faults: tuple[KeyPath, str]) -> None:
         super().__init__(*faults)
         self.faults = faults
 
 
 @dataclass(frozen=True)
-class Compiled:
-    """`spec` is the task's one argument. A `Late` stands wherever the run gives the value."""
+class CompiledSpec:
+    """`spec` is the task's one argument. A `RuntimeValue` stands wherever the run gives the value."""
 
     spec: dict[str, Any]
-    reads: list[Path]
-    writes: list[Path]
+    reads: list[PathTemplate]
+    writes: list[PathTemplate]
     queries: list[str]
 
 
-def compile_step(kind: str, given: object) -> Compiled:
-    snippets = Snippets()
+def compile_step(kind: str, given: object) -> CompiledSpec:
+    collector = SqlCollector()
     try:
-        model = SPECS[kind].model_validate(given, context=snippets)
+        model = SPECS[kind].model_validate(given, context=collector)
     except ValidationError as error:
-        raise Faults(*faults_in(error)) from None
-    if faults := list(_unknown_parameters(snippets, [*model.params, *snippets.bound])):
-        raise Faults(*faults)
+        raise InvalidSpec(*faults_in(error)) from None
+    if faults := list(_unknown_parameters(collector, [*model.params, *collector.bound])):
+        raise InvalidSpec(*faults)
     writes = _writes(model) if isinstance(model, TableSpec) else ()
-    return Compiled(
-        model.plain() | {"params": model.params | snippets.bound},
+    return CompiledSpec(
+        model.plain() | {"params": model.params | collector.bound},
         list(filter(_has_known_start, _reads(model))),
         list(filter(_has_known_start, writes)),
-        snippets.queries,
+        collector.queries,
     )
 
 
-def _unknown_parameters(snippets: Snippets, given: list[str]) -> Iterator[tuple[Location, str]]:
+def _unknown_parameters(collector: SqlCollector, given: list[str]) -> Iterator[tuple[KeyPath, str]]:
     known = {name.lower() for name in (*given, *BUILT_IN_PARAMETERS)}
-    for name, key in snippets.used.items():
+    for name, key in collector.used.items():
         if name.lower() not in known:
             hint = did_you_mean(name, known) or " Give it one under the step's `params`."
             yield (key,), f"the SQL uses ${name}, which has no value.{hint}"
 
 
-def _reads(part: object) -> Iterator[Path]:
+def _reads(part: object) -> Iterator[PathTemplate]:
     if isinstance(part, Source):
-        if isinstance(origin := part.path or part.table, str | Late):
+        if isinstance(origin := part.path or part.table, str | RuntimeValue):
             yield origin
-    elif isinstance(part, Model):
+    elif isinstance(part, SpecModel):
         if isinstance(part, ColumnSet) and part.file:
             yield part.file
         for _, value in part:
@@ -84,25 +91,27 @@ def _reads(part: object) -> Iterator[Path]:
             yield from _reads(value)
 
 
-def _writes(spec: TableSpec) -> Iterator[Path]:
+def _writes(spec: TableSpec) -> Iterator[PathTemplate]:
     def named(path: str) -> str:
         if spec.naming.table and _REFERENCE in path.rstrip("/").rpartition("/")[2]:
-            raise Faults((("naming",), "naming.table cannot respell a name that has a reference."))
+            raise InvalidSpec(
+                (("naming",), "naming.table cannot respell a name that has a reference.")
+            )
         try:
             return table_path(path, spec.naming)
         except DagrunError as error:
-            raise Faults((("naming",), f"naming: {error}")) from None
+            raise InvalidSpec((("naming",), f"naming: {error}")) from None
 
     if spec.target:
-        yield (target := _respelled(spec.target.path, named))
+        yield (target := _with_text_changed(spec.target.path, named))
         if spec.quarantines and not spec.quarantine:
-            yield _respelled(target, quarantine_beside)
+            yield _with_text_changed(target, quarantine_beside)
     if spec.quarantines and spec.quarantine:
         yield spec.quarantine
     yield from (export.path for export in spec.exports)
 
 
-def _respelled(path: Path, change: Callable[[str], str]) -> Path:
+def _with_text_changed(path: PathTemplate, change: Callable[[str], str]) -> PathTemplate:
     """Change a path's literal text, and leave its references where they are."""
     if isinstance(path, str):
         return change(path)
@@ -110,10 +119,10 @@ def _respelled(path: Path, change: Callable[[str], str]) -> Path:
     first, *others = map(const, change(text).split(_REFERENCE))
     references = (part for part in path.parts if not isinstance(part, Const))
     parts = [first, *(part for pair in zip(references, others, strict=True) for part in pair)]
-    return Late(Apply("text", tuple(part for part in parts if part != const(""))))
+    return RuntimeValue(Apply("text", tuple(part for part in parts if part != const(""))))
 
 
-def _has_known_start(path: Path) -> bool:
+def _has_known_start(path: PathTemplate) -> bool:
     """A path that could be anywhere would tie its step to every step that has a path."""
     if isinstance(path, str):
         return True

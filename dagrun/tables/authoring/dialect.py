@@ -7,7 +7,7 @@ from typing import Any
 
 from msgspec.structs import replace
 from pydantic import ValidationError
-from pydantic.json_schema import models_json_schema
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode, models_json_schema
 
 from dagrun.authoring.files import values
 from dagrun.authoring.files.nodes import DocumentNode, Entries, Items
@@ -20,18 +20,26 @@ from dagrun.model.expressions import Apply, Const, Expr, Ref, const
 from dagrun.model.option_types import Schema
 from dagrun.model.options import Options
 from dagrun.model.pipeline import Pipeline, Step
-from dagrun.tables.authoring.compiling import SPECS, Faults, compile_step
-from dagrun.tables.authoring.lookups import Declared, SharedLookups, step_id_of
+from dagrun.tables.authoring.compiling import SPECS, InvalidSpec, compile_step
+from dagrun.tables.authoring.lookups import DeclaredLookup, SharedLookups, step_id_of
 from dagrun.tables.extension import require_extra, task_name
-from dagrun.tables.spec.base import Late, Location, Snippets, faults_in
-from dagrun.tables.spec.shaping import ColumnSet
+from dagrun.tables.spec.base import KeyPath, RuntimeValue, SqlCollector, faults_in
+from dagrun.tables.spec.shaping import ColumnSet, KeyColumns
 from dagrun.tables.sqltext import tables_in
 
 # A file can change while a step's arguments stay the same, so `defaults` never memoize these.
 _NOT_MEMOIZED = Options(memoize=0)
 
 
+class _SchemaGenerator(GenerateJsonSchema):
+    def normalize_name(self, name: str) -> str:
+        """The names under `$defs` are public, and one of them differs from its class's name."""
+        return "Keys" if name == KeyColumns.__name__ else super().normalize_name(name)
+
+
 class TableDialect:
+    """Compiles the data steps of one file to calls of the tasks in `dagrun.tables.tasks`."""
+
     def __init__(self, source: SourceFile, sections: Mapping[str, DocumentNode]) -> None:
         try:
             require_extra(ValueError)
@@ -52,7 +60,7 @@ class TableDialect:
     def step(self, outline: Step, kind: str, node: DocumentNode, is_hook: bool) -> Step:
         what = f"a {kind} hook" if is_hook else f"step {outline.id!r}"
         given, used = self._data(node, what), []
-        if isinstance(given, str | Late) and kind == "sql":
+        if isinstance(given, str | RuntimeValue) and kind == "sql":
             given = {"query": given}
         if isinstance(given, dict):
             if isinstance(names := given.get("lookups"), str | list):
@@ -77,8 +85,10 @@ class TableDialect:
 
     @staticmethod
     def definitions() -> dict[str, Schema]:
-        models = [(model, "validation") for model in (*SPECS.values(), ColumnSet)]
-        found: dict[str, Schema] = models_json_schema(models)[1]["$defs"]  # type: ignore[arg-type]
+        mode: JsonSchemaMode = "validation"
+        models = [(model, mode) for model in (*SPECS.values(), ColumnSet)]
+        _, schema = models_json_schema(models, schema_generator=_SchemaGenerator)
+        found: dict[str, Schema] = schema["$defs"]
         name: Schema = {"type": "string"}
         for owner, key, by_name in (
             ("TableSpec", "lookups", any_of(name, list_of(name))),
@@ -106,15 +116,15 @@ class TableDialect:
         if "params" in given:
             message = f"{what}: write each reference in the `filter` itself, in place of `params`."
             self._source.fail(_node_at(node, ("params",)), message)
-        self._lookups.declared[name] = Declared(step, given.pop("read", "once") == "once")
+        self._lookups.declared[name] = DeclaredLookup(step, given.pop("read", "once") == "once")
         return given
 
     def _column_set(self, what: str, node: DocumentNode) -> object:
         given = self._data(node, what)
         try:
-            ColumnSet.model_validate(given, context=Snippets())
+            ColumnSet.model_validate(given, context=SqlCollector())
         except ValidationError as error:
-            raise self._placed(faults_in(error), node, what) from None
+            raise self._located_error(faults_in(error), node, what) from None
         return given
 
     def _unlisted_lookups(self, kind: str, given: dict[str, Any]) -> list[str]:
@@ -123,7 +133,7 @@ class TableDialect:
             return []
         try:
             compiled = compile_step(kind, given)
-        except Faults:
+        except InvalidSpec:
             return []  # which are reported when the step is compiled in full
         own = {name.lower() for key in ("sources", "lookups") for name in given.get(key, ())}
         named = {name for query in compiled.queries for name in tables_in(query)} - own
@@ -133,7 +143,7 @@ class TableDialect:
         given = self._shared(self._lookup_specs, name, "lookups", _node_at(node, ("lookups",)))
         if is_hook or not self._lookups.declared[name].is_read_once:
             return given
-        return Late(Ref("steps", step_id_of(name)))
+        return RuntimeValue(Ref("steps", step_id_of(name)))
 
     def _shared(
         self, section: Mapping[str, object], name: str, key: str, node: DocumentNode
@@ -151,32 +161,32 @@ class TableDialect:
         expr = values.expression(self._source, node, what)
         if self._source.state.faults > faults:
             raise PipelineError  # a bad reference, which has been reported
-        return _unpacked(expr)
+        return _from_expression(expr)
 
     def _compiled(
         self, outline: Step, kind: str, given: object, node: DocumentNode, what: str
     ) -> Step:
         try:
             compiled = compile_step(kind, given)
-        except Faults as error:
-            raise self._placed(error.faults, node, what) from None
+        except InvalidSpec as error:
+            raise self._located_error(error.faults, node, what) from None
         return replace(
             outline,
-            action=Call(task_name(kind), (), (("spec", _packed(compiled.spec)),)),
+            action=Call(task_name(kind), (), (("spec", _to_expression(compiled.spec)),)),
             options=outline.options.over(_NOT_MEMOIZED),
-            reads=(*outline.reads, *map(_packed, compiled.reads)),
-            writes=(*outline.writes, *map(_packed, compiled.writes)),
+            reads=(*outline.reads, *map(_to_expression, compiled.reads)),
+            writes=(*outline.writes, *map(_to_expression, compiled.writes)),
         )
 
-    def _placed(
-        self, faults: Iterable[tuple[Location, str]], node: DocumentNode, what: str
+    def _located_error(
+        self, faults: Iterable[tuple[KeyPath, str]], node: DocumentNode, what: str
     ) -> PipelineError:
         location = self._source.location
         problems = (location(_node_at(node, at)).problem(f"{what}: {text}") for at, text in faults)
         return PipelineError(*problems)
 
 
-def _node_at(node: DocumentNode, location: Location) -> DocumentNode:
+def _node_at(node: DocumentNode, location: KeyPath) -> DocumentNode:
     """The place nearest to a location. A short form has fewer levels than the model has."""
     nearest = node
     for part in location:
@@ -187,21 +197,21 @@ def _node_at(node: DocumentNode, location: Location) -> DocumentNode:
     return nearest
 
 
-def _unpacked(expr: Expr) -> Any:
+def _from_expression(expr: Expr) -> Any:
     match expr:
         case Const():
             return expr.value
         case Apply("list", items):
-            return list(map(_unpacked, items))
+            return list(map(_from_expression, items))
         case Apply("dict", parts):
-            flat = list(map(_unpacked, parts))
+            flat = list(map(_from_expression, parts))
             return dict(zip(flat[::2], flat[1::2], strict=True))
-    return Late(expr)
+    return RuntimeValue(expr)
 
 
-def _packed(value: object) -> Expr:
+def _to_expression(value: object) -> Expr:
     if isinstance(value, dict):
-        return dict_expression({key: _packed(item) for key, item in value.items()})
+        return dict_expression({key: _to_expression(item) for key, item in value.items()})
     if isinstance(value, list):
-        return list_expression(list(map(_packed, value)))
-    return value.expr if isinstance(value, Late) else const(value)
+        return list_expression(list(map(_to_expression, value)))
+    return value.expr if isinstance(value, RuntimeValue) else const(value)

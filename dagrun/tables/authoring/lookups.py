@@ -14,12 +14,12 @@ from dagrun.model.expressions import Apply, Const, Expr, Ref, walk
 from dagrun.model.pipeline import Action, Nested, Pipeline, Step
 
 
-class Declared(NamedTuple):
+class DeclaredLookup(NamedTuple):
     step: Step
     is_read_once: bool
 
 
-class _Use(NamedTuple):
+class _LookupUse(NamedTuple):
     action: Action
     names: Sequence[str]
     is_hook: bool
@@ -31,11 +31,11 @@ def step_id_of(name: str) -> str:
 
 class SharedLookups:
     def __init__(self) -> None:
-        self.declared: dict[str, Declared] = {}
-        self._uses: dict[int, _Use] = {}  # by identity: a used file may have an equal action
+        self.declared: dict[str, DeclaredLookup] = {}
+        self._uses: dict[int, _LookupUse] = {}  # by identity: a used file may have an equal action
 
     def note_use(self, step: Step, names: Sequence[str], is_hook: bool) -> None:
-        self._uses[id(step.action)] = _Use(step.action, names, is_hook)
+        self._uses[id(step.action)] = _LookupUse(step.action, names, is_hook)
 
     def added_to(self, pipeline: Pipeline) -> Pipeline:
         notes = tuple(self._note(name, pipeline) for name in self.declared)
@@ -49,7 +49,11 @@ class SharedLookups:
             if isinstance(nested := stage.action, Nested):
                 wanted = self._wanted(nested.pipeline)
                 firsts = {name: first_user.setdefault(name, stage) for name in wanted}
-                own = [name for name, first in firsts.items() if first is stage or _varies(first)]
+                own = [
+                    name
+                    for name, first in firsts.items()
+                    if first is stage or _may_be_skipped(first)
+                ]
                 inner = self._with_readers(nested.pipeline, own)
                 stage = replace(stage, action=replace(nested, pipeline=inner))
             stages.append(stage)
@@ -67,13 +71,13 @@ class SharedLookups:
     def _note(self, name: str, pipeline: Pipeline) -> str:
         reader, is_read_once = self.declared[name]
         defaults = {param.name: param.default for param in pipeline.params if param.default}
-        paths = [_spelled(path, defaults) for path in reader.reads]
+        paths = [_as_glob(path, defaults) for path in reader.reads]
         assert isinstance(reader.action, Call)
         parts = (part for _, spec in reader.action.kwargs for part in walk(spec))
         producers = [ref.name for ref in parts if isinstance(ref, Ref) and ref.root == "steps"]
         consumers = []
         for step_id, step in _steps_in(pipeline):
-            if any(_overlap(a, _spelled(b, defaults)) for a in paths for b in step.writes):
+            if any(_overlap(a, _as_glob(b, defaults)) for a in paths for b in step.writes):
                 producers.append(step_id)
             if (use := self._uses.get(id(step.action))) and name in use.names:
                 consumers.append(step_id)
@@ -84,7 +88,7 @@ class SharedLookups:
         )
 
 
-def _varies(stage: Step) -> bool:
+def _may_be_skipped(stage: Step) -> bool:
     return stage.when is not None or stage.for_each is not None
 
 
@@ -99,16 +103,16 @@ def _steps_in(owner: Pipeline | Step, prefix: str = "") -> Iterator[tuple[str, S
                 yield from _steps_in(step.action.pipeline, f"{step_id}/")
 
 
-def _spelled(path: Expr, defaults: Mapping[str, Const]) -> str:
+def _as_glob(path: Expr, defaults: Mapping[str, Const]) -> str:
     match path:
         case Const():
             return str(path.value)
         case Apply("text", parts):
-            return "".join(_spelled(part, defaults) for part in parts)
+            return "".join(_as_glob(part, defaults) for part in parts)
         case Ref("param", name):
             return str(defaults[name].value) if name in defaults else f"${name}"
         case Apply("env", (name_expr,)):
-            return f"${_spelled(name_expr, defaults)}"
+            return f"${_as_glob(name_expr, defaults)}"
     return "*"
 
 

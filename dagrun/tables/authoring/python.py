@@ -11,9 +11,9 @@ from dagrun.authoring.steps import StepSpec, hook
 from dagrun.errors import PipelineError
 from dagrun.model.expressions import Expr
 from dagrun.tables import tasks
-from dagrun.tables.authoring.compiling import Faults, Path, compile_step
+from dagrun.tables.authoring.compiling import InvalidSpec, PathTemplate, compile_step
 from dagrun.tables.extension import require_extra
-from dagrun.tables.spec.base import Late
+from dagrun.tables.spec.base import RuntimeValue
 
 
 def table(**keywords: Any) -> StepSpec:
@@ -49,20 +49,20 @@ def _step(kind: str, keywords: dict[str, Any]) -> StepSpec:
     options = {key: keywords.pop(key) for key in keywords.keys() & StepOptions.__optional_keys__}
     handles: dict[Expr, Handle[Any]] = {}
 
-    def to_late(value: object) -> object:
+    def to_runtime_value(value: object) -> object:
         if not isinstance(value, Handle):
             return value
         handles[value._expr] = value
-        return Late(value._expr)
+        return RuntimeValue(value._expr)
 
     def to_handle(value: object) -> object:
-        if not isinstance(value, Late):
+        if not isinstance(value, RuntimeValue):
             return value
         return handles.get(value.expr, Handle(next(iter(handles.values()))._owner, value.expr))
 
     try:
-        compiled = compile_step(kind, _each_leaf(keywords, to_late))
-    except Faults as error:
+        compiled = compile_step(kind, _each_leaf(keywords, to_runtime_value))
+    except InvalidSpec as error:
         raise PipelineError(*(f"{kind}: {message}" for _, message in error.faults)) from None
     for key, paths in (("reads", compiled.reads), ("writes", compiled.writes)):
         given = options.get(key, [])
@@ -72,7 +72,7 @@ def _step(kind: str, keywords: dict[str, Any]) -> StepSpec:
     return step.options(**{"memoize": False, **options})
 
 
-def _without_template(path: Path) -> Path:
+def _without_template(path: PathTemplate) -> PathTemplate:
     if isinstance(path, str) and "${" in path:
         raise PipelineError(f"{path!r}: in Python, a path holds no reference. Pass a handle.")
     return path

@@ -14,10 +14,10 @@ from dataclasses import replace
 from itertools import groupby, islice
 from pathlib import Path
 
-from dagrun.tables.reading.inference import Inference
-from dagrun.tables.reading.layout import LONGEST_ROW, TOTAL, Layout, layout_of, rows_of
+from dagrun.tables.reading.inference import TypeInference
+from dagrun.tables.reading.layout import LONGEST_ROW, TOTAL, CsvLayout, layout_of, rows_of
 from dagrun.tables.reading.text import is_compressed
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.spec.inputs import Source
 from dagrun.tables.sqltext import quote
 
@@ -26,22 +26,24 @@ _ROWS_PER_CHECK = 10_000
 _TAIL_BYTES = 4096
 
 
-def read_csv(session: Session, files: list[Path], source: Source, label: str) -> Rows:
+def read_csv(session: Session, files: list[Path], source: Source, label: str) -> Relation:
     layouts = [layout_of(file, source) for file in files]
-    is_hurried = not session.careful and sum(f.stat().st_size for f in files) > LARGE_BYTES
-    session.took_shortcut |= is_hurried
+    takes_shortcut = not session.careful and sum(f.stat().st_size for f in files) > LARGE_BYTES
+    session.took_shortcut |= takes_shortcut
     readable = [
-        layout if is_hurried and _is_plain(layout, source) else _rewritten(session, layout, source)
+        layout
+        if takes_shortcut and _is_plain(layout, source)
+        else _rewritten(session, layout, source)
         for layout in layouts
     ]
     alike = groupby(readable, key=lambda layout: replace(layout, path=Path()))
     scans = (_scan(session, list(group), source) for _, group in alike)
     text = session.view(" union all by name ".join(scans))
     delimiter = ";" if any(layout.delimiter == ";" for layout in layouts) else ","
-    return Inference(session, source, label, delimiter).typed(text, by_sample=is_hurried)
+    return TypeInference(session, source, label, delimiter).typed(text, by_sample=takes_shortcut)
 
 
-def _is_plain(layout: Layout, source: Source) -> bool:
+def _is_plain(layout: CsvLayout, source: Source) -> bool:
     is_simple = layout.lines_before_rows <= 1 and all(layout.names) and not source.footer
     if not is_simple or not layout.encoding.startswith("utf-8") or is_compressed(layout.path):
         return False
@@ -52,14 +54,14 @@ def _is_plain(layout: Layout, source: Source) -> bool:
     return not TOTAL.fullmatch(label.strip('" '))
 
 
-def _rewritten(session: Session, layout: Layout, source: Source) -> Layout:
+def _rewritten(session: Session, layout: CsvLayout, source: Source) -> CsvLayout:
     path, rows = session.scratch_file(".csv"), rows_of(layout, source.footer)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_ALL, lineterminator="\n")
         while some := list(islice(rows, _ROWS_PER_CHECK)):
             session.check_running()
             writer.writerows(some)
-    return Layout(path, "utf-8", ",", tuple(filter(None, layout.names)), lines_before_rows=0)
+    return CsvLayout(path, "utf-8", ",", tuple(filter(None, layout.names)), lines_before_rows=0)
 
 
 def _trimmed(field: str) -> str:
@@ -68,7 +70,7 @@ def _trimmed(field: str) -> str:
     return f"case when {may_need_it} then trim({field}) else {field} end"
 
 
-def _scan(session: Session, layouts: list[Layout], source: Source) -> str:
+def _scan(session: Session, layouts: list[CsvLayout], source: Source) -> str:
     layout = layouts[0]
     fields = [f"field{number}" for number, _ in enumerate(layout.names)]
     scan = f"""read_csv(

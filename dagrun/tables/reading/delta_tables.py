@@ -14,7 +14,7 @@ import pyarrow
 from deltalake import DeltaTable
 
 from dagrun.tables.errors import TableError
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.sqltext import quote
 
 CHANGE_FEED = "delta.enableChangeDataFeed"
@@ -22,7 +22,7 @@ CHANGE_FEED = "delta.enableChangeDataFeed"
 _HARMLESS_FEATURES = {"timestampNtz"}
 
 
-class Restartable:
+class RestartableStream:
     """An Arrow stream that starts afresh for each query, as a view needs."""
 
     def __init__(self, open: Callable[[], Any]) -> None:
@@ -53,11 +53,11 @@ def column_types(session: Session, table: DeltaTable) -> dict[str, str]:
     return dict(session.arrow(pyarrow.RecordBatchReader.from_batches(schema, [])).types)
 
 
-def read_delta(session: Session, table: DeltaTable) -> Rows:
+def read_delta(session: Session, table: DeltaTable) -> Relation:
     """Read one version of a table, whatever is committed meanwhile."""
     files = table.file_uris()
     if not files or not _is_just_its_files(table):
-        return session.arrow(Restartable(table.scan))
+        return session.arrow(RestartableStream(table.scan))
     # Reading the files directly lets DuckDB skip the columns and row groups that it does not need.
     paths = session.bind([glob.escape(f if Path(f).exists() else unquote(f)) for f in files])
     rows = session.view(

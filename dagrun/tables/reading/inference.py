@@ -11,7 +11,7 @@ from dagrun.tables.errors import TableError
 from dagrun.tables.formats import is_fraction, is_time, sql_type
 from dagrun.tables.reading import spellings
 from dagrun.tables.reading.spellings import Spelling
-from dagrun.tables.session import MISFIT, Rows, Session
+from dagrun.tables.session import SAMPLE_MISMATCH, Relation, Session
 from dagrun.tables.spec.inputs import Source
 from dagrun.tables.sqltext import quote
 
@@ -28,7 +28,7 @@ class _Undecided(TableError):
 
 
 @dataclass(frozen=True)
-class _Profile:
+class _ColumnProfile:
     """What one column holds: its size, some values, and how many fit each likely spelling."""
 
     name: str
@@ -42,7 +42,7 @@ class _Profile:
 
 
 @dataclass(frozen=True)
-class Inference:
+class TypeInference:
     """Types for one source. `delimiter` is None for JSON, which has numbers of its own."""
 
     session: Session
@@ -50,7 +50,7 @@ class Inference:
     label: str
     delimiter: str | None
 
-    def typed(self, rows: Rows, *, by_sample: bool = False) -> Rows:
+    def typed(self, rows: Relation, *, by_sample: bool = False) -> Relation:
         """`by_sample` judges by the first rows, and has the query check the rest as it goes."""
         stated = {
             rows.column(name, f"{self.label}: types"): sql_type(type)
@@ -87,7 +87,9 @@ class Inference:
             return [Spelling("bool", stated, "(?i:true|false|t|f|yes|no|y|n|1|0)", "{0}")]
         return dates if is_time(stated) else numbers
 
-    def _profiles(self, rows: Rows, allowed: Mapping[str, list[Spelling]]) -> list[_Profile]:
+    def _profiles(
+        self, rows: Relation, allowed: Mapping[str, list[Spelling]]
+    ) -> list[_ColumnProfile]:
         """A few values rule out most spellings, so the pass over all rows tries only the rest."""
         if not allowed:
             return []
@@ -109,15 +111,19 @@ class Inference:
             counting += [f"count({text})", *(f"count_if({s.fits(text)})" for s in likely[name])]
         counts = iter(self.session.totals(counting, rows))
         return [
-            _Profile(
+            _ColumnProfile(
                 name, next(counts), sorted(some or ()), {s: next(counts) for s in likely[name]}
             )
             for name, some in zip(allowed, examples, strict=True)
         ]
 
     def _converted(
-        self, rows: Rows, seen: Rows, profiles: list[_Profile], stated: Mapping[str, str]
-    ) -> Rows:
+        self,
+        rows: Relation,
+        seen: Relation,
+        profiles: list[_ColumnProfile],
+        stated: Mapping[str, str],
+    ) -> Relation:
         selection = rows.unchanged()
         for profile in profiles:
             name, type = profile.name, stated.get(profile.name)
@@ -129,12 +135,12 @@ class Inference:
                 self._check_is_text(seen, profile, type)
         return self.session.select(rows, selection)
 
-    def _without_values(self, seen: Rows, name: str, type: str | None) -> str:
+    def _without_values(self, seen: Relation, name: str, type: str | None) -> str:
         if type:
             return f"cast(null as {type})"
         return quote(name) if self.session.count(seen, f"{quote(name)} is not null") else "null"
 
-    def _chosen(self, profile: _Profile, profiles: list[_Profile]) -> Spelling | None:
+    def _chosen(self, profile: _ColumnProfile, profiles: list[_ColumnProfile]) -> Spelling | None:
         fits = profile.fits
         if not fits or fits[0].convention is None or len({s.convention for s in fits}) == 1:
             return fits[0] if fits else None
@@ -171,10 +177,10 @@ class Inference:
             return value  # which is null for a marker such as NA
         return (
             f"case when {spelling.fits(text)} then {value} "
-            f"when {_significant(name)} is not null then error('{MISFIT}') end"
+            f"when {_significant(name)} is not null then error('{SAMPLE_MISMATCH}') end"
         )
 
-    def _check_is_text(self, seen: Rows, profile: _Profile, stated: str | None) -> None:
+    def _check_is_text(self, seen: Relation, profile: _ColumnProfile, stated: str | None) -> None:
         """Refuse to pass measures or dates off as text because a few values are spelled oddly."""
         name, what = profile.name, f"{self.label}: column {profile.name!r}"
         as_text = f"set types: {{{name}: string}} to keep it as text"

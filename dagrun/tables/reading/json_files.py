@@ -12,16 +12,16 @@ import duckdb
 from duckdb.sqltypes import DuckDBPyType
 
 from dagrun.tables.errors import TableError
-from dagrun.tables.reading.inference import Inference
+from dagrun.tables.reading.inference import TypeInference
 from dagrun.tables.reading.text import encoding_of, lines_of
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.spec.inputs import Source
 from dagrun.tables.sqltext import quote
 
 _GUESSED_FROM_TEXT = re.compile(r"date|time.*|uuid")
 
 
-def read_json(session: Session, files: list[Path], source: Source, label: str) -> Rows:
+def read_json(session: Session, files: list[Path], source: Source, label: str) -> Relation:
     readable = [_as_utf8(session, file, source) for file in files]
     paths = session.bind([glob.escape(str(file.absolute())) for file in readable])
     options = f"{paths}, records = true, hive_partitioning = false"
@@ -48,7 +48,7 @@ def read_json(session: Session, files: list[Path], source: Source, label: str) -
             if rows.types[name] == "VARCHAR"
         }
         rows = session.select(rows, rows.unchanged() | blanked)
-    return Inference(session, source, label, delimiter=None).typed(rows)
+    return TypeInference(session, source, label, delimiter=None).typed(rows)
 
 
 def _unguessed(type: DuckDBPyType) -> str:

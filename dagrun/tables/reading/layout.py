@@ -30,7 +30,7 @@ _VALUE = re.compile(r"[-+]?\d[\d.,:/ T-]*")
 _SKIP_HINT = "If lines stand above the header, set `skip` to their number"
 
 
-class _Record(NamedTuple):
+class _CsvRecord(NamedTuple):
     first_line: int
     last_line: int
     cells: list[str]
@@ -41,7 +41,7 @@ class _Record(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class CsvLayout:
     """`names` has one entry per field; a field with no name, after a last delimiter, has ''."""
 
     path: Path
@@ -51,7 +51,7 @@ class Layout:
     lines_before_rows: int
 
 
-def layout_of(path: Path, source: Source) -> Layout:
+def layout_of(path: Path, source: Source) -> CsvLayout:
     csv.field_size_limit(max(LONGEST_ROW, csv.field_size_limit()))
     encoding, skip, delimiter = encoding_of(path, source.encoding), source.skip or 0, None
     with closing(lines_of(path, encoding)) as lines:
@@ -65,19 +65,19 @@ def layout_of(path: Path, source: Source) -> Layout:
         raise TableError(f"{path} is empty: it has no header.")
     if source.header is False:
         names = tuple(f"column{n}" for n, _ in enumerate(records[0].cells, start=1))
-        return Layout(path, encoding, delimiter, names, skip)
+        return CsvLayout(path, encoding, delimiter, names, skip)
     header = _header(records, has_title)
     if header is not records[0]:
         log.warning("%s: the header is on line %d; skipped the lines above", path, header[0])
     if source.header is None:
         _refuse_values_as_names(path, header, is_first=header is records[0])
-    return Layout(path, encoding, delimiter, _names(path, header), header.last_line)
+    return CsvLayout(path, encoding, delimiter, _names(path, header), header.last_line)
 
 
-def rows_of(layout: Layout, footer: int | None) -> Iterator[list[str]]:
+def rows_of(layout: CsvLayout, footer: int | None) -> Iterator[list[str]]:
     """Yield the rows, each as wide as the header. Blank rows and repeated headers are left out."""
     path, names = layout.path, list(layout.names)
-    held: deque[_Record] = deque()
+    held: deque[_CsvRecord] = deque()
     lines = islice(lines_of(path, layout.encoding), layout.lines_before_rows, None)
     for record in _records(lines, layout.delimiter, layout.lines_before_rows, path):
         first, *others = record.cells
@@ -99,7 +99,7 @@ def rows_of(layout: Layout, footer: int | None) -> Iterator[list[str]]:
 
 def _records(
     lines: Iterable[str], delimiter: str, offset: int, path: Path | None = None
-) -> Iterator[_Record]:
+) -> Iterator[_CsvRecord]:
     """Yield what is not blank. Without `path`, the lines are a sample that may end anywhere."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=path is not None)
     line = offset
@@ -107,7 +107,7 @@ def _records(
         for cells in reader:
             first, line = line + 1, offset + reader.line_num
             if "".join(cells).strip(" \t\r\n\xa0\x1a"):
-                yield _Record(first, line, cells)
+                yield _CsvRecord(first, line, cells)
     except csv.Error as error:
         raise TableError(
             f"{path}:{line + 1}: a quote is not closed, or text follows it ({error}). "
@@ -115,7 +115,7 @@ def _records(
         ) from None
 
 
-def _fitted(layout: Layout, record: _Record) -> list[str]:
+def _fitted(layout: CsvLayout, record: _CsvRecord) -> list[str]:
     cells, width = record.cells, len(layout.names)
     named = width
     while not layout.names[named - 1]:
@@ -129,7 +129,7 @@ def _fitted(layout: Layout, record: _Record) -> list[str]:
     )
 
 
-def _header(records: list[_Record], has_title: bool) -> _Record:
+def _header(records: list[_CsvRecord], has_title: bool) -> _CsvRecord:
     """The first row that is more than a title, or the very first in a file of one column."""
     return next((r for r in records if not (has_title and r.is_title)), records[0])
 
@@ -150,7 +150,7 @@ def _delimiter(path: Path, head: list[str], has_title: bool) -> str:
     return best[0] if best else ","
 
 
-def _refuse_values_as_names(path: Path, header: _Record, is_first: bool) -> None:
+def _refuse_values_as_names(path: Path, header: _CsvRecord, is_first: bool) -> None:
     """Years may name columns, so only a doubtful header is refused for a single value."""
     values = [cell.strip() for cell in header.cells if _VALUE.fullmatch(cell.strip())]
     odd = [value for value in values if not (is_first and value.isdigit())]
@@ -161,7 +161,7 @@ def _refuse_values_as_names(path: Path, header: _Record, is_first: bool) -> None
         )
 
 
-def _names(path: Path, header: _Record) -> tuple[str, ...]:
+def _names(path: Path, header: _CsvRecord) -> tuple[str, ...]:
     names = [unicodedata.normalize("NFC", cell.strip()) for cell in header.cells]
     names[0] = names[0] or "column1"  # a data frame's index
     seen: set[str] = set()

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dagrun.execution.context import Context
 from dagrun.tables.errors import TableError
 from dagrun.tables.reading.sources import read_source
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.spec.inputs import Lookup, Source
 from dagrun.tables.sqltext import quote_all
 
@@ -26,7 +26,7 @@ def open_lookups(session: Session, lookups: Mapping[str, Lookup]) -> None:
         session.view(f"from {read_lookup(session, lookup, name)}", name)
 
 
-def read_lookup(session: Session, lookup: Lookup, name: str) -> Rows:
+def read_lookup(session: Session, lookup: Lookup, name: str) -> Relation:
     what = f"lookup {name!r}"
     rows = read_source(session, lookup.source, name)
     with session.doing(what):

@@ -13,11 +13,11 @@ import pyarrow
 from dagrun.errors import did_you_mean
 from dagrun.tables.casts import exact_cast
 from dagrun.tables.errors import TableError, TableUnavailable
-from dagrun.tables.formats import Format, format_of, sql_type
+from dagrun.tables.formats import TableFormat, format_of, sql_type
 from dagrun.tables.reading.csv_files import read_csv
 from dagrun.tables.reading.delta_tables import is_delta, open_table, read_delta
 from dagrun.tables.reading.json_files import read_json
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.spec.inputs import Source
 
 _FILE_OPTIONS = {
@@ -71,7 +71,9 @@ def files_at(path: str) -> list[Path]:
     return [Path(f) for f in sorted(inside) if format_of(f) and Path(f).is_file()]
 
 
-def read_source(session: Session, source: Source, name: str, as_text: str | None = None) -> Rows:
+def read_source(
+    session: Session, source: Source, name: str, as_text: str | None = None
+) -> Relation:
     """`as_text` names a column of a text file that the caller parses for itself."""
     source = located(source)
     with session.doing(f"source {name!r}"):
@@ -85,7 +87,7 @@ def read_source(session: Session, source: Source, name: str, as_text: str | None
         return refined(session, rows, source, name)
 
 
-def refined(session: Session, rows: Rows, source: Source, name: str) -> Rows:
+def refined(session: Session, rows: Relation, source: Source, name: str) -> Relation:
     """Apply a source's `types` and `filter`."""
     selection = rows.unchanged()
     for stated, type in source.types.items():
@@ -96,7 +98,7 @@ def refined(session: Session, rows: Rows, source: Source, name: str) -> Rows:
     return session.where(rows, source.filter) if source.filter else rows
 
 
-def _stacked(session: Session, source: Source, name: str, as_text: str | None) -> Rows:
+def _stacked(session: Session, source: Source, name: str, as_text: str | None) -> Relation:
     parts = [located(source.model_copy(update={"table": part})) for part in source.table]
     # Instances that append to one table each name it, and it is read once.
     distinct = {part.path or index: part for index, part in enumerate(parts)}.values()
@@ -107,7 +109,9 @@ def _stacked(session: Session, source: Source, name: str, as_text: str | None) -
     return session.view(views[0])
 
 
-def _read_path(session: Session, path: str, source: Source, name: str, as_text: str | None) -> Rows:
+def _read_path(
+    session: Session, path: str, source: Source, name: str, as_text: str | None
+) -> Relation:
     if not exists(source):
         folder = Path(path).parent
         near = (str(other) for other in folder.iterdir()) if folder.is_dir() else ()
@@ -130,7 +134,7 @@ def _read_path(session: Session, path: str, source: Source, name: str, as_text: 
     return session.view(f"from read_parquet({paths}, union_by_name = true)")
 
 
-def _format_of_all(files: list[Path], path: str) -> Format:
+def _format_of_all(files: list[Path], path: str) -> TableFormat:
     formats = {format_of(file.name) for file in files}
     if len(formats) > 1:
         raise TableError(f"{path} has files of several formats. Narrow it, as in *.csv.")

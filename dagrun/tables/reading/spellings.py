@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-Kind = Literal["int", "float", "bool", "date"]
+ValueKind = Literal["int", "float", "bool", "date"]
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Spelling:
     Spellings that differ in `convention` give different values for the same text.
     """
 
-    kind: Kind
+    kind: ValueKind
     type: str
     pattern: str
     parse: str

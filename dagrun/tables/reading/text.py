@@ -13,7 +13,7 @@ from typing import IO, cast
 from dagrun.tables.errors import TableError
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -38,7 +38,9 @@ def encoding_of(path: Path, stated: str | None) -> str:
     for magic, what in _NOT_TEXT.items():
         if start.startswith(magic):
             raise TableError(f"{path} is {what}.")
-    marked = next((encoding for mark, encoding in _MARKS if start.startswith(mark)), None)
+    marked = next(
+        (encoding for mark, encoding in _BYTE_ORDER_MARKS if start.startswith(mark)), None
+    )
     if marked is None and stated in (None, "utf-16") and b"\0" in start[:2]:
         return "utf-16-le" if start[0] else "utf-16-be"
     return marked or stated or "utf-8"

@@ -7,9 +7,14 @@ from typing import NamedTuple
 
 from dagrun.tables.errors import TableError
 from dagrun.tables.formats import INTEGERS, NO_TYPE, is_fraction, is_time
-from dagrun.tables.reading.delta_tables import CHANGE_FEED, Restartable, open_table, read_delta
+from dagrun.tables.reading.delta_tables import (
+    CHANGE_FEED,
+    RestartableStream,
+    open_table,
+    read_delta,
+)
 from dagrun.tables.reading.sources import is_delta_source, located, read_source, refined
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.spec.inputs import Load, Source
 from dagrun.tables.sqltext import quote
 
@@ -20,7 +25,7 @@ _START_OVER = "To start over, give the load a new `load.name`, or remove the tar
 _ISO_DATE = r"\d{4}-\d{2}-\d{2}([T ].+)?"
 
 
-class Mark(NamedTuple):
+class Watermark(NamedTuple):
     """How far a load has come. `origin` is the column's name, or the source table's id."""
 
     origin: str
@@ -29,15 +34,15 @@ class Mark(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Window:
-    rows: Rows
+class LoadWindow:
+    rows: Relation
     count: int
-    mark: Mark | None = None
+    watermark: Watermark | None = None
 
 
 def read_window(
-    session: Session, source: Source, name: str, load: Load, old: Mark | None
-) -> Window:
+    session: Session, source: Source, name: str, load: Load, old: Watermark | None
+) -> LoadWindow:
     if load.mode == "delta_cdf":
         with session.doing(f"source {name!r}"):
             return _changes_since(session, source, name, old)
@@ -45,11 +50,13 @@ def read_window(
     rows = read_source(session, source, name, as_text)
     with session.doing(f"source {name!r}"):
         if load.column is None:
-            return Window(rows, session.count(rows))
-        return _past_mark(session, rows, rows.column(load.column, "load.column"), load, old)
+            return LoadWindow(rows, session.count(rows))
+        return _past_watermark(session, rows, rows.column(load.column, "load.column"), load, old)
 
 
-def _past_mark(session: Session, rows: Rows, name: str, load: Load, old: Mark | None) -> Window:
+def _past_watermark(
+    session: Session, rows: Relation, name: str, load: Load, old: Watermark | None
+) -> LoadWindow:
     rows = session.select(rows, rows.unchanged() | {name: _comparable(session, rows, name, load)})
     column, type = quote(name), rows.types[name]
     is_new = "true"
@@ -73,18 +80,20 @@ def _past_mark(session: Session, rows: Rows, name: str, load: Load, old: Mark | 
             f"them. Give them one, or leave them out with the source's `filter`."
         )
     if not count:
-        return Window(session.where(rows, "false"), 0, old)
-    new = Mark(name, type, latest)
+        return LoadWindow(session.where(rows, "false"), 0, old)
+    new = Watermark(name, type, latest)
     # The upper bound holds back what arrives while the step runs, for the next run to take.
-    return Window(
+    return LoadWindow(
         session.where(rows, f"{is_new} and {column} <= {_value_of(session, new)}"), count, new
     )
 
 
-def _value_of(session: Session, mark: Mark) -> str:
-    if not _has_order(mark.type):  # the type is read from the table's log, and becomes SQL
-        raise TableError(f"the stored watermark has the unknown type {mark.type!r}. {_START_OVER}")
-    return f"cast({session.bind(mark.value)} as {mark.type})"
+def _value_of(session: Session, watermark: Watermark) -> str:
+    if not _has_order(watermark.type):  # the type is read from the table's log, and becomes SQL
+        raise TableError(
+            f"the stored watermark has the unknown type {watermark.type!r}. {_START_OVER}"
+        )
+    return f"cast({session.bind(watermark.value)} as {watermark.type})"
 
 
 def _has_order(type: str) -> bool:
@@ -93,7 +102,7 @@ def _has_order(type: str) -> bool:
     return is_decimal or (is_one_name and (type in INTEGERS or is_fraction(type) or is_time(type)))
 
 
-def _comparable(session: Session, rows: Rows, name: str, load: Load) -> str:
+def _comparable(session: Session, rows: Relation, name: str, load: Load) -> str:
     """SQL for the column as a number or a time. As text, 9 would come after 10."""
     column, type = quote(name), rows.types[name]
     if type == NO_TYPE or is_time(type) or (_has_order(type) and not load.format):
@@ -117,7 +126,9 @@ def _comparable(session: Session, rows: Rows, name: str, load: Load) -> str:
     )
 
 
-def _changes_since(session: Session, source: Source, name: str, old: Mark | None) -> Window:
+def _changes_since(
+    session: Session, source: Source, name: str, old: Watermark | None
+) -> LoadWindow:
     path = located(source).path
     if path is None or not is_delta_source(source):
         read_source(session, source, name)  # which says so if there is nothing there at all
@@ -129,7 +140,7 @@ def _changes_since(session: Session, source: Source, name: str, old: Mark | None
     if old and (old.origin != str(metadata.id) or int(old.value) > version):
         raise TableError(f"{path} is not the table that the last load read. {_START_OVER}")
     if old and int(old.value) < version:
-        feed = session.arrow(Restartable(lambda: table.load_cdf(int(old.value) + 1, version)))
+        feed = session.arrow(RestartableStream(lambda: table.load_cdf(int(old.value) + 1, version)))
         rows = session.table(
             f"select * exclude (_commit_timestamp) "
             f"replace (cast({COMMIT_VERSION} as bigint) as {COMMIT_VERSION}) from {feed}"
@@ -141,4 +152,4 @@ def _changes_since(session: Session, source: Source, name: str, old: Mark | None
         )
     rows = refined(session, rows, source, name)
     count = session.count(rows, f"{CHANGE_TYPE} <> '{BEFORE_UPDATE}'")
-    return Window(rows, count, Mark(str(metadata.id), "BIGINT", str(version)))
+    return LoadWindow(rows, count, Watermark(str(metadata.id), "BIGINT", str(version)))

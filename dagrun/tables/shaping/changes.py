@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from dagrun.tables.errors import TableError
 from dagrun.tables.reading.windows import BEFORE_UPDATE, CHANGE_TYPE, COMMIT_VERSION
-from dagrun.tables.session import HIDDEN, Rows, Session
+from dagrun.tables.session import HIDDEN, Relation, Session
 from dagrun.tables.spec.inputs import Load
 from dagrun.tables.sqltext import quote, quote_all
 
@@ -18,7 +18,7 @@ POSITION = "_position"
 _ORDER = f"{HIDDEN}order_"
 
 
-def checked_changes(session: Session, rows: Rows, load: Load, merges: bool) -> Rows:
+def checked_changes(session: Session, rows: Relation, load: Load, merges: bool) -> Relation:
     """Prepare the primary source's rows for the step's SQL."""
     if load.mode == "delta_cdf" and not merges:
         return session.where(rows, f"{CHANGE_TYPE} <> '{BEFORE_UPDATE}'")
@@ -36,7 +36,7 @@ def checked_changes(session: Session, rows: Rows, load: Load, merges: bool) -> R
     return session.select(rows, rows.unchanged() | {POSITION: "row_number() over ()"})
 
 
-def is_delete(session: Session, rows: Rows, load: Load) -> str:
+def is_delete(session: Session, rows: Relation, load: Load) -> str:
     """SQL for whether a row is a delete. A row as it was before an update counts as one."""
     if load.mode == "delta_cdf" and rows.find(CHANGE_TYPE):
         return f"{CHANGE_TYPE} in ('delete', '{BEFORE_UPDATE}')"
@@ -45,7 +45,7 @@ def is_delete(session: Session, rows: Rows, load: Load) -> str:
     return "false"
 
 
-def for_merging(session: Session, rows: Rows, load: Load, order_by: Sequence[str]) -> Rows:
+def for_merging(session: Session, rows: Relation, load: Load, order_by: Sequence[str]) -> Relation:
     """Hide the columns that describe a change. They are not the target's."""
     described = [CHANGE_TYPE, COMMIT_VERSION] if load.mode == "delta_cdf" else []
     needed = described or ([load.operation] if load.operation else [])
@@ -72,8 +72,8 @@ def for_merging(session: Session, rows: Rows, load: Load, order_by: Sequence[str
 
 
 def latest_per_key(
-    session: Session, rows: Rows, keys: list[str], compared: list[str], is_in_order: bool
-) -> Rows:
+    session: Session, rows: Relation, keys: list[str], compared: list[str], is_in_order: bool
+) -> Relation:
     """`is_in_order` says that of two changes that tie, the later row is the later change."""
     rows = session.store(rows)
     if blank := session.example(rows, keys, " or ".join(f"{quote(k)} is null" for k in keys)):

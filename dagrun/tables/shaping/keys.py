@@ -10,12 +10,14 @@ from collections.abc import Collection, Sequence
 
 from dagrun.tables.errors import TableError
 from dagrun.tables.formats import is_fraction, is_nested, is_time
-from dagrun.tables.session import Rows, Session
-from dagrun.tables.spec.shaping import Keys
+from dagrun.tables.session import Relation, Session
+from dagrun.tables.spec.shaping import KeyColumns
 from dagrun.tables.sqltext import quote
 
 
-def with_keys(session: Session, rows: Rows, keys: Keys, audit: Collection[str]) -> Rows:
+def with_keys(
+    session: Session, rows: Relation, keys: KeyColumns, audit: Collection[str]
+) -> Relation:
     taken = {name.lower() for name in rows.columns}
     for name in keys.names:
         if name.lower() in taken:
@@ -41,13 +43,13 @@ def with_keys(session: Session, rows: Rows, keys: Keys, audit: Collection[str]) 
     return session.select(rows, selection)
 
 
-def _key_text(rows: Rows, columns: list[str]) -> str:
+def _key_text(rows: Relation, columns: list[str]) -> str:
     """A row with no part of a key has no key."""
     has_a_part = " or ".join(f"{quote(name)} is not null" for name in columns)
     return f"case when {has_a_part} then {_joined(rows, columns)} end"
 
 
-def _joined(rows: Rows, columns: list[str]) -> str:
+def _joined(rows: Relation, columns: list[str]) -> str:
     texts = (_spelled(quote(name), rows.types[name]) for name in columns)
     parts = (rf"coalesce(replace(replace({text}, '\', '\\'), '|', '\|'), '\N')" for text in texts)
     return " || '|' || ".join(parts) or "''"

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from dagrun.tables.casts import exact_cast
 from dagrun.tables.errors import TableError
 from dagrun.tables.formats import sql_type
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.spec.outputs import Mapped, Target
 from dagrun.tables.sqltext import enclosed, quote
 
 
-def mapped(session: Session, rows: Rows, target: Target) -> Rows:
+def mapped(session: Session, rows: Relation, target: Target) -> Relation:
     if not target.columns:
         return rows
     selection = {name: _value(session, rows, name, how) for name, how in target.columns.items()}
@@ -37,7 +37,7 @@ def mapped(session: Session, rows: Rows, target: Target) -> Rows:
         return session.select(rows, rows.unchanged() | casts)
 
 
-def _value(session: Session, rows: Rows, name: str, how: Mapped) -> str:
+def _value(session: Session, rows: Relation, name: str, how: Mapped) -> str:
     default = session.bind(how.default) if "default" in how.model_fields_set else None
     if how.sql:
         value = enclosed(how.sql)
@@ -48,7 +48,7 @@ def _value(session: Session, rows: Rows, name: str, how: Mapped) -> str:
     return f"coalesce({value}, {default})" if default else value
 
 
-def audited(session: Session, rows: Rows, audit: Mapping[str, str]) -> Rows:
+def audited(session: Session, rows: Relation, audit: Mapping[str, str]) -> Relation:
     """An audit column replaces one of its name, such as a source's own."""
     replaced = set(map(rows.find, audit))
     kept = {name: quote(name) for name in rows.columns if name not in replaced}

@@ -11,14 +11,14 @@ from dagrun.errors import PipelineError
 from dagrun.tables.errors import TableError
 from dagrun.tables.names import styled, unreserved
 from dagrun.tables.reading.sources import read_source
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.spec.shaping import ColumnSet, Naming
 from dagrun.tables.sqltext import quote
 
 log = logging.getLogger("dagrun.tables")
 
 
-def renamed(session: Session, rows: Rows, naming: Naming) -> Rows:
+def renamed(session: Session, rows: Relation, naming: Naming) -> Relation:
     names = {name: name for name in rows.columns}
     if naming.column_set:
         with session.doing("column_set"):
@@ -39,7 +39,7 @@ def renamed(session: Session, rows: Rows, naming: Naming) -> Rows:
     return session.select(rows, selection)
 
 
-def _by_column_set(session: Session, rows: Rows, column_set: ColumnSet) -> dict[str, str]:
+def _by_column_set(session: Session, rows: Relation, column_set: ColumnSet) -> dict[str, str]:
     renames: dict[str, str] = {}
     extra = []
     for old, new in _pairs(session, column_set):

@@ -5,12 +5,12 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.spec.steps import PREVIOUS
 from dagrun.tables.sqltext import enclosed, statement_kinds
 
 
-def transformed(session: Session, rows: Rows | None, queries: Sequence[str]) -> Rows:
+def transformed(session: Session, rows: Relation | None, queries: Sequence[str]) -> Relation:
     """Chain the queries. Each can read the one before, or else `rows`, as `previous`."""
     for index, query in enumerate(queries):
         with session.doing(f"sql[{index}]" if len(queries) > 1 else "sql"):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dagrun.tables.errors import TableError
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.spec.shaping import Rule
 from dagrun.tables.sqltext import enclosed
 
@@ -17,19 +17,21 @@ _LEVELS = {"info": logging.INFO, "warn": logging.WARNING, "error": logging.WARNI
 
 
 @dataclass(frozen=True)
-class Verdict:
+class ValidationResult:
     """`rejected` has the column `_rule`, and is None if no rule could reject a row."""
 
-    passed: Rows
-    rejected: Rows | None
+    passed: Relation
+    rejected: Relation | None
     rejected_count: int
-    breaches: dict[str, int]
+    violations: dict[str, int]
 
 
-def validated(session: Session, rows: Rows, rules: Sequence[Rule], exempt: str) -> Verdict:
+def validated(
+    session: Session, rows: Relation, rules: Sequence[Rule], exempt: str
+) -> ValidationResult:
     """A row keeps a rule only if the rule is true of it. Null is not true."""
     if not rules:
-        return Verdict(rows, None, 0, {})
+        return ValidationResult(rows, None, 0, {})
     # Both sides of the split must come from the same rows, whatever the SQL or the source does.
     rows = session.store(rows)
     breaks = {rule.name: _breaks(session, rows, rule, exempt) for rule in rules}
@@ -38,9 +40,9 @@ def validated(session: Session, rows: Rows, rules: Sequence[Rule], exempt: str) 
     with session.doing("validate"):
         tests = (is_rejected, *breaks.values())
         rejected, *counts = session.totals([f"count(*) filter ({test})" for test in tests], rows)
-    breaches = dict(zip(breaks, counts, strict=True))
-    for rule in (rule for rule in rules if breaches[rule.name]):
-        count = breaches[rule.name]
+    violations = dict(zip(breaks, counts, strict=True))
+    for rule in (rule for rule in rules if violations[rule.name]):
+        count = violations[rule.name]
         finding = f"{count:,} {'row breaks' if count == 1 else 'rows break'} rule {rule.name!r}"
         if rule.severity == "fatal":
             example = session.example(rows, rows.columns, breaks[rule.name])
@@ -49,18 +51,18 @@ def validated(session: Session, rows: Rows, rules: Sequence[Rule], exempt: str) 
             )
         log.log(_LEVELS[rule.severity], "%s", finding)
     if not errors:
-        return Verdict(rows, None, 0, breaches)
+        return ValidationResult(rows, None, 0, violations)
     names = ", ".join(f"case when {breaks[name]} then {session.bind(name)} end" for name in errors)
     labelled = rows.unchanged() | {rows.find("_rule") or "_rule": f"concat_ws(', ', {names})"}
-    return Verdict(
+    return ValidationResult(
         session.where(rows, f"not ({is_rejected})") if rejected else rows,
         session.select(session.where(rows, is_rejected), labelled),
         rejected,
-        breaches,
+        violations,
     )
 
 
-def _breaks(session: Session, rows: Rows, rule: Rule, exempt: str) -> str:
+def _breaks(session: Session, rows: Relation, rule: Rule, exempt: str) -> str:
     with session.doing(f"rule {rule.name!r}"):
         session.check_is_condition(rows, rule.rule, f"rule {rule.name!r}")
         session.where(rows, rule.rule)  # which refuses an aggregate

@@ -33,13 +33,13 @@ from dagrun.tables.formats import sql_type
 from dagrun.tables.sqltext import enclosed, parameters_in, quoted_parts, syntax_fault
 
 T = TypeVar("T")
-M = TypeVar("M", bound="Model")
-Location: TypeAlias = tuple[str | int, ...]
+M = TypeVar("M", bound="SpecModel")
+KeyPath: TypeAlias = tuple[str | int, ...]
 
 BUILT_IN_PARAMETERS = ("run_id", "step_id")
 
 
-class Late:
+class RuntimeValue:
     """Stands, while planning, for a value that is known only when the step runs."""
 
     def __init__(self, expr: Expr) -> None:
@@ -52,15 +52,15 @@ class Late:
         return self.expr.args if is_text and isinstance(self.expr, Apply) else (self.expr,)
 
 
-class Snippets:
+class SqlCollector:
     """The parameters of one spec's SQL, and the references that became parameters."""
 
     def __init__(self) -> None:
         self.used: dict[str, str] = {}  # each parameter, and the key of the SQL that has it
-        self.bound: dict[str, Late] = {}
+        self.bound: dict[str, RuntimeValue] = {}
         self.queries: list[str] = []
 
-    def bind(self, sql: Late) -> str:
+    def bind(self, sql: RuntimeValue) -> str:
         """Return SQL with a `$parameter` in place of each reference."""
         names = {part: _parameter_for(part) for part in sql.parts if not isinstance(part, Const)}
         text = "".join(p.value if isinstance(p, Const) else f"${names[p]} " for p in sql.parts)
@@ -71,7 +71,7 @@ class Snippets:
                     "Write day = ${param.day}, or join text with ||."
                 )
         used = parameters_in(text)  # not those in comments
-        self.bound |= {name: Late(part) for part, name in names.items() if name in used}
+        self.bound |= {name: RuntimeValue(part) for part, name in names.items() if name in used}
         return text
 
 
@@ -83,20 +83,20 @@ def _parameter_for(reference: Expr) -> str:
 
 def _sql(is_query: bool) -> BeforeValidator:
     def collect(value: object, info: ValidationInfo) -> object:
-        if isinstance(snippets := info.context, Snippets):
-            value = snippets.bind(value) if isinstance(value, Late) else value
+        if isinstance(collector := info.context, SqlCollector):
+            value = collector.bind(value) if isinstance(value, RuntimeValue) else value
             if isinstance(value, str):
-                snippets.used |= dict.fromkeys(parameters_in(value), info.field_name or "")
+                collector.used |= dict.fromkeys(parameters_in(value), info.field_name or "")
                 if fault := syntax_fault(value, is_query):
                     raise ValueError(fault)
-                snippets.queries.append(value if is_query else f"select {enclosed(value)}")
+                collector.queries.append(value if is_query else f"select {enclosed(value)}")
         return value
 
     return BeforeValidator(collect)
 
 
-def _unless_late(value: object, check: ValidatorFunctionWrapHandler) -> object:
-    return value if isinstance(value, Late) else check(value)
+def _unless_runtime_value(value: object, check: ValidatorFunctionWrapHandler) -> object:
+    return value if isinstance(value, RuntimeValue) else check(value)
 
 
 def _local_path(value: object) -> object:
@@ -137,22 +137,22 @@ class _OrReference:
 
 
 # Only these fields take a reference. Any other would let data decide what a step does.
-Bindable: TypeAlias = Annotated[T, WrapValidator(_unless_late), _OrReference()]
+Bindable: TypeAlias = Annotated[T, WrapValidator(_unless_runtime_value), _OrReference()]
 Many: TypeAlias = Annotated[list[T], BeforeValidator(_listed), _OrOne()]
 Name: TypeAlias = Annotated[str, Field(min_length=1)]
 Names: TypeAlias = Annotated[list[Name], Field(min_length=1), BeforeValidator(_listed), _OrOne()]
-Path: TypeAlias = Bindable[Annotated[Name, BeforeValidator(_local_path)]]
+PathField: TypeAlias = Bindable[Annotated[Name, BeforeValidator(_local_path)]]
 Count: TypeAlias = Annotated[int, Field(ge=0)]
-Query: TypeAlias = Annotated[Name, _sql(is_query=True)]
-Expression: TypeAlias = Annotated[Name, _sql(is_query=False)]
+SqlQuery: TypeAlias = Annotated[Name, _sql(is_query=True)]
+SqlExpression: TypeAlias = Annotated[Name, _sql(is_query=False)]
 TypeName: TypeAlias = Annotated[str, AfterValidator(_type_name)]
 Encoding: TypeAlias = Annotated[str, AfterValidator(_encoding)]
-Duration: TypeAlias = Annotated[
+DurationField: TypeAlias = Annotated[
     float, BeforeValidator(parse_duration), WithJsonSchema({"type": ["string", "number"]})
 ]
 
 
-class Model(BaseModel):
+class SpecModel(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, defer_build=True, coerce_numbers_to_str=True
     )
@@ -187,7 +187,7 @@ class Model(BaseModel):
 
 
 def with_short_form(*types: str) -> ConfigDict:
-    """Tell the JSON Schema what `Model.expand` accepts."""
+    """Tell the JSON Schema what `SpecModel.expand` accepts."""
     return ConfigDict(json_schema_extra={"type": ["object", *types]})
 
 
@@ -199,12 +199,12 @@ class KeyFault(ValueError):
         self.key = key
 
 
-def exactly_one(model: Model, *keys: str) -> None:
+def exactly_one(model: SpecModel, *keys: str) -> None:
     if sum(getattr(model, key) is not None for key in keys) != 1:
         raise ValueError(f"give exactly one of {', '.join(keys)}.")
 
 
-def faults_in(error: ValidationError) -> Iterator[tuple[Location, str]]:
+def faults_in(error: ValidationError) -> Iterator[tuple[KeyPath, str]]:
     """Yield where each fault is, and a message that starts with that place."""
     for details in error.errors():
         location = details["loc"]
@@ -221,7 +221,7 @@ def _explain(details: ErrorDetails) -> str:
         return str(context["error"])
     if details["type"] == "missing":
         return "this is required."
-    if isinstance(given, Late):
+    if isinstance(given, RuntimeValue):
         return "a reference cannot stand here. Write the value itself."
     wanted = details["msg"].replace("Input should be", "give").partition(" or instance of")[0]
     choices = re.findall(r"'([^']*)'", context.get("expected", ""))

@@ -7,34 +7,34 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from dagrun.tables.formats import Format
+from dagrun.tables.formats import TableFormat
 from dagrun.tables.spec.base import (
     Bindable,
     Count,
     Encoding,
-    Expression,
     KeyFault,
-    Late,
     Many,
-    Model,
     Name,
     Names,
-    Path,
+    PathField,
+    RuntimeValue,
+    SpecModel,
+    SqlExpression,
     TypeName,
     exactly_one,
     with_short_form,
 )
 
 
-class Source(Model):
+class Source(SpecModel):
     """A path or a glob, or a table that another step gave."""
 
     model_config = with_short_form("string")
 
-    path: Path | None = None
+    path: PathField | None = None
     table: Any = None
-    format: Format | None = None
-    filter: Expression | None = None
+    format: TableFormat | None = None
+    filter: SqlExpression | None = None
     types: dict[str, TypeName] = Field(default_factory=dict)
     encoding: Bindable[Encoding] | None = None
     date_format: Many[Name] = Field(default_factory=list)
@@ -48,7 +48,7 @@ class Source(Model):
 
     @classmethod
     def expand(cls, shorthand: object) -> object:
-        is_text = isinstance(shorthand, Late) and len(shorthand.parts) > 1
+        is_text = isinstance(shorthand, RuntimeValue) and len(shorthand.parts) > 1
         is_path = is_text or isinstance(shorthand, str | os.PathLike)
         return {"path" if is_path else "table": shorthand}
 
@@ -60,7 +60,7 @@ class Source(Model):
         return self
 
 
-class Lookup(Model):
+class Lookup(SpecModel):
     """A small table that steps join to."""
 
     model_config = with_short_form("string")
@@ -68,7 +68,7 @@ class Lookup(Model):
     source: Source
     key: Names | None = None
     values: Names | None = None
-    filter: Expression | None = None
+    filter: SqlExpression | None = None
     unique: bool = True
 
     @classmethod
@@ -84,7 +84,7 @@ class SharedLookup(Lookup):
     params: dict[str, Any] = Field(default_factory=dict)
 
 
-class Load(Model):
+class Load(SpecModel):
     """Which rows of the primary source a run takes."""
 
     model_config = with_short_form("string")
@@ -103,7 +103,7 @@ class Load(Model):
         return {"mode": shorthand}
 
     @property
-    def keeps_a_mark(self) -> bool:
+    def keeps_watermark(self) -> bool:
         return self.column is not None or self.mode == "delta_cdf"
 
     @model_validator(mode="after")

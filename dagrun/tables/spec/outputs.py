@@ -6,17 +6,17 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from dagrun.tables.formats import SUFFIXES, FileFormat, Format, format_of
+from dagrun.tables.formats import SUFFIXES, FileFormat, TableFormat, format_of
 from dagrun.tables.spec.base import (
     Bindable,
     Count,
-    Expression,
     KeyFault,
     Many,
-    Model,
     Name,
     Names,
-    Path,
+    PathField,
+    SpecModel,
+    SqlExpression,
     TypeName,
     with_short_form,
 )
@@ -29,13 +29,13 @@ def _audit(given: object) -> object:
     return (_USUAL_AUDIT if given else {}) if isinstance(given, bool) else given
 
 
-class Mapped(Model):
+class Mapped(SpecModel):
     """Where one column of the target gets its values."""
 
     model_config = with_short_form("string")
 
     column: Name | None = Field(None, alias="from")
-    sql: Expression | None = None
+    sql: SqlExpression | None = None
     type: TypeName | None = None
     default: Any = None
 
@@ -50,12 +50,12 @@ class Mapped(Model):
         return self
 
 
-class Export(Model):
+class Export(SpecModel):
     """A copy of the table as one file."""
 
     model_config = with_short_form("string")
 
-    path: Path
+    path: PathField
     format: FileFormat | None = None
 
     @classmethod
@@ -68,20 +68,20 @@ class Export(Model):
         return self
 
 
-class Target(Model):
+class Target(SpecModel):
     """The table that a step writes."""
 
     model_config = with_short_form("string")
 
-    path: Path
-    format: Format | None = None
+    path: PathField
+    format: TableFormat | None = None
     mode: Literal["overwrite", "append", "merge"] = "overwrite"
     keys: Names | None = None
     order_by: Names | None = None
     columns: dict[Name, Mapped] = Field(default_factory=dict)
     unmapped: Literal["drop", "keep", "error"] = "drop"
     audit: Annotated[
-        dict[Name, Expression],
+        dict[Name, SqlExpression],
         BeforeValidator(_audit, json_schema_input_type=bool | dict[str, str]),
     ] = Field(default_factory=dict)
     new_columns: Literal["error", "add", "drop"] = "error"
@@ -93,7 +93,7 @@ class Target(Model):
         return {"path": shorthand}
 
     @property
-    def written_as(self) -> Format:
+    def written_as(self) -> TableFormat:
         """The format that is named, else the one that the path's suffix means, else Delta."""
         return self.format or (isinstance(self.path, str) and format_of(self.path)) or "delta"
 
@@ -127,7 +127,7 @@ def _check_file_name(path: object, format: str | None) -> None:
         raise KeyFault("path", f"{path!r} must end in one of {suffixes}.")
 
 
-class Bounds(Model):
+class Bounds(SpecModel):
     """The least and the most that a count may be. A bare number is both."""
 
     model_config = with_short_form("integer", "string")
@@ -155,7 +155,7 @@ class Bounds(Model):
         return None
 
 
-class Assertion(Model):
+class Assertion(SpecModel):
     """What must be true of the whole target after the write."""
 
     model_config = with_short_form("string")
@@ -163,7 +163,7 @@ class Assertion(Model):
     row_count: Bounds | None = None
     not_null: Names | None = None
     unique: Names | None = None
-    expression: Expression | None = None
+    expression: SqlExpression | None = None
     severity: Literal["warn", "error"] = "error"
 
     @classmethod

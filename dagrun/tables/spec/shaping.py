@@ -4,23 +4,23 @@ from __future__ import annotations
 
 from typing import Literal, Self, TypeAlias
 
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from dagrun.tables.spec.base import (
     Bindable,
-    Expression,
     KeyFault,
     Many,
-    Model,
     Name,
     Names,
-    Path,
+    PathField,
+    SpecModel,
+    SqlExpression,
     exactly_one,
     with_short_form,
 )
 from dagrun.tables.spec.inputs import Source
 
-Style: TypeAlias = Literal[
+NamingStyle: TypeAlias = Literal[
     "snake_case",
     "UPPER_SNAKE_CASE",
     "kebab-case",
@@ -31,21 +31,21 @@ Style: TypeAlias = Literal[
 ]
 
 
-class Rule(Model):
+class Rule(SpecModel):
     """A condition that each row should meet."""
 
     name: Name
-    rule: Expression
+    rule: SqlExpression
     severity: Literal["info", "warn", "error", "fatal"] = "error"
 
 
-class ColumnSet(Model):
+class ColumnSet(SpecModel):
     """A map from old column names to new ones."""
 
     source: Source | None = None
     old: Name = Field("from", alias="from")
     new: Name = Field("to", alias="to")
-    file: Path | None = None
+    file: PathField | None = None
     map: Bindable[dict[Name, Name]] | None = None
     unmapped: Literal["keep", "drop", "error"] = "keep"
     extra: Literal["ignore", "warn", "error"] = "ignore"
@@ -56,7 +56,7 @@ class ColumnSet(Model):
         return self
 
 
-class Reserved(Model):
+class Reserved(SpecModel):
     """What to do with a name that SQL reserves."""
 
     model_config = with_short_form("string")
@@ -79,14 +79,14 @@ class Reserved(Model):
         return self
 
 
-class Naming(Model):
+class Naming(SpecModel):
     """How columns and the target are named."""
 
     model_config = with_short_form("string")
 
     column_set: ColumnSet | None = None
-    columns: Style | None = None
-    table: Style | None = None
+    columns: NamingStyle | None = None
+    table: NamingStyle | None = None
     reserved: Reserved = Field(default_factory=Reserved)
 
     @classmethod
@@ -94,7 +94,7 @@ class Naming(Model):
         return {"columns": shorthand}
 
 
-class BusinessKey(Model):
+class BusinessKey(SpecModel):
     """The columns that identify a row. With a name, they are also joined into one column."""
 
     model_config = with_short_form("string", "array")
@@ -107,7 +107,7 @@ class BusinessKey(Model):
         return {"columns": shorthand}
 
 
-class SurrogateKey(Model):
+class SurrogateKey(SpecModel):
     """A hash of the business key, or of other columns."""
 
     model_config = with_short_form("string")
@@ -121,7 +121,7 @@ class SurrogateKey(Model):
         return {"name": shorthand}
 
 
-class ChangeHash(Model):
+class ChangeHash(SpecModel):
     """A hash of the columns whose change matters: by default, all but the business key."""
 
     model_config = with_short_form("string")
@@ -134,8 +134,10 @@ class ChangeHash(Model):
         return {"name": shorthand}
 
 
-class Keys(Model):
+class KeyColumns(SpecModel):
     """Columns that are computed from a row's values alone."""
+
+    model_config = ConfigDict(title="Keys")
 
     business: BusinessKey | None = None
     surrogate: Many[SurrogateKey] = Field(default_factory=list)

@@ -12,18 +12,18 @@ from dagrun.tables.formats import size_in_bytes
 from dagrun.tables.spec.base import (
     Bindable,
     Count,
-    Duration,
+    DurationField,
     KeyFault,
     Many,
-    Model,
     Name,
-    Path,
-    Query,
+    PathField,
+    SpecModel,
+    SqlQuery,
     with_short_form,
 )
 from dagrun.tables.spec.inputs import Load, Lookup, Source
 from dagrun.tables.spec.outputs import Assertion, Bounds, Export, Target
-from dagrun.tables.spec.shaping import Keys, Naming, Rule
+from dagrun.tables.spec.shaping import KeyColumns, Naming, Rule
 
 PREVIOUS = "previous"
 
@@ -42,7 +42,7 @@ def _share(given: object) -> object:
 Percentage = Annotated[str, BeforeValidator(_share)]
 
 
-class _Reader(Model):
+class _SqlStepSpec(SpecModel):
     """A step that runs SQL over named tables."""
 
     sources: dict[Name, Source] = Field(default_factory=dict)
@@ -60,15 +60,15 @@ class _Reader(Model):
         return self
 
 
-class TableSpec(_Reader):
+class TableSpec(_SqlStepSpec):
     """Read, transform, validate and write a table."""
 
     load: Load = Field(default_factory=Load)
-    sql: Many[Query] = Field(default_factory=list)
+    sql: Many[SqlQuery] = Field(default_factory=list)
     rules: Many[Rule] = Field(default_factory=list, alias="validate")
-    quarantine: Path | None = None
+    quarantine: PathField | None = None
     naming: Naming = Field(default_factory=Naming)
-    keys: Keys = Field(default_factory=Keys)
+    keys: KeyColumns = Field(default_factory=KeyColumns)
     target: Target | None = None
     assertions: Many[Assertion] = Field(default_factory=list, alias="assert")
     exports: Many[Export] = Field(default_factory=list)
@@ -113,24 +113,24 @@ class TableSpec(_Reader):
         return self
 
 
-class QuerySpec(_Reader):
+class QuerySpec(_SqlStepSpec):
     """Run a query that gives one row at most."""
 
     model_config = with_short_form("string")
 
-    query: Query
+    query: SqlQuery
 
     @classmethod
     def expand(cls, shorthand: object) -> object:
         return {"query": shorthand}
 
 
-class Freshness(Model):
+class Freshness(SpecModel):
     """How old a table may be: by a column's latest value, or else by its last write."""
 
     model_config = with_short_form("string", "number")
 
-    max_age: Bindable[Duration]
+    max_age: Bindable[DurationField]
     column: Name | None = None
 
     @classmethod
@@ -138,7 +138,7 @@ class Freshness(Model):
         return {"max_age": shorthand}
 
 
-class Change(Model):
+class Change(SpecModel):
     """How far the row count may move: from `since`, or else by a Delta table's last write."""
 
     max_drop: Bindable[Percentage] | None = None
@@ -152,7 +152,7 @@ class Change(Model):
         return self
 
 
-class GateSpec(Model):
+class GateSpec(SpecModel):
     """Fail unless a table is fresh and of the expected size."""
 
     source: Source

@@ -12,18 +12,18 @@ from dagrun.errors import did_you_mean
 from dagrun.tables.casts import exact_cast, portable
 from dagrun.tables.errors import TableError
 from dagrun.tables.reading.delta_tables import CHANGE_FEED, column_types, open_table, uri_of
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.spec.outputs import Target
 from dagrun.tables.sqltext import quote, quote_all
-from dagrun.tables.writing.ledger import Ledger, commit_options
+from dagrun.tables.writing.delta_log import DeltaLog, commit_options
 
 _OWN_FILES = ("_delta_log", "_change_data", "part-", ".")
 
 
-def prepare(ledger: Ledger, target: Target) -> None:
+def prepare(delta_log: DeltaLog, target: Target) -> None:
     """Check that the place suits the target, and turn on the change feed of an older table."""
-    if (table := ledger.table) is None:
-        path = Path(ledger.path)
+    if (table := delta_log.table) is None:
+        path = Path(delta_log.path)
         names = (entry.name for entry in path.iterdir()) if path.is_dir() else ()
         if path.is_file() or any(not n.startswith(_OWN_FILES) and "=" not in n for n in names):
             raise TableError(f"{path} exists and is no Delta table. Choose another path.")
@@ -33,7 +33,7 @@ def prepare(ledger: Ledger, target: Target) -> None:
     differs = list(map(str.lower, wanted)) != list(map(str.lower, actual))
     if wanted and differs and target.mode != "overwrite":
         raise TableError(
-            f"target.partition_by: {ledger.path} is partitioned by "
+            f"target.partition_by: {delta_log.path} is partitioned by "
             f"{', '.join(actual) or 'nothing'}. Only mode overwrite can change that."
         )
     if target.change_feed and metadata.configuration.get(CHANGE_FEED) != "true":
@@ -41,38 +41,44 @@ def prepare(ledger: Ledger, target: Target) -> None:
 
 
 def overwrite(
-    session: Session, rows: Rows, ledger: Ledger, target: Target, stamp: Mapping[str, Any]
+    session: Session,
+    rows: Relation,
+    delta_log: DeltaLog,
+    target: Target,
+    commit_args: Mapping[str, Any],
 ) -> None:
     """Make the table, or replace both its rows and its columns."""
     rows = portable(session, rows, for_delta=True)
     partition_by = [rows.column(name, "target.partition_by") for name in target.partition_by]
-    is_new = ledger.table is None
+    is_new = delta_log.table is None
     options: dict[str, Any] = {"mode": "overwrite", "schema_mode": "overwrite"}
     if is_new:  # and if someone else has made it meanwhile, start again
         options = {"configuration": {CHANGE_FEED: "true"} if target.change_feed else None}
-    place = ledger.table or uri_of(ledger.path)
+    place = delta_log.table or uri_of(delta_log.path)
     stream = session.stream(f"select {quote_all(rows.columns)} from {rows}")
-    write_deltalake(place, stream, partition_by=partition_by, **options, **stamp)
+    write_deltalake(place, stream, partition_by=partition_by, **options, **commit_args)
     if is_new:
-        ledger.table = open_table(ledger.path, 0)
+        delta_log.table = open_table(delta_log.path, 0)
 
 
-def append(session: Session, rows: Rows, ledger: Ledger, stamp: Mapping[str, Any]) -> None:
+def append(
+    session: Session, rows: Relation, delta_log: DeltaLog, commit_args: Mapping[str, Any]
+) -> None:
     """Add rows that have been `conformed`. Columns that they lack are null."""
-    assert ledger.table is not None
-    types = column_types(session, ledger.table)
+    assert delta_log.table is not None
+    types = column_types(session, delta_log.table)
     own = (quote(n) if n in rows.types else f"null::{t} as {quote(n)}" for n, t in types.items())
     added = [quote(name) for name in rows.columns if name not in types]
     stream = session.stream(f"select {', '.join([*own, *added])} from {rows}")
     schema_mode: Any = "merge" if added else None
-    write_deltalake(ledger.table, stream, mode="append", schema_mode=schema_mode, **stamp)
+    write_deltalake(delta_log.table, stream, mode="append", schema_mode=schema_mode, **commit_args)
 
 
-def conformed(session: Session, rows: Rows, ledger: Ledger, target: Target) -> Rows:
+def conformed(session: Session, rows: Relation, delta_log: DeltaLog, target: Target) -> Relation:
     """Give columns the spelling and the type that they have in the table, altering no value."""
-    assert ledger.table is not None
-    existing = Rows(ledger.path, column_types(session, ledger.table))
-    fix = f"That is its type in {ledger.path}. Cast it in `sql`, or rebuild the table."
+    assert delta_log.table is not None
+    existing = Relation(delta_log.path, column_types(session, delta_log.table))
+    fix = f"That is its type in {delta_log.path}. Cast it in `sql`, or rebuild the table."
     selection = {}
     for name in rows.columns:
         if own := existing.find(name):
@@ -82,9 +88,9 @@ def conformed(session: Session, rows: Rows, ledger: Ledger, target: Target) -> R
         elif target.new_columns == "error":
             hint = did_you_mean(name, existing.columns)
             raise TableError(
-                f"{ledger.path} has no column {name!r}.{hint} "
+                f"{delta_log.path} has no column {name!r}.{hint} "
                 "For a new column, set `target.new_columns` to add or drop."
             )
     if not selection:
-        raise TableError(f"{ledger.path} has none of the columns {', '.join(rows.columns)}.")
+        raise TableError(f"{delta_log.path} has none of the columns {', '.join(rows.columns)}.")
     return portable(session, session.select(rows, selection), for_delta=True)

@@ -9,13 +9,13 @@ from pathlib import Path
 from dagrun.tables.errors import TableError
 from dagrun.tables.formats import format_of, split_suffix
 from dagrun.tables.scratch import opened, scratch_folder
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.sqltext import quote_all
 
 _OPTIONS = {"parquet": "format parquet", "csv": "format csv, header", "jsonl": "format json"}
 
 
-def write_file(session: Session, rows: Rows, path: str) -> int:
+def write_file(session: Session, rows: Relation, path: str) -> int:
     """Replace the file, in the format that its name tells. Return the number of rows."""
     format, suffix = format_of(path), split_suffix(path)[1].lower()
     assert format is not None, "the spec allows only the names of data files"

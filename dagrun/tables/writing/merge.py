@@ -10,31 +10,31 @@ from deltalake.exceptions import DeltaError
 
 from dagrun.tables.errors import TableError
 from dagrun.tables.reading.delta_tables import read_delta
-from dagrun.tables.session import HIDDEN, Rows, Session
+from dagrun.tables.session import HIDDEN, Relation, Session
 from dagrun.tables.shaping.changes import IS_DELETE
 from dagrun.tables.sqltext import quote, quote_all
 from dagrun.tables.writing.delta import append
-from dagrun.tables.writing.ledger import Ledger, commit_options
+from dagrun.tables.writing.delta_log import DeltaLog, commit_options
 
 _IS_THERE = f"{HIDDEN}is_there"
 
 
-class Difference(NamedTuple):
-    rows: Rows
+class MergeChanges(NamedTuple):
+    rows: Relation
     inserts: int
     updates: int
     deletes: int
 
 
 def difference(
-    session: Session, rows: Rows, ledger: Ledger, keys: list[str], compared: list[str]
-) -> Difference:
+    session: Session, rows: Relation, delta_log: DeltaLog, keys: list[str], compared: list[str]
+) -> MergeChanges:
     """Keep the rows that are new, that differ in a compared column, or that delete one."""
-    assert ledger.table is not None
-    if not {field.name for field in ledger.table.schema().fields}.issuperset(rows.columns):
+    assert delta_log.table is not None
+    if not {field.name for field in delta_log.table.schema().fields}.issuperset(rows.columns):
         # An append can add a column of any type, which deltalake's merge cannot.
-        append(session, session.where(rows, "false"), ledger, commit_options())
-    old = read_delta(session, ledger.table)
+        append(session, session.where(rows, "false"), delta_log, commit_options())
+    old = read_delta(session, delta_log.table)
     differs = " or ".join(f"new.{n} is distinct from old.{n}" for n in map(quote, compared))
     is_there = f"old.{quote(keys[0])} is not null"
     changes = session.table(
@@ -44,28 +44,38 @@ def difference(
         f"else {IS_DELETE} or {differs or 'false'} end"
     )
     if repeat := session.repeated(changes, keys):
-        raise TableError(f"target.keys: in {ledger.path}, {repeat}. A merge needs unique keys.")
+        raise TableError(f"target.keys: in {delta_log.path}, {repeat}. A merge needs unique keys.")
     tests = (f"not {_IS_THERE}", f"{_IS_THERE} and not {IS_DELETE}", IS_DELETE)
-    return Difference(changes, *session.totals([f"count(*) filter ({t})" for t in tests], changes))
+    return MergeChanges(
+        changes, *session.totals([f"count(*) filter ({t})" for t in tests], changes)
+    )
 
 
 def merge(
-    session: Session, changes: Difference, ledger: Ledger, keys: list[str], stamp: Mapping[str, Any]
+    session: Session,
+    changes: MergeChanges,
+    delta_log: DeltaLog,
+    keys: list[str],
+    commit_args: Mapping[str, Any],
 ) -> None:
     if not (changes.updates or changes.deletes):  # with no rows at all, this stores the watermark
-        append(session, changes.rows, ledger, stamp)
+        append(session, changes.rows, delta_log, commit_args)
         return
-    assert ledger.table is not None
+    assert delta_log.table is not None
     try:
-        _merge_in_place(session, changes.rows, ledger.table, keys, stamp)
+        _merge_in_place(session, changes.rows, delta_log.table, keys, commit_args)
     except DeltaError as error:
         if "Resources exhausted" not in str(error):
             raise
-        _rewrite(session, changes.rows, ledger.table, keys, stamp)
+        _rewrite(session, changes.rows, delta_log.table, keys, commit_args)
 
 
 def _merge_in_place(
-    session: Session, rows: Rows, table: DeltaTable, keys: list[str], stamp: Mapping[str, Any]
+    session: Session,
+    rows: Relation,
+    table: DeltaTable,
+    keys: list[str],
+    commit_args: Mapping[str, Any],
 ) -> None:
     values = {_quoted(name): f"new.{_quoted(name)}" for name in rows.columns}
     merger = table.merge(
@@ -74,14 +84,18 @@ def _merge_in_place(
         source_alias="new",
         target_alias="old",
         max_spill_size=session.memory_limit,
-        **stamp,
+        **commit_args,
     )
     merger = merger.when_matched_delete(f"new.{IS_DELETE}").when_matched_update(values)
     merger.when_not_matched_insert(values).execute()
 
 
 def _rewrite(
-    session: Session, rows: Rows, table: DeltaTable, keys: list[str], stamp: Mapping[str, Any]
+    session: Session,
+    rows: Relation,
+    table: DeltaTable,
+    keys: list[str],
+    commit_args: Mapping[str, Any],
 ) -> None:
     """deltalake's merge holds all the changes in memory. DuckDB can spill them."""
     old = read_delta(session, table)
@@ -92,7 +106,7 @@ def _rewrite(
         f"select {', '.join(columns)} from {rows} as new left join {old} as old "
         f"on {_same_key(keys)} where not {IS_DELETE}"
     )
-    write_deltalake(table, merged, mode="overwrite", **stamp)
+    write_deltalake(table, merged, mode="overwrite", **commit_args)
 
 
 def _same_key(keys: list[str]) -> str:

@@ -5,36 +5,36 @@ from __future__ import annotations
 from dagrun.tables.casts import portable
 from dagrun.tables.formats import format_of
 from dagrun.tables.reading.delta_tables import read_delta
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.shaping.mapping import audited
 from dagrun.tables.spec.outputs import Target
 from dagrun.tables.writing import delta
+from dagrun.tables.writing.delta_log import DeltaLog, WriteCounts
 from dagrun.tables.writing.files import write_file
-from dagrun.tables.writing.ledger import Counts, Ledger
 
 
-def quarantine(session: Session, rejected: Rows, path: str, batch: str) -> None:
+def quarantine(session: Session, rejected: Relation, path: str, batch: str) -> None:
     """Replace the rows of this batch. An attempt that repeats another has the same batch."""
     name = session.bind(batch)
     rows = portable(session, audited(session, rejected, {"_run_id": "$run_id", "_batch": name}))
     if format_of(path):
         write_file(session, rows, path)
         return
-    ledger, target = Ledger(path), Target(path=path)
-    delta.prepare(ledger, target)
-    stamp = ledger.stamp(batch, Counts())
-    if ledger.table is None:
-        delta.overwrite(session, rows, ledger, target, stamp)
+    delta_log, target = DeltaLog(path), Target(path=path)
+    delta.prepare(delta_log, target)
+    commit_args = delta_log.commit_args(batch, WriteCounts())
+    if delta_log.table is None:
+        delta.overwrite(session, rows, delta_log, target, commit_args)
         return
-    old = read_delta(session, ledger.table)
+    old = read_delta(session, delta_log.table)
     old.column("_batch", f"{path} is not a quarantine table")
     is_repeat = session.count(old, f"_batch = {name}") > 0
     if not is_repeat and not session.count(rows):
         return
     if not is_repeat and (storable := portable(session, rows, for_delta=True)).types == old.types:
-        delta.append(session, storable, ledger, stamp)
+        delta.append(session, storable, delta_log, commit_args)
         return
     # Bad rows are the likeliest to have other types than last time. A union finds one for both.
     if session.count(old, others := f"_batch <> {name}"):
         rows = session.view(f"from {old} where {others} union all by name from {rows}")
-    delta.overwrite(session, rows, ledger, target, stamp)
+    delta.overwrite(session, rows, delta_log, target, commit_args)

@@ -6,52 +6,52 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.shaping.changes import IS_DELETE, latest_per_key
 from dagrun.tables.shaping.queries import keeps_order
 from dagrun.tables.spec.outputs import Target
 from dagrun.tables.spec.steps import TableSpec
 from dagrun.tables.writing import delta
-from dagrun.tables.writing.ledger import Counts, Ledger
+from dagrun.tables.writing.delta_log import DeltaLog, WriteCounts
 from dagrun.tables.writing.merge import difference, merge
 
 
 def write_delta(
     session: Session,
-    rows: Rows,
+    rows: Relation,
     spec: TableSpec,
-    ledger: Ledger,
-    counts: Counts,
-    stamp: Callable[[Counts], dict[str, Any]],
+    delta_log: DeltaLog,
+    counts: WriteCounts,
+    commit_args: Callable[[WriteCounts], dict[str, Any]],
     must_commit: bool,
 ) -> None:
     """A merge that changes nothing makes no commit, unless it has a watermark to store."""
     target = spec.target
     assert target is not None
-    delta.prepare(ledger, target)
-    starts_over = ledger.table is None or ledger.is_placeholder or target.mode == "overwrite"
+    delta.prepare(delta_log, target)
+    starts_over = delta_log.table is None or delta_log.is_placeholder or target.mode == "overwrite"
     if not starts_over:
-        rows = delta.conformed(session, rows, ledger, target)
+        rows = delta.conformed(session, rows, delta_log, target)
     if target.keys:
         keys = [rows.column(key, "target.keys") for key in target.keys]
         compared = _compared(rows, spec, target, keys)
         is_in_order = spec.load.mode != "full" and all(keeps_order(session, q) for q in spec.sql)
         rows = latest_per_key(session, rows, keys, compared, is_in_order)
         if not starts_over:
-            changes = difference(session, rows, ledger, keys, compared)
+            changes = difference(session, rows, delta_log, keys, compared)
             written = changes.inserts + changes.updates
             if written or changes.deletes or must_commit:
                 counts = replace(counts, written=written, deleted=changes.deletes)
-                merge(session, changes, ledger, keys, stamp(counts))
+                merge(session, changes, delta_log, keys, commit_args(counts))
             return
         rows = session.where(rows, f"not {IS_DELETE}")
     if starts_over:
-        delta.overwrite(session, rows, ledger, target, stamp(counts))
+        delta.overwrite(session, rows, delta_log, target, commit_args(counts))
     else:
-        delta.append(session, rows, ledger, stamp(counts))
+        delta.append(session, rows, delta_log, commit_args(counts))
 
 
-def _compared(rows: Rows, spec: TableSpec, target: Target, keys: list[str]) -> list[str]:
+def _compared(rows: Relation, spec: TableSpec, target: Target, keys: list[str]) -> list[str]:
     """The columns that tell whether a row has changed: its change hash, or else all its data."""
     if change_hash := spec.keys.change_hash:
         renamed = (n for n, how in target.columns.items() if how.column == change_hash.name)

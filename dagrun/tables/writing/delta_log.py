@@ -15,13 +15,13 @@ from deltalake import CommitProperties, PostCommitHookProperties, Transaction
 
 from dagrun.tables.errors import TableError
 from dagrun.tables.reading.delta_tables import is_delta, open_table
-from dagrun.tables.reading.windows import Mark
+from dagrun.tables.reading.windows import Watermark
 
 _ENTRY = "dagrun"
 
 
 @dataclass(frozen=True)
-class Counts:
+class WriteCounts:
     """What one write did. A stream's `written` is not known until it has been committed."""
 
     read: int = 0
@@ -40,7 +40,7 @@ def commit_options(**properties: Any) -> dict[str, Any]:
     }
 
 
-class Ledger:
+class DeltaLog:
     """One version of a Delta table, which need not exist yet. A write moves it to the next."""
 
     def __init__(self, path: str) -> None:
@@ -55,25 +55,25 @@ class Ledger:
             return False
         return _ENTRY in self._commit(0)
 
-    def mark(self, load: str) -> Mark | None:
+    def watermark(self, load: str) -> Watermark | None:
         commit = self._commit_of(f"mark:{load}", f"the watermark of load {load!r}")
-        return Mark(**json.loads(commit[_ENTRY])["mark"]) if commit else None
+        return Watermark(**json.loads(commit[_ENTRY])["mark"]) if commit else None
 
-    def receipt(self, key: str) -> Counts | None:
+    def committed_counts(self, key: str) -> WriteCounts | None:
         if not (commit := self._commit_of(f"step:{key}", "this step's earlier write")):
             return None
-        counts = Counts(**json.loads(commit[_ENTRY])["counts"])
+        counts = WriteCounts(**json.loads(commit[_ENTRY])["counts"])
         if counts.written is None:
             return replace(counts, written=commit["operationMetrics"]["num_added_rows"])
         return counts
 
-    def stamp(
-        self, key: str, counts: Counts, load: str = "", mark: Mark | None = None
+    def commit_args(
+        self, key: str, counts: WriteCounts, load: str = "", watermark: Watermark | None = None
     ) -> dict[str, Any]:
         """The keywords that make deltalake's next commit record all this."""
         version = self.table.version() + 1 if self.table else 0
-        entry = {"counts": asdict(counts), "load": load, "mark": mark and mark._asdict()}
-        pointers = [f"step:{key}", *([f"mark:{load}"] if mark else [])]
+        entry = {"counts": asdict(counts), "load": load, "mark": watermark and watermark._asdict()}
+        pointers = [f"step:{key}", *([f"mark:{load}"] if watermark else [])]
         return commit_options(
             custom_metadata={_ENTRY: json.dumps(entry)},
             app_transactions=[Transaction(f"{_ENTRY}:{each}", version) for each in pointers],
