@@ -16,7 +16,7 @@ from dagrun.model.runs import RunSummary
 _STEPS_SHOWN = 50
 _PARENTS_SHOWN = 6
 _OVERLAP = 200
-# The steps that stay in a listing that is cut short.
+# A listing that is cut short keeps the steps with the lowest numbers. Other states count as 5.
 _LISTING_PRIORITY = {
     "failed": 0,
     "running": 1,

@@ -1,4 +1,4 @@
-"""How a run stands or went, in a few lines."""
+"""A run's status and failures, in a few lines."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def of_result(result: RunResult) -> str:
 
 
 def of_failures(result: RunResult, log: str) -> Iterator[tuple[str, str | None]]:
-    """Paragraphs with their colours: the run's error in full, after a line for each other one."""
+    """Yield (paragraph, colour): a line for each other failed step, then the run's own error."""
     error = result.error
     others = [
         step

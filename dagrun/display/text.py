@@ -1,4 +1,4 @@
-"""Text for people. Nothing in a user's own text may move a cursor or reorder a line."""
+"""Format text for display, and escape the control characters that could garble a terminal."""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Data steps: read, transform, validate and write tables. They need the `tables` extra."""
+"""Data steps: read, transform, validate and write tables. They need the `tables` extra.
+
+`table`, `sql`, `gate` and `lookup` each make a step to pass to `Dag.add`. `read_table` reads a
+path or a step's output at once. docs/data-steps.md is the reference.
+"""
 
 from __future__ import annotations
 

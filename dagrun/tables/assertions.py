@@ -42,7 +42,7 @@ def _faults(session: Session, rows: Relation, assertion: Assertion, what: str) -
         yield from (f"{name!r} is null in {n:,} of the rows" for name, n in found if n)
     if expression := assertion.expression:
         session.check_is_condition(rows, expression, what)
-        # This serves an expression over each row, and an aggregate over all of them.
+        # The subquery works both for an expression on each row and for an aggregate.
         holds = f"(select {enclosed(expression)} as holds from {rows})"
         failed, total = session.totals(["count(*) filter (holds is not true)", "count(*)"], holds)
         if failed:

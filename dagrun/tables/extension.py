@@ -8,6 +8,8 @@ from typing import Any
 from dagrun.extensions import Extension
 from dagrun.tables.errors import TableError
 
+STEP_KINDS = ("table", "sql", "gate")
+
 
 def task_name(kind: str) -> str:
     return f"dagrun.{kind}_step"
@@ -42,11 +44,8 @@ def _inspection() -> Any:
 
 EXTENSION = Extension(
     functions={"table_exists": table_exists, "table_empty": table_empty, "row_count": row_count},
-    tasks={
-        task_name(kind): f"dagrun.tables.tasks:{kind}"
-        for kind in ("table", "sql", "gate", "lookup")
-    },
-    kinds=("table", "sql", "gate"),
+    tasks={task_name(kind): f"dagrun.tables.tasks:{kind}" for kind in (*STEP_KINDS, "lookup")},
+    kinds=STEP_KINDS,
     sections=("lookups", "column_sets"),
     dialect="dagrun.tables.authoring.dialect:TableDialect",
 )

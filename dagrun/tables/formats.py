@@ -21,7 +21,7 @@ SUFFIXES: dict[str, FileFormat] = {
     ".parquet": "parquet",
 }
 
-NO_TYPE = '"NULL"'  # DuckDB's type for a column with no values, which fits every use
+NO_TYPE = '"NULL"'  # DuckDB's type for a column with no values, which casts to any type
 INTEGERS = frozenset(
     sign + size
     for sign in ("", "U")

@@ -1,4 +1,4 @@
-"""The small readers: `sql` steps, lookups, conditions and `read_table`."""
+"""What only reads tables: `sql` steps, lookups, conditions and `read_table`."""
 
 from __future__ import annotations
 

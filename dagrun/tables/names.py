@@ -24,7 +24,8 @@ RESERVED_WORDS = frozenset(
     """.split()  # noqa: SIM905
 )
 
-# Over a name's shape, in which A is a capital, a any other letter or mark, and 9 a digit.
+# Finds the words in a name that `_shape` has encoded: A for a capital, a for any other letter or
+# accent, and 9 for a digit.
 _WORD = re.compile(r"A+(?!a)9*(?:(?<=9)[a9]*)?|A?[a9]+")
 _STYLES: dict[NamingStyle, Callable[[list[str]], str]] = {
     "snake_case": lambda words: "_".join(words).lower(),

@@ -1,4 +1,4 @@
-"""Scratch folders. One that a killed process leaves is removed by the next to work there."""
+"""Scratch folders. Making one also removes those that killed processes left beside it."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _PREFIX = ".dagrun-table-"  # hidden, so that no glob takes a half-written file for data
-_SECONDS_TO_LOCK = 60  # a younger folder's maker may not have locked it yet
+_SECONDS_TO_LOCK = 60  # spare a newer folder: its process may not have locked it yet
 
 
 @contextmanager
@@ -22,7 +22,7 @@ def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
         with suppress(OSError):  # it is in use, gone, or someone else's
             _remove_if_abandoned(other)
     with tempfile.TemporaryDirectory(prefix=_PREFIX, dir=parent) as name, opened(name) as folder:
-        with suppress(OSError):  # some network file systems have no locks, and so no sweeping
+        with suppress(OSError):  # some network file systems have no locks, and so no cleanup
             fcntl.flock(folder, fcntl.LOCK_EX)
         yield Path(name).absolute()
 

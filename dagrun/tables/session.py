@@ -28,7 +28,7 @@ from dagrun.tables.sqltext import enclosed, quote, quote_all
 
 T = TypeVar("T")
 
-HIDDEN = "__dagrun_"  # starts the names of columns that ride along, and are never written
+HIDDEN = "__dagrun_"  # the prefix of internal columns, which each stage keeps and none writes
 SAMPLE_MISMATCH = "a later row does not fit the first rows of its CSV file"
 
 _BATCH_ROWS = 32_768  # deltalake queues several batches, outside the memory limit
@@ -36,7 +36,7 @@ _POLL_SECONDS = 0.05
 _MOST_CONFLICTS = 20
 _COLUMNS_SHOWN = 8
 _UNKNOWN_TABLE = re.compile("Catalog Error: Table with name (.+) does not exist!")
-_SHARE_OF_MEMORY = 1 / 3  # of what DuckDB would take if it were alone: other slots run steps too
+_SHARE_OF_MEMORY = 1 / 3  # of DuckDB's default limit, because other slots run steps too
 _SETTINGS: dict[str, Any] = {
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
@@ -77,11 +77,15 @@ class Relation:
 
 
 class _ShortcutFailed(Exception):
-    """A shortcut in reading a CSV file turned out not to hold."""
+    """A later row of a CSV file does not match the sample, so the work must start again."""
 
 
 class Session:
-    """`careful` forbids shortcuts. A reader that takes one sets `took_shortcut`."""
+    """A DuckDB connection and a scratch folder, for one try at a step's work.
+
+    The CSV reader sets `took_shortcut` when it judges a large file by a sample. If the sample
+    misleads, `in_session` starts again with `careful`, which forbids that shortcut.
+    """
 
     def __init__(self, scratch: Path, memory_limit: str | None, careful: bool) -> None:
         self.careful = careful
@@ -189,7 +193,7 @@ class Session:
         return self._db.sql(sql).to_arrow_reader(_BATCH_ROWS)
 
     def stream_stored(self, rows: Relation) -> pyarrow.RecordBatchReader:
-        """Stream a stored table on a connection of its own, so that the reader may give up."""
+        """Stream a stored table on its own connection, so that it need not be read to the end."""
         self.check_running()
         return self._db.cursor().sql(f"from {rows}").to_arrow_reader(_BATCH_ROWS)
 
@@ -202,7 +206,7 @@ class Session:
 
     @contextmanager
     def doing(self, what: str) -> Iterator[None]:
-        """Give an engine's error the name of the part of the step that caused it."""
+        """Turn an engine's error into one of ours, whose message starts with `what`."""
         try:
             yield
         except (DagrunError, _ShortcutFailed):
@@ -217,7 +221,10 @@ class Session:
             raise TableUnavailable("the step was stopped.")
 
     def run(self, work: Callable[[Session], T]) -> T:
-        """Do the work on a thread, since a cancel cannot reach the main one inside native code."""
+        """Do the work on another thread, so that the main one can handle a cancel.
+
+        Python runs no signal handler while the main thread is inside native code.
+        """
         with ThreadPoolExecutor(1, "dagrun-table") as thread:
             outcome = thread.submit(contextvars.copy_context().run, work, self)
             try:

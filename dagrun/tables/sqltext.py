@@ -65,7 +65,7 @@ def tables_in(query: str) -> set[str]:
 def _parser() -> DuckDBPyConnection:
     import duckdb  # only a pipeline that has SQL pays for this
 
-    return duckdb.connect(config={"threads": 1})  # which starts none, and so is safe to fork
+    return duckdb.connect(config={"threads": 1})  # no background thread, so it is safe to fork
 
 
 def syntax_fault(sql: str, is_query: bool) -> str | None:
@@ -79,7 +79,7 @@ def syntax_fault(sql: str, is_query: bool) -> str | None:
         return f"{cause}, in the SQL {textwrap.shorten(sql, 120, placeholder='...')!r}."
     if len(kinds) > 1:
         return "the SQL has several statements. Make them a list, each reading `previous`."
-    if kinds not in (["SELECT"], ["MULTI"]):  # the second is a pivot
+    if kinds not in (["SELECT"], ["MULTI"]):  # DuckDB reports a pivot as MULTI
         return "the SQL must be a query. To change a table, give the step a `target`."
     return None
 

@@ -40,7 +40,8 @@ class _TableStep:
         self._spec = spec
         self._attempt = attempt
         self._path = table_path(spec.target.path, spec.naming) if spec.target else None
-        # An instance's index says nothing lasting about its item, which has a target of its own.
+        # The watermark is stored under this name. A map's index is left out, because an item may
+        # have another index in the next run. Each item has its own target, so names do not clash.
         self._load_name = spec.load.name or re.sub(r"\[\d+\]", "", attempt.step_id)
 
     def run(self) -> Any:
@@ -84,7 +85,8 @@ class _TableStep:
         assert spec.target is not None
         with session.doing(f"writing {path}"):
             delta_log = DeltaLog(path)
-            # If an earlier attempt has committed, only a plain append could not safely go again.
+            # Skip an append that an earlier attempt has committed, as it would add the rows twice.
+            # A merge, an overwrite and a load with a watermark are safe to repeat.
             counts = delta_log.committed_counts(self._attempt.idempotency_key)
             if counts is None or spec.load.keeps_watermark or spec.target.mode != "append":
                 counts = self._load(delta_log, counts)
@@ -105,15 +107,15 @@ class _TableStep:
             return earlier or WriteCounts(written=0)
 
         if spec.target.mode == "overwrite":
-            batch = f"{name} latest"
+            batch_label = f"{name} latest"
         elif spec.load.keeps_watermark:
-            batch = f"{name} after {old.value if old else 'the start'}"
+            batch_label = f"{name} after {old.value if old else 'the start'}"
         else:
-            batch = key
-        rows, counts = self._prepared(window, batch)
-        commit_args = partial(delta_log.commit_args, key, load=name, watermark=new)
+            batch_label = key
+        rows, counts = self._prepared(window, batch_label)
+        commit_args_for = partial(delta_log.commit_args, key, load=name, watermark=new)
         write_delta(
-            self._session, rows, spec, delta_log, counts, commit_args, must_commit=new != old
+            self._session, rows, spec, delta_log, counts, commit_args_for, must_commit=new != old
         )
         return delta_log.committed_counts(key) or replace(counts, written=0)
 
@@ -131,17 +133,19 @@ class _TableStep:
         open_sources(session, dict(others))
         return replace(window, rows=rows)
 
-    def _prepared(self, window: LoadWindow | None, batch: str) -> tuple[Relation, WriteCounts]:
+    def _prepared(
+        self, window: LoadWindow | None, batch_label: str
+    ) -> tuple[Relation, WriteCounts]:
         """Transform, validate and shape the rows, and put the rejected ones in quarantine."""
         session, spec = self._session, self._spec
         rows = transformed(session, window.rows if window else None, spec.sql)
         with session.doing("computing the table"):
             validation = validated(session, rows, spec.rules, is_delete(session, rows, spec.load))
             rows = self._shaped(validation.passed)
-        self._quarantine(validation, batch)
+        self._quarantine(validation, batch_label)
         read = window.count if window else 0
         return rows, WriteCounts(
-            read, quarantined=validation.rejected_count, rules=validation.violations
+            read=read, quarantined=validation.rejected_count, rules=validation.violations
         )
 
     def _shaped(self, rows: Relation) -> Relation:
@@ -152,11 +156,11 @@ class _TableStep:
         rows = with_keys(session, rows, spec.keys, target.audit if target else ())
         return audited(session, mapped(session, rows, target), target.audit) if target else rows
 
-    def _quarantine(self, validation: ValidationResult, batch: str) -> None:
+    def _quarantine(self, validation: ValidationResult, batch_label: str) -> None:
         if validation.rejected:
             path = self._spec.quarantine or quarantine_beside(str(self._path))
             with self._session.doing(f"writing {path}"):
-                quarantine(self._session, validation.rejected, path, batch)
+                quarantine(self._session, validation.rejected, path, batch_label)
 
     def _finish(self, table: Relation | None, counts: WriteCounts) -> None:
         """Assert on the whole table, export it, and report where the rows went."""

@@ -1,5 +1,6 @@
 """Data steps in files and in Python, as far as the plan."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,11 +8,14 @@ from pathlib import Path
 import pytest
 from jsonschema import Draft202012Validator
 
+from dagrun import tables
 from dagrun.authoring.dag import Dag
 from dagrun.authoring.files import json_schema, read_data
 from dagrun.authoring.loading import load
 from dagrun.errors import PipelineError
-from dagrun.tables import sql, table
+from dagrun.tables import sql, table, tasks
+from dagrun.tables.authoring.compiling import SPECS
+from dagrun.tables.extension import EXTENSION, task_name
 
 WAREHOUSE = Path(__file__).parents[2] / "examples" / "warehouse" / "warehouse.yaml"
 
@@ -23,6 +27,20 @@ def plan(write):
 
 def edges(plan):
     return {(edge.source, edge.target) for edge in plan.edges}
+
+
+def test_each_kind_of_data_step_has_a_spec_a_task_and_a_function():
+    assert set(SPECS) == set(tables.__all__) - {"read_table"}
+    assert set(EXTENSION.tasks) == set(map(task_name, SPECS))
+    assert [kind for kind in SPECS if not hasattr(tasks, kind)] == []
+
+
+@pytest.mark.parametrize("kind", SPECS)
+def test_a_data_step_documents_each_of_its_keywords(kind):
+    keys = {field.alias or name for name, field in SPECS[kind].model_fields.items()}
+    keys -= {"query", "read"}  # the first is positional, and only files use the second
+    documented = re.findall(r"(\w+?)_?[:`]", getattr(tables, kind).__doc__)
+    assert keys - set(documented) == set()
 
 
 def test_edges_come_from_paths_and_references(plan):

@@ -36,7 +36,7 @@ _GLYPHS = {
 
 @dataclass(frozen=True)
 class Drawing:
-    """A picture without its frame. A legend entry is a swatch around the origin, and its words."""
+    """A picture without its frame. Each legend entry is a swatch, centred on 0, and a label."""
 
     width: float
     height: float
@@ -88,7 +88,7 @@ class Drawing:
 
 def notice(words: str) -> Drawing:
     """What to draw when there is nothing to draw."""
-    return Drawing(_NARROWEST, 24, text(words, 0, 16, "summary"))
+    return Drawing(width=_NARROWEST, height=24, body=text(words, 0, 16, "summary"))
 
 
 def at(x: float, y: float, *content: MarkupContent, **attributes: str | float | None) -> Markup:

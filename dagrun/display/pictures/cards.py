@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from math import ceil
+from typing import assert_never
 
 from dagrun.display.pictures.canvas import NAME, SMALL, at, icon, rect, text, tooltip
 from dagrun.display.pictures.history import RunHistory, describe_tally, tally, without_maps
@@ -38,7 +39,11 @@ CACHE_MARK = join(
 
 @dataclass(frozen=True)
 class Card:
-    """`lines` are the texts under the name, each with its style."""
+    """One box of a graph, ready to draw.
+
+    `lines` are the texts under the name, each with its CSS class, and `details` is the tooltip.
+    `count` is how many steps the card stands for, and `shares` is how many are in each state.
+    """
 
     box: Box
     name: str
@@ -94,7 +99,7 @@ class Card:
         return join(parts)
 
     def _bar(self, width: float) -> Markup:
-        """Each state's share, and enough for one failure in a million to show."""
+        """A bar split by state. Each part has a minimum width, so that a rare failure shows."""
         least, total = 5, sum(self.shares.values())
         parts, x = [], 0.0
         for state, count in self.shares.items():
@@ -118,7 +123,7 @@ def sheets(width: float, height: float, *, stacked: bool = False, dashed: bool =
 
 
 def pill(count: int | str) -> Markup:
-    """A count that ends at the origin."""
+    """A badge with a count. Its right edge is at the origin."""
     words = f"{TIMES}{count:,}" if isinstance(count, int) else TIMES + count
     width = width_of(words, SMALL) + 10
     return join(
@@ -130,9 +135,20 @@ def action_label(step: PlannedStep) -> str:
     """What the step does, in a few words."""
     if step.id == step.stage:
         return "end of the stage"
-    if step.kind == "pipeline":
+    if _ends_pipeline(step):
         return "end of the map" if step.for_each else "end of the pipeline"
     return step.task or step.kind
+
+
+def _ends_pipeline(step: PlannedStep) -> bool:
+    """Whether the step only marks the end of a nested pipeline, and does no work itself."""
+    match step.kind:
+        case "pipeline":
+            return True
+        case "task" | "command" | "shell" | "value" | "check" | "log":
+            return False
+        case _:
+            assert_never(step.kind)
 
 
 def plan_card(box: Box) -> Card:
@@ -140,7 +156,7 @@ def plan_card(box: Box) -> Card:
     caption = labels[0] if len(labels) == 1 else counted(len(labels), "task")
     if caption.rpartition(".")[2] == box.name.rpartition("/")[2]:
         caption = ""
-    if any(step.for_each and step.kind != "pipeline" for step in box.steps):
+    if any(step.for_each and not _ends_pipeline(step) for step in box.steps):
         caption = f"for each · {caption}" if caption else "for each"
     return _card(box, caption, labels)
 
@@ -178,9 +194,9 @@ def _card(box: Box, caption: str, facts: list[str]) -> Card:
         "cache target" if box.cache_target else "",
     ]
     return Card(
-        box,
-        fit(name, _WIDEST_TEXT, NAME * _BOLD),
-        tuple((fit(words, _WIDEST_TEXT, SMALL), style) for words, style in lines if words),
-        tuple(details),
-        len(box.steps) if box.is_group else None,
+        box=box,
+        name=fit(name, _WIDEST_TEXT, NAME * _BOLD),
+        lines=tuple((fit(words, _WIDEST_TEXT, SMALL), style) for words, style in lines if words),
+        details=tuple(details),
+        count=len(box.steps) if box.is_group else None,
     )

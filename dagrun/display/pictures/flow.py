@@ -70,7 +70,7 @@ def draw_flow(flow: Flow) -> Drawing | None:
             places, labels, layout.nodes, strict=True
         )
     )
-    return Drawing(layout.width, layout.height, join([ribbons, cards]))
+    return Drawing(width=layout.width, height=layout.height, body=join([ribbons, cards]))
 
 
 def _arrivals(flow: Flow) -> Counter[str]:

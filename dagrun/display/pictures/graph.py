@@ -20,7 +20,7 @@ _LANE_PADDING = 18
 _LANE_HEADING = 24
 _LANE_NAME = 130
 _ARROW = 7
-_OVERHANG = 10  # marks and stacked cards reach past a card's own place
+_OVERHANG = 10  # badges and stacked cards reach this far outside a card's rectangle
 
 
 def plan_svg(plan: Plan) -> str:
@@ -59,7 +59,7 @@ def _draw(plan_outline: PlanOutline, cards: Sequence[Card]) -> Drawing:
     ]
     whole = Rect(0, -_OVERHANG, layout.width + _OVERHANG, layout.height + 2 * _OVERHANG)
     x, y, width, height = _around([whole, *(place for _, place in lanes)])
-    return Drawing(width, height, at(-x, -y, body), list(_legend(cards)))
+    return Drawing(width=width, height=height, body=at(-x, -y, body), legend=list(_legend(cards)))
 
 
 def _best_layout(plan_outline: PlanOutline, sizes: Sequence[Point]) -> GraphLayout:

@@ -80,7 +80,7 @@ def _maps(steps: Iterable[StepResult]) -> set[str]:
 
 
 class RunHistory:
-    """A run's steps, sorted into the boxes of its plan's outline and set on one clock."""
+    """A run's steps, grouped as in its plan's outline, with times counted from a common start."""
 
     def __init__(self, result: RunResult) -> None:
         self.result = result
@@ -119,7 +119,7 @@ class RunHistory:
         return [step for key, step in self.steps.items() if is_helper(key)]
 
     def state_of(self, steps: Sequence[StepResult]) -> StepStatus:
-        """A map that was cut short is skipped, however many of its instances succeeded."""
+        """The state to show for a group. If all instances succeeded, it is the map's own state."""
         state = next(iter(tally(steps)), self._unstarted)
         if state == "succeeded" and len(maps := _maps(steps)) == 1:
             return next((step.status for step in steps if step.id in maps), state)
@@ -156,7 +156,7 @@ class RunHistory:
 
     @cached_property
     def critical_path(self) -> list[str]:
-        """The step that ended last, the parent that it waited for longest, and so on back."""
+        """The step that ended last, its parent that ended last, and so on, in order of running."""
         path: list[str] = []
         candidates: Iterable[str] = reversed(self.spans)
         while key := max(candidates, key=lambda key: self.spans[key][-1].end, default=None):
@@ -170,10 +170,19 @@ class RunHistory:
         ready = min(attempt.ready_at - origin, start)
         end = max((self._now if attempt.ended_at is None else attempt.ended_at) - origin, start)
         state = attempt.outcome or "running"
-        return AttemptSpan(key, number, state, ready, start, end, attempt.worker, attempt.slot)
+        return AttemptSpan(
+            step=key,
+            number=number,
+            state=state,
+            ready=ready,
+            start=start,
+            end=end,
+            worker=attempt.worker,
+            slot=attempt.slot,
+        )
 
     def _parents_that_ran(self, key: str) -> Iterator[str]:
-        """A parent with no attempt, such as a skipped one, stands for its own parents."""
+        """A step's parents. One that never ran is replaced by its own parents."""
         if instances := [k for k in self._instances.get(key, ()) if k in self.spans]:
             yield from instances
             return
@@ -205,7 +214,7 @@ class RunHistory:
 
     @cached_property
     def _keys_within(self) -> dict[tuple[str, str], list[str]]:
-        """The run's steps by their step of the plan, and by each instance that they are in."""
+        """Maps (id in the plan, enclosing instance) to the ids of the run's steps."""
         keys: dict[tuple[str, str], list[str]] = {}
         for key in self.steps:
             for instance in _instances_around(key):
@@ -214,7 +223,7 @@ class RunHistory:
 
 
 def _instances_around(key: str) -> list[str]:
-    """For `a[1]/b[2]/c`: the whole run, which is ``, then `a[1]` and `a[1]/b[2]`."""
+    """For `a[1]/b[2]/c`: the empty string for the whole run, then `a[1]` and `a[1]/b[2]`."""
     return ["", *(key[: match.end()] for match in _INDEX_END.finditer(key))]
 
 

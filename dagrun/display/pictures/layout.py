@@ -36,7 +36,10 @@ class Rect(NamedTuple):
 
 @dataclass(frozen=True)
 class GraphLayout:
-    """A route is a list of points in pairs: each pair is a bend, and a straight line joins them."""
+    """Where the nodes are, and a route for each edge.
+
+    A route's points come in pairs. A curve joins the two of a pair, and a line joins the pairs.
+    """
 
     downward: bool
     width: float
@@ -61,7 +64,7 @@ def layer_numbers(edges: Sequence[NodePair], sections: Sequence[int]) -> list[in
 
 
 class LayeredGraph:
-    """A graph in ordered layers. A long edge has a *wire*, a node of no size, in those it skips."""
+    """A graph in ordered layers. A long edge has a dummy node in each layer that it crosses."""
 
     def __init__(self, edges: Sequence[NodePair], sections: Sequence[int]) -> None:
         self._sections = sections
@@ -96,13 +99,16 @@ class LayeredGraph:
             for path in self._paths
         ]
         breadth = max((c + b / 2 for c, b in zip(centres, breadths, strict=True)), default=0)
-        return GraphLayout(downward, *turn(spans[-1][1] if spans else 0, breadth), nodes, routes)
+        width, height = turn(spans[-1][1] if spans else 0, breadth)
+        return GraphLayout(
+            downward=downward, width=width, height=height, nodes=nodes, routes=routes
+        )
 
     def _is_dummy(self, node: int) -> bool:
         return node >= len(self._sections)
 
     def _add_dummies(self, edges: Sequence[NodePair]) -> list[list[int]]:
-        """Long edges share their wires with the others at whichever end has more of them."""
+        """Return each edge's path. Long edges with a common end share their dummy nodes."""
         layer_of = self._layer_of
         long = [(a, b) for a, b in edges if layer_of[b] - layer_of[a] > 1]
         leaving, arriving = Counter(a for a, _ in long), Counter(b for _, b in long)
@@ -139,9 +145,9 @@ class LayeredGraph:
         sweep = list(zip(self._layers, offsets, strict=True))
         for round_number in range(_ROUNDS):
             # Means balance the picture. Medians then straighten the edges that are nearly so.
-            target = self._mean if round_number < _ROUNDS * 2 // 3 else self._median
+            target_of = self._mean if round_number < _ROUNDS * 2 // 3 else self._median
             for layer, packed in sweep:
-                targets = [target(node, centres) for node in layer]
+                targets = [target_of(node, centres) for node in layer]
                 for node, centre in zip(layer, _spread(targets, packed), strict=True):
                     centres[node] = centre
             sweep.reverse()
@@ -176,7 +182,7 @@ class LayeredGraph:
                     centres[node] = min(max(target, low), high)
 
     def _chains(self) -> list[list[int]]:
-        """The wires of one long edge, or nodes that follow each other with no fork or join."""
+        """The dummies of each long edge, and each sequence of nodes with no fork or join."""
         ending_at: dict[int, list[int]] = {}
         for node in (node for layer in self._layers for node in layer):
             parents = self._parents[node]
@@ -198,7 +204,7 @@ class LayeredGraph:
         return list(accumulate(distances, initial=0.0))
 
     def _pulls(self, node: int, centres: Sequence[float]) -> list[float]:
-        """Where its neighbours are. Wires pull harder on each other, so long edges run straight."""
+        """The neighbours' centres. Dummy pairs count thrice, to keep long edges straight."""
         return [
             centres[other]
             for other in (*self._parents[node], *self._children[node])
@@ -250,7 +256,7 @@ def _shorten_edges(
 
 
 def _spread(targets: Sequence[Point], offsets: Sequence[float]) -> list[float]:
-    """The places nearest to the (place, weight) wishes that keep at least the offsets' distances.
+    """The positions nearest to the (position, weight) targets, at least as far apart as `offsets`.
 
     This is isotonic regression: nodes that would collide join in a block that moves as one.
     """

@@ -49,7 +49,10 @@ def crossings(layers: Layers, children: Neighbours) -> int:
 
 
 def _from_one_end(layers: Layers, parents: Neighbours, children: Neighbours) -> Layers:
-    """Order each connected part by distance from a far end, which unfolds what sweeps cannot."""
+    """Another starting order: breadth first from a far end of each connected component.
+
+    It removes crossings that the sweeps cannot remove from the given order.
+    """
 
     def reach(start: int) -> list[int]:
         found, seen = [start], {start}

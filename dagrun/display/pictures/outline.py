@@ -24,7 +24,7 @@ _NUMBER = re.compile(r"(\d+)")
 
 @dataclass(frozen=True)
 class Box:
-    """One step, or a group of them. `section` counts the stages and the stretches between them."""
+    """One step, or a group drawn as one. `section` orders it among the stages: see `_sections`."""
 
     name: str
     steps: tuple[PlannedStep, ...]
@@ -125,13 +125,13 @@ def _groupings(
 
 
 def _acyclic(
-    kinds: Sequence[str], edges: Sequence[NodePair], layers: Sequence[int]
+    labels: Sequence[str], edges: Sequence[NodePair], layers: Sequence[int]
 ) -> list[Hashable]:
-    """Group by kind, but split by layer each kind that would come after itself."""
-    graph: nx.DiGraph[str] = nx.DiGraph(list({(kinds[a], kinds[b]) for a, b in edges}))
+    """Group steps by label. A group that would be part of a cycle is split by layer."""
+    graph: nx.DiGraph[str] = nx.DiGraph(list({(labels[a], labels[b]) for a, b in edges}))
     circles = (part for part in nx.strongly_connected_components(graph) if len(part) > 1)
     cyclic = set(nx.nodes_with_selfloops(graph)).union(*circles)
-    return [(k, layer) if k in cyclic else k for k, layer in zip(kinds, layers, strict=True)]
+    return [(k, layer) if k in cyclic else k for k, layer in zip(labels, layers, strict=True)]
 
 
 def _names(groups: Sequence[Sequence[str]]) -> list[str]:
@@ -159,7 +159,10 @@ def _family(step_id: str) -> str:
 def _sections(
     steps: Sequence[PlannedStep], edges: Sequence[NodePair], stages: Sequence[str]
 ) -> list[int]:
-    """Stages get odd numbers. A step in none, like a hook, gets the even one after its parents'."""
+    """Number each step's section: odd for a stage, and even for the gaps around the stages.
+
+    A step outside any stage, such as a hook, goes in the first gap after its parents.
+    """
     number_of = {stage: 2 * index + 1 for index, stage in enumerate(stages)}
     sections = [number_of[step.stage] if step.stage else 0 for step in steps]
     for source, target in sorted(edges):

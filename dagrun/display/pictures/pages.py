@@ -70,7 +70,7 @@ def report_html(
 
 
 def result_html(result: RunResult) -> str:
-    """It has no script and no id, and each of its styles applies only inside it."""
+    """A fragment for notebooks. It has no script or id, and its styles apply only inside it."""
     history = RunHistory(result)
     failed = [f"{s.id}: {note_on(s)}" for s in history.steps.values() if s.status == "failed"]
     if result.error and not failed:

@@ -41,7 +41,7 @@ class RowGroup(Struct):
 
 
 class StepTable(Struct):
-    """A column is its heading and its style."""
+    """What page.js reads. Each column is a heading and a CSS class."""
 
     columns: list[tuple[str, str]]
     groups: list[RowGroup]
@@ -153,7 +153,7 @@ class RunTableBuilder:
                 yield f"  {attempt.error.type}: {attempt.error.message}"
 
     def _tail(self, log: str) -> str:
-        """Steps share the room for logs, so that a large and talkative run still opens."""
+        """The end of a log. All steps share one size limit, so that a large report still opens."""
         room = max(_SHORTEST_LOG, _ALL_LOGS // len(self.logs))
         if len(log) <= room:
             return log
@@ -173,4 +173,6 @@ def _row(
     step_id: str, cells: list[str], state: str = "", sections: Sequence[tuple[str, str]] = ()
 ) -> StepRow:
     shown = [(heading, printable(text)) for heading, text in sections if text]
-    return StepRow(printable(step_id), list(map(printable, cells)), state, shown)
+    return StepRow(
+        id=printable(step_id), cells=list(map(printable, cells)), state=state, sections=shown
+    )

@@ -63,7 +63,7 @@ def draw_timeline(history: RunHistory) -> Drawing:
     ]
     if strips:
         legend.append((rect(-9, -3, 18, 6, "solid waiting"), "ready, and waiting to start"))
-    return Drawing(CHART_WIDTH, y, join([axis.draw(y), parts]), legend)
+    return Drawing(width=CHART_WIDTH, height=y, body=join([axis.draw(y), parts]), legend=legend)
 
 
 def _swatch(style: str) -> Markup:
@@ -71,7 +71,7 @@ def _swatch(style: str) -> Markup:
 
 
 def _bars(spans: Sequence[AttemptSpan], axis: TimeAxis, row: float, critical: set[str]) -> Markup:
-    """What must not be missed is merged apart from the rest, and drawn over it."""
+    """Failed and critical attempts are merged separately and drawn last, so nothing hides them."""
     kinds: dict[tuple[bool, bool, str], list[AttemptSpan]] = {}
     for span in spans:
         kinds.setdefault(

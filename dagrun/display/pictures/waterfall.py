@@ -35,7 +35,7 @@ _PHASES = ("waiting", "backoff", "succeeded", "running", "cancelled", "lost", "f
 
 @dataclass(frozen=True)
 class _WaterfallRow:
-    """A step, or all the steps of a box. Each of `steps` is the attempts of one."""
+    """One step, or all the steps of a box. `steps` has the list of attempts of each."""
 
     name: str
     state: str
@@ -76,7 +76,9 @@ def draw_waterfall(history: RunHistory) -> Drawing:
     if any(len(row.steps) > 1 for row in rows):
         cascade = join(_strip("succeeded", 4 * i - 9, 10, 4 * i - 5, 2) for i in range(3))
         legend.append((cascade, "several steps, with their mean times"))
-    return Drawing(CHART_WIDTH, y, join([axis.draw(y), headings, parts]), legend)
+    return Drawing(
+        width=CHART_WIDTH, height=y, body=join([axis.draw(y), headings, parts]), legend=legend
+    )
 
 
 def _rows(history: RunHistory) -> Iterator[_WaterfallRow]:
@@ -92,7 +94,7 @@ def _rows(history: RunHistory) -> Iterator[_WaterfallRow]:
 
 
 def _draw_row(row: _WaterfallRow, axis: TimeAxis) -> Markup:
-    """Many steps make a small waterfall of their own, with a strand for each few of them."""
+    """A row of many steps is split into thin strands, each of which shows a few of them."""
     per_strand = ceil(len(row.steps) / _MOST_STRANDS)
     strands = [row.steps[i : i + per_strand] for i in range(0, len(row.steps), per_strand)]
     thickness = (row.height - 2 * _PADDING) / len(strands)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, assert_never
 
 from pydantic import ValidationError
 
@@ -23,9 +23,10 @@ from dagrun.tables.spec.inputs import SharedLookup, Source
 from dagrun.tables.spec.shaping import ColumnSet
 from dagrun.tables.spec.steps import GateSpec, QuerySpec, TableSpec
 
-PathTemplate: TypeAlias = str | RuntimeValue
+PathTemplate: TypeAlias = str | RuntimeValue  # a path, which may contain references
+DataStepSpec: TypeAlias = TableSpec | QuerySpec | GateSpec | SharedLookup
 
-SPECS: dict[str, type[TableSpec | QuerySpec | GateSpec | SharedLookup]] = {
+SPECS: dict[str, type[DataStepSpec]] = {
     "table": TableSpec,
     "sql": QuerySpec,
     "gate": GateSpec,
@@ -44,7 +45,7 @@ class InvalidSpec(Exception):
 
 @dataclass(frozen=True)
 class CompiledSpec:
-    """`spec` is the task's one argument. A `RuntimeValue` stands wherever the run gives the value."""
+    """`spec` is the task's one argument, with a `RuntimeValue` in place of each reference."""
 
     spec: dict[str, Any]
     reads: list[PathTemplate]
@@ -60,12 +61,11 @@ def compile_step(kind: str, given: object) -> CompiledSpec:
         raise InvalidSpec(*faults_in(error)) from None
     if faults := list(_unknown_parameters(collector, [*model.params, *collector.bound])):
         raise InvalidSpec(*faults)
-    writes = _writes(model) if isinstance(model, TableSpec) else ()
     return CompiledSpec(
-        model.plain() | {"params": model.params | collector.bound},
-        list(filter(_has_known_start, _reads(model))),
-        list(filter(_has_known_start, writes)),
-        collector.queries,
+        spec=model.plain() | {"params": model.params | collector.bound},
+        reads=list(filter(_has_known_start, _reads(model))),
+        writes=list(filter(_has_known_start, _writes(model))),
+        queries=collector.queries,
     )
 
 
@@ -91,7 +91,17 @@ def _reads(part: object) -> Iterator[PathTemplate]:
             yield from _reads(value)
 
 
-def _writes(spec: TableSpec) -> Iterator[PathTemplate]:
+def _writes(spec: DataStepSpec) -> Iterator[PathTemplate]:
+    match spec:
+        case TableSpec():
+            yield from _table_writes(spec)
+        case QuerySpec() | GateSpec() | SharedLookup():
+            pass
+        case _:
+            assert_never(spec)
+
+
+def _table_writes(spec: TableSpec) -> Iterator[PathTemplate]:
     def named(path: str) -> str:
         if spec.naming.table and _REFERENCE in path.rstrip("/").rpartition("/")[2]:
             raise InvalidSpec(
@@ -123,7 +133,7 @@ def _with_text_changed(path: PathTemplate, change: Callable[[str], str]) -> Path
 
 
 def _has_known_start(path: PathTemplate) -> bool:
-    """A path that could be anywhere would tie its step to every step that has a path."""
+    """Whether a path's start is known when planning. If not, it would match every other path."""
     if isinstance(path, str):
         return True
     match path.parts[0]:

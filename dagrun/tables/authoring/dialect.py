@@ -22,7 +22,7 @@ from dagrun.model.options import Options
 from dagrun.model.pipeline import Pipeline, Step
 from dagrun.tables.authoring.compiling import SPECS, InvalidSpec, compile_step
 from dagrun.tables.authoring.lookups import DeclaredLookup, SharedLookups, step_id_of
-from dagrun.tables.extension import require_extra, task_name
+from dagrun.tables.extension import STEP_KINDS, require_extra, task_name
 from dagrun.tables.spec.base import KeyPath, RuntimeValue, SqlCollector, faults_in
 from dagrun.tables.spec.shaping import ColumnSet, KeyColumns
 from dagrun.tables.sqltext import tables_in
@@ -43,11 +43,11 @@ class TableDialect:
     def __init__(self, source: SourceFile, sections: Mapping[str, DocumentNode]) -> None:
         try:
             require_extra(ValueError)
-        except ValueError as error:  # the same problem each time, and so reported once
+        except ValueError as error:  # with no line number, so that the repeats merge into one
             raise PipelineError(Problem(str(error), str(source.path))) from None
         self._source = source
         self._lookups = SharedLookups()
-        # A faulty entry stays as None, so that each use of it is not another problem.
+        # An invalid entry is kept as None, so that its uses are not reported as unknown names.
         self._lookup_specs = {
             name.text: source.attempt(self._lookup, name, node)
             for name, node in self._section(sections, "lookups")
@@ -75,8 +75,9 @@ class TableDialect:
                 added = {name: self._use_of(name, node, is_hook) for name in unlisted}
                 given["lookups"] = given.get("lookups", {}) | added
         step = self._compiled(outline, kind, given, node, what)
-        if is_hook and kind != "table":
-            step = replace(step, reads=outline.reads)  # it may look at what later steps write
+        if is_hook and SPECS[kind].is_read_only:
+            # Its paths make no edges, because it may look at a table that a later step writes.
+            step = replace(step, reads=outline.reads)
         self._lookups.note_use(step, used, is_hook)
         return step
 
@@ -98,7 +99,7 @@ class TableDialect:
             properties = found[owner]["properties"]
             properties[key] = any_of(by_name, properties[key])
         return found | {
-            **{kind: ref(SPECS[kind].__name__) for kind in ("table", "sql", "gate")},
+            **{kind: ref(SPECS[kind].__name__) for kind in STEP_KINDS},
             "lookups": mapping_of(ref("SharedLookup")),
             "column_sets": mapping_of(ref("ColumnSet")),
         }
@@ -128,18 +129,19 @@ class TableDialect:
         return given
 
     def _unlisted_lookups(self, kind: str, given: dict[str, Any]) -> list[str]:
-        """The file's lookups that a step's SQL names, where it has no table of that name."""
-        if not self._lookup_specs or kind == "gate":
+        """The file's lookups that a step's SQL uses, though the step does not list them."""
+        if not self._lookup_specs or "lookups" not in SPECS[kind].model_fields:
             return []
         try:
             compiled = compile_step(kind, given)
         except InvalidSpec:
-            return []  # which are reported when the step is compiled in full
+            return []  # `step` compiles the spec again, and reports the errors then
         own = {name.lower() for key in ("sources", "lookups") for name in given.get(key, ())}
         named = {name for query in compiled.queries for name in tables_in(query)} - own
         return [name for name in self._lookup_specs if name.lower() in named]
 
     def _use_of(self, name: str, node: DocumentNode, is_hook: bool) -> object:
+        """A reference to the step that reads a lookup once, or else the lookup's own spec."""
         given = self._shared(self._lookup_specs, name, "lookups", _node_at(node, ("lookups",)))
         if is_hook or not self._lookups.declared[name].is_read_once:
             return given
@@ -152,7 +154,7 @@ class TableDialect:
             hint = did_you_mean(name, section) or " Declare it there, at the top of this file."
             self._source.fail(node, f"{name!r} is not among the `{key}`.{hint}")
         if section[name] is None:
-            self._source.state.faults += 1  # reported where it is declared
+            self._source.state.faults += 1  # the error was reported at the declaration
             raise PipelineError
         return section[name]
 
@@ -187,7 +189,7 @@ class TableDialect:
 
 
 def _node_at(node: DocumentNode, location: KeyPath) -> DocumentNode:
-    """The place nearest to a location. A short form has fewer levels than the model has."""
+    """The deepest node on a key path. A short form has fewer levels than its model has."""
     nearest = node
     for part in location:
         if isinstance(node, Entries) and str(part) in node.entries:
@@ -198,6 +200,7 @@ def _node_at(node: DocumentNode, location: KeyPath) -> DocumentNode:
 
 
 def _from_expression(expr: Expr) -> Any:
+    """Turn an expression into plain data, with a `RuntimeValue` for each reference."""
     match expr:
         case Const():
             return expr.value

@@ -5,11 +5,11 @@ from __future__ import annotations
 import posixpath
 from collections.abc import Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
-from typing import NamedTuple
+from typing import NamedTuple, assert_never
 
 from msgspec.structs import replace
 
-from dagrun.model.actions import Call
+from dagrun.model.actions import Call, Command, Shell, Value, expressions_of
 from dagrun.model.expressions import Apply, Const, Expr, Ref, walk
 from dagrun.model.pipeline import Action, Nested, Pipeline, Step
 
@@ -20,7 +20,7 @@ class DeclaredLookup(NamedTuple):
 
 
 class _LookupUse(NamedTuple):
-    action: Action
+    action: Action  # held so that no other object can take its id
     names: Sequence[str]
     is_hook: bool
 
@@ -30,14 +30,18 @@ def step_id_of(name: str) -> str:
 
 
 class SharedLookups:
+    """The lookups declared at the top of one file, and the steps that use them."""
+
     def __init__(self) -> None:
         self.declared: dict[str, DeclaredLookup] = {}
-        self._uses: dict[int, _LookupUse] = {}  # by identity: a used file may have an equal action
+        # Keyed by `id(action)`, because a step of a nested file may have an equal action.
+        self._uses: dict[int, _LookupUse] = {}
 
     def note_use(self, step: Step, names: Sequence[str], is_hook: bool) -> None:
         self._uses[id(step.action)] = _LookupUse(step.action, names, is_hook)
 
     def added_to(self, pipeline: Pipeline) -> Pipeline:
+        """Add a step for each lookup that is read once, and a note in the plan for every lookup."""
         notes = tuple(self._note(name, pipeline) for name in self.declared)
         pipeline = replace(pipeline, notes=pipeline.notes + notes)
         if not pipeline.staged:
@@ -46,7 +50,7 @@ class SharedLookups:
         first_user: dict[str, Step] = {}
         stages = []
         for stage in pipeline.steps:
-            if isinstance(nested := stage.action, Nested):
+            if nested := _as_nested(stage.action):
                 wanted = self._wanted(nested.pipeline)
                 firsts = {name: first_user.setdefault(name, stage) for name in wanted}
                 own = [
@@ -72,8 +76,7 @@ class SharedLookups:
         reader, is_read_once = self.declared[name]
         defaults = {param.name: param.default for param in pipeline.params if param.default}
         paths = [_as_glob(path, defaults) for path in reader.reads]
-        assert isinstance(reader.action, Call)
-        parts = (part for _, spec in reader.action.kwargs for part in walk(spec))
+        parts = (part for expr in expressions_of(reader.action) for part in walk(expr))
         producers = [ref.name for ref in parts if isinstance(ref, Ref) and ref.root == "steps"]
         consumers = []
         for step_id, step in _steps_in(pipeline):
@@ -92,6 +95,17 @@ def _may_be_skipped(stage: Step) -> bool:
     return stage.when is not None or stage.for_each is not None
 
 
+def _as_nested(action: Action) -> Nested | None:
+    """The action, if it has steps inside it."""
+    match action:
+        case Nested():
+            return action
+        case Call() | Command() | Shell() | Value():
+            return None
+        case _:
+            assert_never(action)
+
+
 def _steps_in(owner: Pipeline | Step, prefix: str = "") -> Iterator[tuple[str, Step]]:
     """Every step and hook inside, with its id in the plan."""
     own = owner.steps if isinstance(owner, Pipeline) else ()
@@ -99,11 +113,12 @@ def _steps_in(owner: Pipeline | Step, prefix: str = "") -> Iterator[tuple[str, S
         for number, step in enumerate(steps, start=1):
             yield (step_id := prefix + (step.id or f"{stem}-{number}")), step
             yield from _steps_in(step, f"{step_id}/")
-            if isinstance(step.action, Nested):
-                yield from _steps_in(step.action.pipeline, f"{step_id}/")
+            if nested := _as_nested(step.action):
+                yield from _steps_in(nested.pipeline, f"{step_id}/")
 
 
 def _as_glob(path: Expr, defaults: Mapping[str, Const]) -> str:
+    """A path as text to compare. A parameter takes its default, and an unknown part is `*`."""
     match path:
         case Const():
             return str(path.value)

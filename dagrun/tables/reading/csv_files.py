@@ -1,8 +1,8 @@
 """CSV files, as people and spreadsheets write them.
 
-Python's reader is the authority on what a file holds, and rewrites it plainly for DuckDB. A large
-file that starts and ends plainly goes to DuckDB as it is. If a later row then proves odd, the step
-starts again without that shortcut, so both ways give the same table.
+Normally Python's `csv` module parses a file and writes a clean copy for DuckDB. As a shortcut, a
+large file whose start and end look regular goes to DuckDB as it is. If a later row is irregular,
+the step starts again without the shortcut, so both ways give the same table.
 """
 
 from __future__ import annotations
@@ -40,7 +40,9 @@ def read_csv(session: Session, files: list[Path], source: Source, label: str) ->
     scans = (_scan(session, list(group), source) for _, group in alike)
     text = session.view(" union all by name ".join(scans))
     delimiter = ";" if any(layout.delimiter == ";" for layout in layouts) else ","
-    return TypeInference(session, source, label, delimiter).typed(text, by_sample=takes_shortcut)
+    return TypeInference(session=session, source=source, label=label, delimiter=delimiter).typed(
+        text, by_sample=takes_shortcut
+    )
 
 
 def _is_plain(layout: CsvLayout, source: Source) -> bool:
@@ -61,7 +63,13 @@ def _rewritten(session: Session, layout: CsvLayout, source: Source) -> CsvLayout
         while some := list(islice(rows, _ROWS_PER_CHECK)):
             session.check_running()
             writer.writerows(some)
-    return CsvLayout(path, "utf-8", ",", tuple(filter(None, layout.names)), lines_before_rows=0)
+    return CsvLayout(
+        path=path,
+        encoding="utf-8",
+        delimiter=",",
+        names=tuple(filter(None, layout.names)),
+        lines_before_rows=0,
+    )
 
 
 def _trimmed(field: str) -> str:

@@ -33,7 +33,7 @@ class RestartableStream:
 
 
 def is_delta(path: str) -> bool:
-    """A first write that was cut short may leave a folder, but no commit in it."""
+    """Whether the folder has a commit. An interrupted first write leaves a folder with none."""
     return any(Path(path, "_delta_log").glob("*.json"))
 
 
@@ -73,7 +73,7 @@ def read_delta(session: Session, table: DeltaTable) -> Relation:
 def _is_just_its_files(table: DeltaTable) -> bool:
     protocol = table.protocol()
     return (
-        protocol.min_reader_version != 2  # which means that columns are mapped
+        protocol.min_reader_version != 2  # version 2 has column mapping
         and set(protocol.reader_features or ()) <= _HARMLESS_FEATURES
         and not table.metadata().partition_columns
     )

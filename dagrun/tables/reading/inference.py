@@ -24,7 +24,10 @@ _EXAMPLES = 8
 
 
 class _Undecided(TableError):
-    """The values seen so far allow two readings. More of them may settle it."""
+    """The values seen so far can be read in two ways. More rows may settle which.
+
+    The class name is public, because it shows as the `type` of a step's failure.
+    """
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,10 @@ class _ColumnProfile:
 
 @dataclass(frozen=True)
 class TypeInference:
-    """Types for one source. `delimiter` is None for JSON, which has numbers of its own."""
+    """Infers the column types of one source.
+
+    `delimiter` is None for JSON, whose numbers and booleans are already typed.
+    """
 
     session: Session
     source: Source
@@ -51,7 +57,7 @@ class TypeInference:
     delimiter: str | None
 
     def typed(self, rows: Relation, *, by_sample: bool = False) -> Relation:
-        """`by_sample` judges by the first rows, and has the query check the rest as it goes."""
+        """Cast text columns. `by_sample` infers from the first rows, and checks the rest later."""
         stated = {
             rows.column(name, f"{self.label}: types"): sql_type(type)
             for name, type in self.source.types.items()
@@ -84,7 +90,7 @@ class TypeInference:
         if stated is None:
             return [*numbers, spellings.BOOLEAN, *dates] if self.delimiter else dates
         if stated == "BOOLEAN":
-            return [Spelling("bool", stated, "(?i:true|false|t|f|yes|no|y|n|1|0)", "{0}")]
+            return [spellings.STATED_BOOLEAN]
         return dates if is_time(stated) else numbers
 
     def _profiles(
@@ -112,7 +118,10 @@ class TypeInference:
         counts = iter(self.session.totals(counting, rows))
         return [
             _ColumnProfile(
-                name, next(counts), sorted(some or ()), {s: next(counts) for s in likely[name]}
+                name=name,
+                size=next(counts),
+                examples=sorted(some or ()),
+                fitting={s: next(counts) for s in likely[name]},
             )
             for name, some in zip(allowed, examples, strict=True)
         ]
@@ -174,14 +183,14 @@ class TypeInference:
                 value = f"case when {value} = {spelling.value(text)} then {value} end"
             value = f"coalesce({value}, error({start} || {text} || {end}))"
         elif is_checked:
-            return value  # which is null for a marker such as NA
+            return value  # the cast gives null for a marker such as NA
         return (
             f"case when {spelling.fits(text)} then {value} "
             f"when {_significant(name)} is not null then error('{SAMPLE_MISMATCH}') end"
         )
 
     def _check_is_text(self, seen: Relation, profile: _ColumnProfile, stated: str | None) -> None:
-        """Refuse to pass measures or dates off as text because a few values are spelled oddly."""
+        """Raise or warn if only a few irregular values keep a column from being typed."""
         name, what = profile.name, f"{self.label}: column {profile.name!r}"
         as_text = f"set types: {{{name}: string}} to keep it as text"
         if all(re.fullmatch(spellings.SHORT_YEAR, value) for value in profile.examples):

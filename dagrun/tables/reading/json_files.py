@@ -48,7 +48,7 @@ def read_json(session: Session, files: list[Path], source: Source, label: str) -
             if rows.types[name] == "VARCHAR"
         }
         rows = session.select(rows, rows.unchanged() | blanked)
-    return TypeInference(session, source, label, delimiter=None).typed(rows)
+    return TypeInference(session=session, source=source, label=label, delimiter=None).typed(rows)
 
 
 def _unguessed(type: DuckDBPyType) -> str:

@@ -42,7 +42,7 @@ class _CsvRecord(NamedTuple):
 
 @dataclass(frozen=True)
 class CsvLayout:
-    """`names` has one entry per field; a field with no name, after a last delimiter, has ''."""
+    """How to read one file. `names` has an entry per field, and '' after a trailing delimiter."""
 
     path: Path
     encoding: str
@@ -65,13 +65,21 @@ def layout_of(path: Path, source: Source) -> CsvLayout:
         raise TableError(f"{path} is empty: it has no header.")
     if source.header is False:
         names = tuple(f"column{n}" for n, _ in enumerate(records[0].cells, start=1))
-        return CsvLayout(path, encoding, delimiter, names, skip)
+        return CsvLayout(
+            path=path, encoding=encoding, delimiter=delimiter, names=names, lines_before_rows=skip
+        )
     header = _header(records, has_title)
     if header is not records[0]:
         log.warning("%s: the header is on line %d; skipped the lines above", path, header[0])
     if source.header is None:
         _refuse_values_as_names(path, header, is_first=header is records[0])
-    return CsvLayout(path, encoding, delimiter, _names(path, header), header.last_line)
+    return CsvLayout(
+        path=path,
+        encoding=encoding,
+        delimiter=delimiter,
+        names=_names(path, header),
+        lines_before_rows=header.last_line,
+    )
 
 
 def rows_of(layout: CsvLayout, footer: int | None) -> Iterator[list[str]]:
@@ -100,7 +108,10 @@ def rows_of(layout: CsvLayout, footer: int | None) -> Iterator[list[str]]:
 def _records(
     lines: Iterable[str], delimiter: str, offset: int, path: Path | None = None
 ) -> Iterator[_CsvRecord]:
-    """Yield what is not blank. Without `path`, the lines are a sample that may end anywhere."""
+    """Yield the records that are not blank.
+
+    Without `path`, the lines are a sample that may end inside a quote, so parsing is lenient.
+    """
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=path is not None)
     line = offset
     try:
@@ -130,7 +141,7 @@ def _fitted(layout: CsvLayout, record: _CsvRecord) -> list[str]:
 
 
 def _header(records: list[_CsvRecord], has_title: bool) -> _CsvRecord:
-    """The first row that is more than a title, or the very first in a file of one column."""
+    """The first record that is not a title line, or else the very first."""
     return next((r for r in records if not (has_title and r.is_title)), records[0])
 
 
@@ -151,7 +162,10 @@ def _delimiter(path: Path, head: list[str], has_title: bool) -> str:
 
 
 def _refuse_values_as_names(path: Path, header: _CsvRecord, is_first: bool) -> None:
-    """Years may name columns, so only a doubtful header is refused for a single value."""
+    """Refuse a header that looks like a row of data.
+
+    A column may be named after a year, so one such cell is enough only below title lines.
+    """
     values = [cell.strip() for cell in header.cells if _VALUE.fullmatch(cell.strip())]
     odd = [value for value in values if not (is_first and value.isdigit())]
     if values and (len(values) == len(header.cells) or (odd and not is_first)):

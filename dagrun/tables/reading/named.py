@@ -1,4 +1,4 @@
-"""Give a step's SQL its names: parameters, sources and lookups."""
+"""Define the names that a step's SQL can use: parameters, sources and lookups."""
 
 from __future__ import annotations
 

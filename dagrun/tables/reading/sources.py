@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Mapping
 from pathlib import Path
+from typing import assert_never
 
 import pyarrow
 
@@ -66,7 +67,7 @@ def files_at(path: str) -> list[Path]:
     if not Path(path).is_dir():
         return [Path(f) for f in sorted(glob.glob(path, recursive=True)) if Path(f).is_file()]
     if Path(path, "_delta_log").exists():
-        return []  # only the log can say which files count
+        return []  # a Delta folder, in which only the log says which files hold live rows
     inside = glob.glob(os.path.join(glob.escape(path), "**"), recursive=True)
     return [Path(f) for f in sorted(inside) if format_of(f) and Path(f).is_file()]
 
@@ -74,7 +75,7 @@ def files_at(path: str) -> list[Path]:
 def read_source(
     session: Session, source: Source, name: str, as_text: str | None = None
 ) -> Relation:
-    """`as_text` names a column of a text file that the caller parses for itself."""
+    """Read a source. The column `as_text` gets no inferred type, because the caller parses it."""
     source = located(source)
     with session.doing(f"source {name!r}"):
         if is_several(source.table):
@@ -100,7 +101,7 @@ def refined(session: Session, rows: Relation, source: Source, name: str) -> Rela
 
 def _stacked(session: Session, source: Source, name: str, as_text: str | None) -> Relation:
     parts = [located(source.model_copy(update={"table": part})) for part in source.table]
-    # Instances that append to one table each name it, and it is read once.
+    # Several instances of a map may have appended to the same table. Read it only once.
     distinct = {part.path or index: part for index, part in enumerate(parts)}.values()
     views = [f"from {read_source(session, part, name, as_text)}" for part in distinct]
     while len(views) > 1:  # by halves, since DuckDB limits how deep a query nests
@@ -130,8 +131,11 @@ def _read_path(
             return read_csv(session, files, source, path)
         case "jsonl":
             return read_json(session, files, source, path)
-    paths = session.bind([glob.escape(str(file.absolute())) for file in files])
-    return session.view(f"from read_parquet({paths}, union_by_name = true)")
+        case "parquet":
+            paths = session.bind([glob.escape(str(file.absolute())) for file in files])
+            return session.view(f"from read_parquet({paths}, union_by_name = true)")
+        case _:
+            assert_never(format)
 
 
 def _format_of_all(files: list[Path], path: str) -> TableFormat:

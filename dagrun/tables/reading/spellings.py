@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 ValueKind = Literal["int", "float", "bool", "date"]
@@ -10,9 +10,10 @@ ValueKind = Literal["int", "float", "bool", "date"]
 
 @dataclass(frozen=True)
 class Spelling:
-    """`pattern` suits both `re` and DuckDB. `parse` is SQL over `{0}`, and may give null.
+    """One way to write a value as text, such as 1.234,5 or 31/12/2024.
 
-    Spellings that differ in `convention` give different values for the same text.
+    `pattern` is a regex for both `re` and DuckDB. `parse` is SQL with `{0}` for the text, and may
+    give null. `convention` is the decimal mark or the order of day and month, where that matters.
     """
 
     kind: ValueKind
@@ -33,13 +34,16 @@ class Spelling:
 
 
 _SIGN = "[-−]?"
-_GAP = "\u00a0\u202f\u2009’\\x27"  # only ever between thousands, unlike a plain space
+_GAP = "\u00a0\u202f\u2009’\\x27"  # thin spaces and apostrophes, which separate thousands
 _EXPONENT = "[eE][-+]?[0-9]{1,3}"
 _NOT_FINITE = "(?i:nan|[-+]?inf(?:inity)?)"
 
 
 def numbers(*, padded: bool) -> list[Spelling]:
-    """From the narrowest. Unless `padded`, 007, +49 and numbers too long to hold stay text."""
+    """The spellings of numbers, narrowest first.
+
+    Unless `padded`, none matches 007, +49 or a number too long for its type, so those stay text.
+    """
     sign = "[-−+]?" if padded else _SIGN
     whole = "[0-9]+" if padded else "(?:0|[1-9][0-9]{0,17})"
     short = "[0-9]+" if padded else "(?:0|[1-9][0-9]{0,14})"
@@ -56,27 +60,47 @@ def numbers(*, padded: bool) -> list[Spelling]:
         return f"replace(regexp_replace({{0}}, '[{marks}]', '', 'g'), '−', '-')"
 
     spellings = [
-        Spelling("int", "BIGINT", f"{sign.replace('−', '')}{whole}", "{0}"),
-        Spelling("int", "BIGINT", f"{sign}(?:{whole}|{grouped(_GAP)})", cleaned(_GAP)),
-        Spelling("float", "DOUBLE", f"[-+]?(?:{fraction('.', short)})", "{0}", "."),
+        Spelling(kind="int", type="BIGINT", pattern=f"{sign.replace('−', '')}{whole}", parse="{0}"),
+        Spelling(
+            kind="int",
+            type="BIGINT",
+            pattern=f"{sign}(?:{whole}|{grouped(_GAP)})",
+            parse=cleaned(_GAP),
+        ),
+        Spelling(
+            kind="float",
+            type="DOUBLE",
+            pattern=f"[-+]?(?:{fraction('.', short)})",
+            parse="{0}",
+            convention=".",
+        ),
     ]
     for point, other in (".,", ",."):
         marks = f"{other} {_GAP}"
         digits = f"(?:{short}|{grouped(marks)})"
         parse = f"replace({cleaned(marks)}, ',', '.')"
         spellings += [
-            Spelling("int", "BIGINT", f"{sign}{digits}", parse, point),
-            Spelling("float", "DOUBLE", f"{sign}(?:{fraction(point, digits)})", parse, point),
+            Spelling(
+                kind="int", type="BIGINT", pattern=f"{sign}{digits}", parse=parse, convention=point
+            ),
+            Spelling(
+                kind="float",
+                type="DOUBLE",
+                pattern=f"{sign}(?:{fraction(point, digits)})",
+                parse=parse,
+                convention=point,
+            ),
         ]
     if not padded:  # a plus sign starts a telephone number, but no such number has a point
-        plain = spellings[2]
         pattern = f"-?(?:{fraction('.', short)})|[+]{short}[.][0-9]+"
-        spellings[2] = Spelling(plain.kind, plain.type, pattern, plain.parse, plain.convention)
+        spellings[2] = replace(spellings[2], pattern=pattern)
     return spellings
 
 
 WITH_UNIT = r"-?[$€£¥] ?-?[0-9][0-9., ]*|-?[0-9][0-9.,\s]*[$€£¥%]"
-BOOLEAN = Spelling("bool", "BOOLEAN", "(?i:true|false)", "{0}")
+BOOLEAN = Spelling(kind="bool", type="BOOLEAN", pattern="(?i:true|false)", parse="{0}")
+# For a column that `types` declares to be boolean.
+STATED_BOOLEAN = replace(BOOLEAN, pattern="(?i:true|false|t|f|yes|no|y|n|1|0)")
 
 _ISO_DATE = "[0-9]{4}-[0-9]{2}-[0-9]{2}"
 _ISO_TIME = "[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:[.][0-9]+)?)?"
@@ -96,15 +120,26 @@ def _written_dates(pattern: str, formats: list[str], order: str | None = None) -
         return f"try_strptime(translate({{0}}, '-/.,', '   '), [{listed}])"
 
     return [
-        Spelling("date", "DATE", pattern, parse(("",)), order),
-        Spelling("date", "TIMESTAMP", f"{pattern}(?:{_CLOCK})?", parse(_CLOCK_FORMATS), order),
+        Spelling(kind="date", type="DATE", pattern=pattern, parse=parse(("",)), convention=order),
+        Spelling(
+            kind="date",
+            type="TIMESTAMP",
+            pattern=f"{pattern}(?:{_CLOCK})?",
+            parse=parse(_CLOCK_FORMATS),
+            convention=order,
+        ),
     ]
 
 
 DATES = [
-    Spelling("date", "DATE", _ISO_DATE, "{0}"),
-    Spelling("date", "TIMESTAMP", f"{_ISO_DATE}(?:{_ISO_TIME})?", "{0}"),
-    Spelling("date", "TIMESTAMP WITH TIME ZONE", f"{_ISO_DATE}{_ISO_TIME}{_ZONE}", "{0}"),
+    Spelling(kind="date", type="DATE", pattern=_ISO_DATE, parse="{0}"),
+    Spelling(kind="date", type="TIMESTAMP", pattern=f"{_ISO_DATE}(?:{_ISO_TIME})?", parse="{0}"),
+    Spelling(
+        kind="date",
+        type="TIMESTAMP WITH TIME ZONE",
+        pattern=f"{_ISO_DATE}{_ISO_TIME}{_ZONE}",
+        parse="{0}",
+    ),
     *_written_dates("(?:19|20)[0-9]{2}[-/][0-9]{1,2}[-/][0-9]{1,2}", ["%Y %m %d"]),
     *_written_dates(_DAY_AND_MONTH, ["%d %m %Y"], "day first"),
     *_written_dates(_DAY_AND_MONTH, ["%m %d %Y"], "month first"),
@@ -117,9 +152,11 @@ def stated_dates(formats: list[str], bound: str) -> list[Spelling]:
     """The spellings that `date_format` describes. `bound` is the SQL that stands for it."""
     parse = f"try_strptime({{0}}, {bound})"
     if any("%z" in format.lower() for format in formats):
-        return [Spelling("date", "TIMESTAMP WITH TIME ZONE", ".*[0-9].*", parse)]
-    days = Spelling("date", "DATE", "[^:]*[0-9][^:]*", parse)
-    times = Spelling("date", "TIMESTAMP", ".*[0-9].*", parse)
+        return [
+            Spelling(kind="date", type="TIMESTAMP WITH TIME ZONE", pattern=".*[0-9].*", parse=parse)
+        ]
+    days = Spelling(kind="date", type="DATE", pattern="[^:]*[0-9][^:]*", parse=parse)
+    times = Spelling(kind="date", type="TIMESTAMP", pattern=".*[0-9].*", parse=parse)
     clocks = [any(code in format for code in ("%H", "%-H", "%I", "%-I")) for format in formats]
     if not any(clocks):
         return [days]

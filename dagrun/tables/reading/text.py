@@ -1,4 +1,4 @@
-"""Text files in any encoding. One that the file marks is followed; any other is never guessed."""
+"""Text files in any encoding. A byte order mark decides it, else `encoding`, else UTF-8."""
 
 from __future__ import annotations
 

@@ -26,7 +26,10 @@ _ISO_DATE = r"\d{4}-\d{2}-\d{2}([T ].+)?"
 
 
 class Watermark(NamedTuple):
-    """How far a load has come. `origin` is the column's name, or the source table's id."""
+    """How far a load has come. The field names are stored in the target's log.
+
+    `origin` is the column's name or, for a change feed, the source table's id.
+    """
 
     origin: str
     type: str
@@ -35,6 +38,8 @@ class Watermark(NamedTuple):
 
 @dataclass(frozen=True)
 class LoadWindow:
+    """The rows that this run loads, and the watermark to store with them."""
+
     rows: Relation
     count: int
     watermark: Watermark | None = None
@@ -62,13 +67,13 @@ def _past_watermark(
     is_new = "true"
     if old and type != NO_TYPE:
         if old.origin.lower() != name.lower() or is_time(old.type) != is_time(type):
-            session.totals([f"max({column})"], rows)  # text that is no time is the likelier cause
+            session.totals([f"max({column})"], rows)  # raises first if a value cannot be parsed
             raise TableError(
                 f"load.column: the stored watermark is {old.value}, of column {old.origin!r}, "
                 f"and does not fit {name!r}, which is {type}. {_START_OVER}"
             )
         is_new = f"{column} > {_value_of(session, old)}"
-    # Nothing is above NaN or infinity, so either would be the mark for ever.
+    # Nothing is above NaN or infinity, so either would stay the watermark for ever.
     is_blank = f"{column} is null" if type == NO_TYPE else f"isfinite({column}) is not true"
     count, blanks, latest = session.totals(
         ["count(*)", f"count(*) filter ({is_blank})", f"cast(max({column}) as varchar)"],
@@ -131,7 +136,7 @@ def _changes_since(
 ) -> LoadWindow:
     path = located(source).path
     if path is None or not is_delta_source(source):
-        read_source(session, source, name)  # which says so if there is nothing there at all
+        read_source(session, source, name)  # raises a clearer error if the path is missing
         raise TableError(f"load mode delta_cdf needs a Delta table, and source {name!r} is none.")
     table = open_table(path)
     version, metadata = table.version(), table.metadata()

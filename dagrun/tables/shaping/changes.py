@@ -74,7 +74,7 @@ def for_merging(session: Session, rows: Relation, load: Load, order_by: Sequence
 def latest_per_key(
     session: Session, rows: Relation, keys: list[str], compared: list[str], is_in_order: bool
 ) -> Relation:
-    """`is_in_order` says that of two changes that tie, the later row is the later change."""
+    """Keep the latest change of each key. With `is_in_order`, the later row wins a tie."""
     rows = session.store(rows)
     if blank := session.example(rows, keys, " or ".join(f"{quote(k)} is null" for k in keys)):
         raise TableError(

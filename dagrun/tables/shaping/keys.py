@@ -1,7 +1,7 @@
 """Business keys, surrogate keys and change hashes.
 
 These values live in users' tables, so the recipe must never change. docs/data-steps.md gives it.
-A value is spelled the same whichever type a file's other rows happened to give its column.
+A value hashes the same whichever type was inferred for its column: 1 and 1.0 are both `1`.
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ def with_keys(
 
 
 def _key_text(rows: Relation, columns: list[str]) -> str:
-    """A row with no part of a key has no key."""
+    """SQL for the key as one text, which is null if all its columns are null."""
     has_a_part = " or ".join(f"{quote(name)} is not null" for name in columns)
     return f"case when {has_a_part} then {_joined(rows, columns)} end"
 

@@ -49,7 +49,7 @@ def _value(session: Session, rows: Relation, name: str, how: Mapped) -> str:
 
 
 def audited(session: Session, rows: Relation, audit: Mapping[str, str]) -> Relation:
-    """An audit column replaces one of its name, such as a source's own."""
+    """Add the audit columns. Each replaces any column of the same name."""
     replaced = set(map(rows.find, audit))
     kept = {name: quote(name) for name in rows.columns if name not in replaced}
     with session.doing("target.audit"):

@@ -29,10 +29,13 @@ class ValidationResult:
 def validated(
     session: Session, rows: Relation, rules: Sequence[Rule], exempt: str
 ) -> ValidationResult:
-    """A row keeps a rule only if the rule is true of it. Null is not true."""
+    """Split rows by the rules. A rule that gives null counts as broken.
+
+    `exempt` is an SQL condition for the rows that no rule applies to.
+    """
     if not rules:
-        return ValidationResult(rows, None, 0, {})
-    # Both sides of the split must come from the same rows, whatever the SQL or the source does.
+        return ValidationResult(passed=rows, rejected=None, rejected_count=0, violations={})
+    # Compute the rows once: a view could give other rows to each side of the split.
     rows = session.store(rows)
     breaks = {rule.name: _breaks(session, rows, rule, exempt) for rule in rules}
     errors = [rule.name for rule in rules if rule.severity == "error"]
@@ -51,19 +54,19 @@ def validated(
             )
         log.log(_LEVELS[rule.severity], "%s", finding)
     if not errors:
-        return ValidationResult(rows, None, 0, violations)
+        return ValidationResult(passed=rows, rejected=None, rejected_count=0, violations=violations)
     names = ", ".join(f"case when {breaks[name]} then {session.bind(name)} end" for name in errors)
     labelled = rows.unchanged() | {rows.find("_rule") or "_rule": f"concat_ws(', ', {names})"}
     return ValidationResult(
-        session.where(rows, f"not ({is_rejected})") if rejected else rows,
-        session.select(session.where(rows, is_rejected), labelled),
-        rejected,
-        violations,
+        passed=session.where(rows, f"not ({is_rejected})") if rejected else rows,
+        rejected=session.select(session.where(rows, is_rejected), labelled),
+        rejected_count=rejected,
+        violations=violations,
     )
 
 
 def _breaks(session: Session, rows: Relation, rule: Rule, exempt: str) -> str:
     with session.doing(f"rule {rule.name!r}"):
         session.check_is_condition(rows, rule.rule, f"rule {rule.name!r}")
-        session.where(rows, rule.rule)  # which refuses an aggregate
+        session.where(rows, rule.rule)  # only to raise an error if the rule is an aggregate
     return f"({enclosed(rule.rule)} is not true and not ({exempt}))"

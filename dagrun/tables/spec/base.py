@@ -1,4 +1,4 @@
-"""The field types that the models share, and errors in an author's words."""
+"""The field types that the models share, and plain messages for pydantic's errors."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import re
 import reprlib
 import zlib
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, TypeAlias, TypeVar
+from typing import Annotated, Any, ClassVar, TypeAlias, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -34,7 +34,7 @@ from dagrun.tables.sqltext import enclosed, parameters_in, quoted_parts, syntax_
 
 T = TypeVar("T")
 M = TypeVar("M", bound="SpecModel")
-KeyPath: TypeAlias = tuple[str | int, ...]
+KeyPath: TypeAlias = tuple[str | int, ...]  # the keys and list indexes that lead to a value
 
 BUILT_IN_PARAMETERS = ("run_id", "step_id")
 
@@ -53,11 +53,11 @@ class RuntimeValue:
 
 
 class SqlCollector:
-    """The parameters of one spec's SQL, and the references that became parameters."""
+    """Passed to pydantic as the context, to collect a spec's queries and their `$parameters`."""
 
     def __init__(self) -> None:
-        self.used: dict[str, str] = {}  # each parameter, and the key of the SQL that has it
-        self.bound: dict[str, RuntimeValue] = {}
+        self.used: dict[str, str] = {}  # parameter name -> the spec key whose SQL uses it
+        self.bound: dict[str, RuntimeValue] = {}  # parameter name -> the reference it replaced
         self.queries: list[str] = []
 
     def bind(self, sql: RuntimeValue) -> str:
@@ -70,7 +70,7 @@ class SqlCollector:
                     "a reference in SQL is bound as a value, so it cannot stand inside quotes. "
                     "Write day = ${param.day}, or join text with ||."
                 )
-        used = parameters_in(text)  # not those in comments
+        used = parameters_in(text)  # leaves out references inside SQL comments
         self.bound |= {name: RuntimeValue(part) for part, name in names.items() if name in used}
         return text
 
@@ -132,11 +132,14 @@ class _OrOne:
 
 
 class _OrReference:
+    """Tells the JSON Schema that a `${...}` reference may replace the value."""
+
     def __get_pydantic_json_schema__(self, core: Any, handler: Any) -> Any:
         return {"anyOf": [handler(core), {"type": "string", "pattern": r"\$\{"}]}
 
 
-# Only these fields take a reference. Any other would let data decide what a step does.
+# Only a `Bindable` field accepts a `${...}` reference. The others are fixed when planning, so that
+# data cannot change what a step does.
 Bindable: TypeAlias = Annotated[T, WrapValidator(_unless_runtime_value), _OrReference()]
 Many: TypeAlias = Annotated[list[T], BeforeValidator(_listed), _OrOne()]
 Name: TypeAlias = Annotated[str, Field(min_length=1)]
@@ -153,14 +156,18 @@ DurationField: TypeAlias = Annotated[
 
 
 class SpecModel(BaseModel):
+    """The base of all specs. `dagrun schema` prints the name and docstring of each subclass."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, defer_build=True, coerce_numbers_to_str=True
     )
+    # The key that a bare value sets: with "path", `target: x` means `target: {path: x}`.
+    short_form_key: ClassVar[str | None] = None
 
     @classmethod
     def expand(cls, shorthand: object) -> object:
         """Turn a model's short form, if it has one, into a mapping."""
-        return shorthand
+        return {cls.short_form_key: shorthand} if cls.short_form_key else shorthand
 
     @model_validator(mode="before")
     @classmethod
@@ -192,7 +199,7 @@ def with_short_form(*types: str) -> ConfigDict:
 
 
 class KeyFault(ValueError):
-    """A fault that a whole model finds, and lays at one of its keys."""
+    """Raised by a validator of a whole model, to report the error at the line of one key."""
 
     def __init__(self, key: str, message: str) -> None:
         super().__init__(message)

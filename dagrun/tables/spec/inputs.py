@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -64,6 +64,7 @@ class Lookup(SpecModel):
     """A small table that steps join to."""
 
     model_config = with_short_form("string")
+    short_form_key = "source"
 
     source: Source
     key: Names | None = None
@@ -71,13 +72,11 @@ class Lookup(SpecModel):
     filter: SqlExpression | None = None
     unique: bool = True
 
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"source": shorthand}
-
 
 class SharedLookup(Lookup):
     """A lookup that is declared once, for several steps."""
+
+    is_read_only: ClassVar[bool] = True
 
     key: Names
     read: Literal["once", "on_demand"] = "once"
@@ -88,6 +87,7 @@ class Load(SpecModel):
     """Which rows of the primary source a run takes."""
 
     model_config = with_short_form("string")
+    short_form_key = "mode"
 
     mode: Literal["full", "watermark", "cdc", "delta_cdf"] = "full"
     column: Name | None = None
@@ -97,10 +97,6 @@ class Load(SpecModel):
     insert: Names = Field(default_factory=lambda: ["i", "insert"])
     update: Names = Field(default_factory=lambda: ["u", "update"])
     delete: Names = Field(default_factory=lambda: ["d", "delete"])
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"mode": shorthand}
 
     @property
     def keeps_watermark(self) -> bool:

@@ -33,15 +33,12 @@ class Mapped(SpecModel):
     """Where one column of the target gets its values."""
 
     model_config = with_short_form("string")
+    short_form_key = "from"
 
     column: Name | None = Field(None, alias="from")
     sql: SqlExpression | None = None
     type: TypeName | None = None
     default: Any = None
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"from": shorthand}
 
     @model_validator(mode="after")
     def _has_one_origin(self) -> Self:
@@ -54,13 +51,10 @@ class Export(SpecModel):
     """A copy of the table as one file."""
 
     model_config = with_short_form("string")
+    short_form_key = "path"
 
     path: PathField
     format: FileFormat | None = None
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"path": shorthand}
 
     @model_validator(mode="after")
     def _names_its_format(self) -> Self:
@@ -72,6 +66,7 @@ class Target(SpecModel):
     """The table that a step writes."""
 
     model_config = with_short_form("string")
+    short_form_key = "path"
 
     path: PathField
     format: TableFormat | None = None
@@ -87,10 +82,6 @@ class Target(SpecModel):
     new_columns: Literal["error", "add", "drop"] = "error"
     partition_by: Many[Name] = Field(default_factory=list)
     change_feed: bool = False
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"path": shorthand}
 
     @property
     def written_as(self) -> TableFormat:
@@ -159,16 +150,13 @@ class Assertion(SpecModel):
     """What must be true of the whole target after the write."""
 
     model_config = with_short_form("string")
+    short_form_key = "expression"
 
     row_count: Bounds | None = None
     not_null: Names | None = None
     unique: Names | None = None
     expression: SqlExpression | None = None
     severity: Literal["warn", "error"] = "error"
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"expression": shorthand}
 
     @model_validator(mode="after")
     def _asserts_something(self) -> Self:

@@ -60,16 +60,13 @@ class Reserved(SpecModel):
     """What to do with a name that SQL reserves."""
 
     model_config = with_short_form("string")
+    short_form_key = "strategy"
 
     strategy: Literal["quote", "prefix", "suffix", "error", "rename", "revert", "drop"] = "quote"
     prefix: Name = "_"
     suffix: Name = "_col"
     rename: dict[Name, Name] = Field(default_factory=dict)
     words: Many[Name] = Field(default_factory=list)
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"strategy": shorthand}
 
     @model_validator(mode="after")
     def _fits_its_strategy(self) -> Self:
@@ -83,55 +80,43 @@ class Naming(SpecModel):
     """How columns and the target are named."""
 
     model_config = with_short_form("string")
+    short_form_key = "columns"
 
     column_set: ColumnSet | None = None
     columns: NamingStyle | None = None
     table: NamingStyle | None = None
     reserved: Reserved = Field(default_factory=Reserved)
 
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"columns": shorthand}
-
 
 class BusinessKey(SpecModel):
     """The columns that identify a row. With a name, they are also joined into one column."""
 
     model_config = with_short_form("string", "array")
+    short_form_key = "columns"
 
     columns: Names
     name: Name | None = None
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"columns": shorthand}
 
 
 class SurrogateKey(SpecModel):
     """A hash of the business key, or of other columns."""
 
     model_config = with_short_form("string")
+    short_form_key = "name"
 
     name: Name
     columns: Names | None = None
     type: Literal["int", "string"] = "int"
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"name": shorthand}
 
 
 class ChangeHash(SpecModel):
     """A hash of the columns whose change matters: by default, all but the business key."""
 
     model_config = with_short_form("string")
+    short_form_key = "name"
 
     name: Name
     columns: Names | None = None
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"name": shorthand}
 
 
 class KeyColumns(SpecModel):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -63,6 +63,8 @@ class _SqlStepSpec(SpecModel):
 class TableSpec(_SqlStepSpec):
     """Read, transform, validate and write a table."""
 
+    is_read_only: ClassVar[bool] = False
+
     load: Load = Field(default_factory=Load)
     sql: Many[SqlQuery] = Field(default_factory=list)
     rules: Many[Rule] = Field(default_factory=list, alias="validate")
@@ -117,25 +119,20 @@ class QuerySpec(_SqlStepSpec):
     """Run a query that gives one row at most."""
 
     model_config = with_short_form("string")
+    short_form_key = "query"
+    is_read_only: ClassVar[bool] = True
 
     query: SqlQuery
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"query": shorthand}
 
 
 class Freshness(SpecModel):
     """How old a table may be: by a column's latest value, or else by its last write."""
 
     model_config = with_short_form("string", "number")
+    short_form_key = "max_age"
 
     max_age: Bindable[DurationField]
     column: Name | None = None
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"max_age": shorthand}
 
 
 class Change(SpecModel):
@@ -154,6 +151,8 @@ class Change(SpecModel):
 
 class GateSpec(SpecModel):
     """Fail unless a table is fresh and of the expected size."""
+
+    is_read_only: ClassVar[bool] = True
 
     source: Source
     freshness: Freshness | None = None

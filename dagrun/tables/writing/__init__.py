@@ -1,1 +1,1 @@
-"""Writes that a crash leaves either done or not begun."""
+"""Atomic writes of files and Delta tables."""

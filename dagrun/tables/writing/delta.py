@@ -21,7 +21,7 @@ _OWN_FILES = ("_delta_log", "_change_data", "part-", ".")
 
 
 def prepare(delta_log: DeltaLog, target: Target) -> None:
-    """Check that the place suits the target, and turn on the change feed of an older table."""
+    """Check that the path suits the target, and turn on the change feed of an older table."""
     if (table := delta_log.table) is None:
         path = Path(delta_log.path)
         names = (entry.name for entry in path.iterdir()) if path.is_dir() else ()
@@ -52,7 +52,7 @@ def overwrite(
     partition_by = [rows.column(name, "target.partition_by") for name in target.partition_by]
     is_new = delta_log.table is None
     options: dict[str, Any] = {"mode": "overwrite", "schema_mode": "overwrite"}
-    if is_new:  # and if someone else has made it meanwhile, start again
+    if is_new:  # the default mode fails if another writer makes it first, and we start again
         options = {"configuration": {CHANGE_FEED: "true"} if target.change_feed else None}
     place = delta_log.table or uri_of(delta_log.path)
     stream = session.stream(f"select {quote_all(rows.columns)} from {rows}")

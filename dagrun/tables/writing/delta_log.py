@@ -1,4 +1,4 @@
-"""What dagrun records in a Delta table's log: watermarks, and a receipt for each step's write.
+"""What dagrun records in a Delta table's log: watermarks, and the counts of each step's write.
 
 Both are in the commit that holds the data. Delta's transaction ids point to that commit. A commit
 succeeds only on top of the version that was read, so two writers never load the same rows.
@@ -22,7 +22,10 @@ _ENTRY = "dagrun"
 
 @dataclass(frozen=True)
 class WriteCounts:
-    """What one write did. A stream's `written` is not known until it has been committed."""
+    """What one write did. The field names are stored in the log.
+
+    `written` is None for streamed rows, which only the commit's own metrics count.
+    """
 
     read: int = 0
     written: int | None = None
@@ -35,13 +38,13 @@ def commit_options(**properties: Any) -> dict[str, Any]:
     """deltalake's keywords for a commit that fails if another has come first."""
     return {
         "commit_properties": CommitProperties(max_commit_retries=0, **properties),
-        # An old commit may hold the watermark of a load that has been quiet since.
+        # Keep old commits: one may hold the watermark of a load that has had no new rows since.
         "post_commithook_properties": PostCommitHookProperties(cleanup_expired_logs=False),
     }
 
 
 class DeltaLog:
-    """One version of a Delta table, which need not exist yet. A write moves it to the next."""
+    """The log of a Delta table, at one version. `table` is None if there is no table yet."""
 
     def __init__(self, path: str) -> None:
         self.path = path
@@ -60,6 +63,7 @@ class DeltaLog:
         return Watermark(**json.loads(commit[_ENTRY])["mark"]) if commit else None
 
     def committed_counts(self, key: str) -> WriteCounts | None:
+        """The counts of the write with this idempotency key, or None if it was not committed."""
         if not (commit := self._commit_of(f"step:{key}", "this step's earlier write")):
             return None
         counts = WriteCounts(**json.loads(commit[_ENTRY])["counts"])
@@ -70,7 +74,7 @@ class DeltaLog:
     def commit_args(
         self, key: str, counts: WriteCounts, load: str = "", watermark: Watermark | None = None
     ) -> dict[str, Any]:
-        """The keywords that make deltalake's next commit record all this."""
+        """deltalake's keywords for a commit that also records the counts and the watermark."""
         version = self.table.version() + 1 if self.table else 0
         entry = {"counts": asdict(counts), "load": load, "mark": watermark and watermark._asdict()}
         pointers = [f"step:{key}", *([f"mark:{load}"] if watermark else [])]

@@ -46,9 +46,8 @@ def difference(
     if repeat := session.repeated(changes, keys):
         raise TableError(f"target.keys: in {delta_log.path}, {repeat}. A merge needs unique keys.")
     tests = (f"not {_IS_THERE}", f"{_IS_THERE} and not {IS_DELETE}", IS_DELETE)
-    return MergeChanges(
-        changes, *session.totals([f"count(*) filter ({t})" for t in tests], changes)
-    )
+    inserts, updates, deletes = session.totals([f"count(*) filter ({t})" for t in tests], changes)
+    return MergeChanges(rows=changes, inserts=inserts, updates=updates, deletes=deletes)
 
 
 def merge(
@@ -97,7 +96,7 @@ def _rewrite(
     keys: list[str],
     commit_args: Mapping[str, Any],
 ) -> None:
-    """deltalake's merge holds all the changes in memory. DuckDB can spill them."""
+    """Merge by rewriting the table, for changes too large for deltalake's in-memory merge."""
     old = read_delta(session, table)
     changed = f"(select {quote_all(keys)} from {rows}) as new on {_same_key(keys)}"
     columns = (f"{'new' if name in rows.types else 'old'}.{quote(name)}" for name in old.columns)

@@ -13,16 +13,19 @@ from dagrun.tables.writing.delta_log import DeltaLog, WriteCounts
 from dagrun.tables.writing.files import write_file
 
 
-def quarantine(session: Session, rejected: Relation, path: str, batch: str) -> None:
-    """Replace the rows of this batch. An attempt that repeats another has the same batch."""
-    name = session.bind(batch)
+def quarantine(session: Session, rejected: Relation, path: str, batch_label: str) -> None:
+    """Write rejected rows with `batch_label` in `_batch`, in place of any that have that label.
+
+    A retry has the same label as the attempt before it, so it adds no duplicates.
+    """
+    name = session.bind(batch_label)
     rows = portable(session, audited(session, rejected, {"_run_id": "$run_id", "_batch": name}))
     if format_of(path):
         write_file(session, rows, path)
         return
     delta_log, target = DeltaLog(path), Target(path=path)
     delta.prepare(delta_log, target)
-    commit_args = delta_log.commit_args(batch, WriteCounts())
+    commit_args = delta_log.commit_args(batch_label, WriteCounts())
     if delta_log.table is None:
         delta.overwrite(session, rows, delta_log, target, commit_args)
         return
@@ -34,7 +37,7 @@ def quarantine(session: Session, rejected: Relation, path: str, batch: str) -> N
     if not is_repeat and (storable := portable(session, rows, for_delta=True)).types == old.types:
         delta.append(session, storable, delta_log, commit_args)
         return
-    # Bad rows are the likeliest to have other types than last time. A union finds one for both.
+    # Rejected rows often differ in type from earlier ones. A union finds common types.
     if session.count(old, others := f"_batch <> {name}"):
         rows = session.view(f"from {old} where {others} union all by name from {rows}")
     delta.overwrite(session, rows, delta_log, target, commit_args)

@@ -22,10 +22,10 @@ def write_delta(
     spec: TableSpec,
     delta_log: DeltaLog,
     counts: WriteCounts,
-    commit_args: Callable[[WriteCounts], dict[str, Any]],
+    commit_args_for: Callable[[WriteCounts], dict[str, Any]],
     must_commit: bool,
 ) -> None:
-    """A merge that changes nothing makes no commit, unless it has a watermark to store."""
+    """Overwrite, append or merge. A merge that changes no row commits only if `must_commit`."""
     target = spec.target
     assert target is not None
     delta.prepare(delta_log, target)
@@ -42,13 +42,13 @@ def write_delta(
             written = changes.inserts + changes.updates
             if written or changes.deletes or must_commit:
                 counts = replace(counts, written=written, deleted=changes.deletes)
-                merge(session, changes, delta_log, keys, commit_args(counts))
+                merge(session, changes, delta_log, keys, commit_args_for(counts))
             return
         rows = session.where(rows, f"not {IS_DELETE}")
     if starts_over:
-        delta.overwrite(session, rows, delta_log, target, commit_args(counts))
+        delta.overwrite(session, rows, delta_log, target, commit_args_for(counts))
     else:
-        delta.append(session, rows, delta_log, commit_args(counts))
+        delta.append(session, rows, delta_log, commit_args_for(counts))
 
 
 def _compared(rows: Relation, spec: TableSpec, target: Target, keys: list[str]) -> list[str]:
