@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias
 from dagrun.errors import did_you_mean
 
 FileFormat: TypeAlias = Literal["csv", "jsonl", "parquet"]
-Format: TypeAlias = Literal[FileFormat, "delta"]
+TableFormat: TypeAlias = Literal[FileFormat, "delta"]
 
 SUFFIXES: dict[str, FileFormat] = {
     ".csv": "csv",
@@ -21,7 +21,7 @@ SUFFIXES: dict[str, FileFormat] = {
     ".parquet": "parquet",
 }
 
-NO_TYPE = '"NULL"'  # DuckDB's type for a column with no values, which fits every use
+NO_TYPE = '"NULL"'  # DuckDB's type for a column with no values, which casts to any type
 INTEGERS = frozenset(
     sign + size
     for sign in ("", "U")

@@ -15,7 +15,7 @@ from dagrun.model.graph import EACH, is_helper, template_of
 from dagrun.model.records import Attempt, StepStatus
 from dagrun.model.result import RunResult, StepResult
 
-Interval: TypeAlias = tuple[float, float]
+TimeRange: TypeAlias = tuple[float, float]
 
 # Several steps that are drawn as one show the first of these that any of them has.
 STATES: tuple[StepStatus, ...] = (
@@ -28,11 +28,11 @@ STATES: tuple[StepStatus, ...] = (
     "succeeded",
     "skipped",
 )
-MISHAPS = ("failed", "lost", "cancelled")
+UNSUCCESSFUL_STATES = ("failed", "lost", "cancelled")
 _INDEX_END = re.compile(r"\]")
 
 
-class Span(NamedTuple):
+class AttemptSpan(NamedTuple):
     """One attempt, in seconds since the first step was ready."""
 
     step: str
@@ -49,9 +49,9 @@ class Span(NamedTuple):
         return f"attempt {self.number} {self.state}: waited {waited}, ran {ran}"
 
 
-def union(intervals: Iterable[Interval], closer_than: float = 0) -> list[Interval]:
+def union(intervals: Iterable[TimeRange], closer_than: float = 0) -> list[TimeRange]:
     """Join the intervals that overlap, or nearly do."""
-    joined: list[Interval] = []
+    joined: list[TimeRange] = []
     for start, end in sorted(intervals):
         if joined and start <= joined[-1][1] + closer_than:
             joined[-1] = joined[-1][0], max(joined[-1][1], end)
@@ -79,8 +79,8 @@ def _maps(steps: Iterable[StepResult]) -> set[str]:
     return {step.id.rpartition("[")[0] for step in steps if step.id.endswith("]")}
 
 
-class History:
-    """A run's steps, sorted into the boxes of its plan's outline and set on one clock."""
+class RunHistory:
+    """A run's steps, grouped as in its plan's outline, with times counted from a common start."""
 
     def __init__(self, result: RunResult) -> None:
         self.result = result
@@ -119,14 +119,14 @@ class History:
         return [step for key, step in self.steps.items() if is_helper(key)]
 
     def state_of(self, steps: Sequence[StepResult]) -> StepStatus:
-        """A map that was cut short is skipped, however many of its instances succeeded."""
+        """The state to show for a group. If all instances succeeded, it is the map's own state."""
         state = next(iter(tally(steps)), self._unstarted)
         if state == "succeeded" and len(maps := _maps(steps)) == 1:
             return next((step.status for step in steps if step.id in maps), state)
         return state
 
     @cached_property
-    def spans(self) -> dict[str, list[Span]]:
+    def spans(self) -> dict[str, list[AttemptSpan]]:
         """The attempts of each step that has any."""
         attempts = (attempt for step in self.steps.values() for attempt in step.history)
         origin = min((min(a.ready_at, a.started_at) for a in attempts), default=0)
@@ -137,13 +137,13 @@ class History:
         }
 
     @cached_property
-    def all_spans(self) -> list[Span]:
+    def all_spans(self) -> list[AttemptSpan]:
         return [span for spans in self.spans.values() for span in spans]
 
     @cached_property
-    def slots(self) -> dict[str, dict[int, list[Span]]]:
+    def slots(self) -> dict[str, dict[int, list[AttemptSpan]]]:
         """The attempts by worker and slot, in the order of their start."""
-        slots: dict[str, dict[int, list[Span]]] = {}
+        slots: dict[str, dict[int, list[AttemptSpan]]] = {}
         for span in sorted(self.all_spans, key=lambda span: (span.worker, span.slot, span.start)):
             slots.setdefault(span.worker, {}).setdefault(span.slot, []).append(span)
         return slots
@@ -156,7 +156,7 @@ class History:
 
     @cached_property
     def critical_path(self) -> list[str]:
-        """The step that ended last, the parent that it waited for longest, and so on back."""
+        """The step that ended last, its parent that ended last, and so on, in order of running."""
         path: list[str] = []
         candidates: Iterable[str] = reversed(self.spans)
         while key := max(candidates, key=lambda key: self.spans[key][-1].end, default=None):
@@ -164,16 +164,25 @@ class History:
             candidates = self._parents_that_ran(key)
         return path[::-1]
 
-    def _span(self, key: str, number: int, attempt: Attempt, origin: float) -> Span:
+    def _span(self, key: str, number: int, attempt: Attempt, origin: float) -> AttemptSpan:
         # Machines' clocks differ, so times that should be in order may not be.
         start = attempt.started_at - origin
         ready = min(attempt.ready_at - origin, start)
         end = max((self._now if attempt.ended_at is None else attempt.ended_at) - origin, start)
         state = attempt.outcome or "running"
-        return Span(key, number, state, ready, start, end, attempt.worker, attempt.slot)
+        return AttemptSpan(
+            step=key,
+            number=number,
+            state=state,
+            ready=ready,
+            start=start,
+            end=end,
+            worker=attempt.worker,
+            slot=attempt.slot,
+        )
 
     def _parents_that_ran(self, key: str) -> Iterator[str]:
-        """A parent with no attempt, such as a skipped one, stands for its own parents."""
+        """A step's parents. One that never ran is replaced by its own parents."""
         if instances := [k for k in self._instances.get(key, ()) if k in self.spans]:
             yield from instances
             return
@@ -205,7 +214,7 @@ class History:
 
     @cached_property
     def _keys_within(self) -> dict[tuple[str, str], list[str]]:
-        """The run's steps by their step of the plan, and by each instance that they are in."""
+        """Maps (id in the plan, enclosing instance) to the ids of the run's steps."""
         keys: dict[tuple[str, str], list[str]] = {}
         for key in self.steps:
             for instance in _instances_around(key):
@@ -214,7 +223,7 @@ class History:
 
 
 def _instances_around(key: str) -> list[str]:
-    """For `a[1]/b[2]/c`: the whole run, which is ``, then `a[1]` and `a[1]/b[2]`."""
+    """For `a[1]/b[2]/c`: the empty string for the whole run, then `a[1]` and `a[1]/b[2]`."""
     return ["", *(key[: match.end()] for match in _INDEX_END.finditer(key))]
 
 

@@ -5,22 +5,22 @@ from __future__ import annotations
 import posixpath
 from collections.abc import Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
-from typing import NamedTuple
+from typing import NamedTuple, assert_never
 
 from msgspec.structs import replace
 
-from dagrun.model.actions import Call
+from dagrun.model.actions import Call, Command, Shell, Value, expressions_of
 from dagrun.model.expressions import Apply, Const, Expr, Ref, walk
 from dagrun.model.pipeline import Action, Nested, Pipeline, Step
 
 
-class Declared(NamedTuple):
+class DeclaredLookup(NamedTuple):
     step: Step
     is_read_once: bool
 
 
-class _Use(NamedTuple):
-    action: Action
+class _LookupUse(NamedTuple):
+    action: Action  # held so that no other object can take its id
     names: Sequence[str]
     is_hook: bool
 
@@ -30,14 +30,18 @@ def step_id_of(name: str) -> str:
 
 
 class SharedLookups:
+    """The lookups declared at the top of one file, and the steps that use them."""
+
     def __init__(self) -> None:
-        self.declared: dict[str, Declared] = {}
-        self._uses: dict[int, _Use] = {}  # by identity: a used file may have an equal action
+        self.declared: dict[str, DeclaredLookup] = {}
+        # Keyed by `id(action)`, because a step of a nested file may have an equal action.
+        self._uses: dict[int, _LookupUse] = {}
 
     def note_use(self, step: Step, names: Sequence[str], is_hook: bool) -> None:
-        self._uses[id(step.action)] = _Use(step.action, names, is_hook)
+        self._uses[id(step.action)] = _LookupUse(step.action, names, is_hook)
 
     def added_to(self, pipeline: Pipeline) -> Pipeline:
+        """Add a step for each lookup that is read once, and a note in the plan for every lookup."""
         notes = tuple(self._note(name, pipeline) for name in self.declared)
         pipeline = replace(pipeline, notes=pipeline.notes + notes)
         if not pipeline.staged:
@@ -46,10 +50,14 @@ class SharedLookups:
         first_user: dict[str, Step] = {}
         stages = []
         for stage in pipeline.steps:
-            if isinstance(nested := stage.action, Nested):
+            if nested := _as_nested(stage.action):
                 wanted = self._wanted(nested.pipeline)
                 firsts = {name: first_user.setdefault(name, stage) for name in wanted}
-                own = [name for name, first in firsts.items() if first is stage or _varies(first)]
+                own = [
+                    name
+                    for name, first in firsts.items()
+                    if first is stage or _may_be_skipped(first)
+                ]
                 inner = self._with_readers(nested.pipeline, own)
                 stage = replace(stage, action=replace(nested, pipeline=inner))
             stages.append(stage)
@@ -67,13 +75,12 @@ class SharedLookups:
     def _note(self, name: str, pipeline: Pipeline) -> str:
         reader, is_read_once = self.declared[name]
         defaults = {param.name: param.default for param in pipeline.params if param.default}
-        paths = [_spelled(path, defaults) for path in reader.reads]
-        assert isinstance(reader.action, Call)
-        parts = (part for _, spec in reader.action.kwargs for part in walk(spec))
+        paths = [_as_glob(path, defaults) for path in reader.reads]
+        parts = (part for expr in expressions_of(reader.action) for part in walk(expr))
         producers = [ref.name for ref in parts if isinstance(ref, Ref) and ref.root == "steps"]
         consumers = []
         for step_id, step in _steps_in(pipeline):
-            if any(_overlap(a, _spelled(b, defaults)) for a in paths for b in step.writes):
+            if any(_overlap(a, _as_glob(b, defaults)) for a in paths for b in step.writes):
                 producers.append(step_id)
             if (use := self._uses.get(id(step.action))) and name in use.names:
                 consumers.append(step_id)
@@ -84,8 +91,19 @@ class SharedLookups:
         )
 
 
-def _varies(stage: Step) -> bool:
+def _may_be_skipped(stage: Step) -> bool:
     return stage.when is not None or stage.for_each is not None
+
+
+def _as_nested(action: Action) -> Nested | None:
+    """The action, if it has steps inside it."""
+    match action:
+        case Nested():
+            return action
+        case Call() | Command() | Shell() | Value():
+            return None
+        case _:
+            assert_never(action)
 
 
 def _steps_in(owner: Pipeline | Step, prefix: str = "") -> Iterator[tuple[str, Step]]:
@@ -95,20 +113,21 @@ def _steps_in(owner: Pipeline | Step, prefix: str = "") -> Iterator[tuple[str, S
         for number, step in enumerate(steps, start=1):
             yield (step_id := prefix + (step.id or f"{stem}-{number}")), step
             yield from _steps_in(step, f"{step_id}/")
-            if isinstance(step.action, Nested):
-                yield from _steps_in(step.action.pipeline, f"{step_id}/")
+            if nested := _as_nested(step.action):
+                yield from _steps_in(nested.pipeline, f"{step_id}/")
 
 
-def _spelled(path: Expr, defaults: Mapping[str, Const]) -> str:
+def _as_glob(path: Expr, defaults: Mapping[str, Const]) -> str:
+    """A path as text to compare. A parameter takes its default, and an unknown part is `*`."""
     match path:
         case Const():
             return str(path.value)
         case Apply("text", parts):
-            return "".join(_spelled(part, defaults) for part in parts)
+            return "".join(_as_glob(part, defaults) for part in parts)
         case Ref("param", name):
             return str(defaults[name].value) if name in defaults else f"${name}"
         case Apply("env", (name_expr,)):
-            return f"${_spelled(name_expr, defaults)}"
+            return f"${_as_glob(name_expr, defaults)}"
     return "*"
 
 

@@ -11,7 +11,7 @@ from dagrun.tables.errors import TableError
 from dagrun.tables.formats import is_fraction, is_time, sql_type
 from dagrun.tables.reading import spellings
 from dagrun.tables.reading.spellings import Spelling
-from dagrun.tables.session import MISFIT, Rows, Session
+from dagrun.tables.session import SAMPLE_MISMATCH, Relation, Session
 from dagrun.tables.spec.inputs import Source
 from dagrun.tables.sqltext import quote
 
@@ -24,11 +24,14 @@ _EXAMPLES = 8
 
 
 class _Undecided(TableError):
-    """The values seen so far allow two readings. More of them may settle it."""
+    """The values seen so far can be read in two ways. More rows may settle which.
+
+    The class name is public, because it shows as the `type` of a step's failure.
+    """
 
 
 @dataclass(frozen=True)
-class _Profile:
+class _ColumnProfile:
     """What one column holds: its size, some values, and how many fit each likely spelling."""
 
     name: str
@@ -42,16 +45,19 @@ class _Profile:
 
 
 @dataclass(frozen=True)
-class Inference:
-    """Types for one source. `delimiter` is None for JSON, which has numbers of its own."""
+class TypeInference:
+    """Infers the column types of one source.
+
+    `delimiter` is None for JSON, whose numbers and booleans are already typed.
+    """
 
     session: Session
     source: Source
     label: str
     delimiter: str | None
 
-    def typed(self, rows: Rows, *, by_sample: bool = False) -> Rows:
-        """`by_sample` judges by the first rows, and has the query check the rest as it goes."""
+    def typed(self, rows: Relation, *, by_sample: bool = False) -> Relation:
+        """Cast text columns. `by_sample` infers from the first rows, and checks the rest later."""
         stated = {
             rows.column(name, f"{self.label}: types"): sql_type(type)
             for name, type in self.source.types.items()
@@ -84,10 +90,12 @@ class Inference:
         if stated is None:
             return [*numbers, spellings.BOOLEAN, *dates] if self.delimiter else dates
         if stated == "BOOLEAN":
-            return [Spelling("bool", stated, "(?i:true|false|t|f|yes|no|y|n|1|0)", "{0}")]
+            return [spellings.STATED_BOOLEAN]
         return dates if is_time(stated) else numbers
 
-    def _profiles(self, rows: Rows, allowed: Mapping[str, list[Spelling]]) -> list[_Profile]:
+    def _profiles(
+        self, rows: Relation, allowed: Mapping[str, list[Spelling]]
+    ) -> list[_ColumnProfile]:
         """A few values rule out most spellings, so the pass over all rows tries only the rest."""
         if not allowed:
             return []
@@ -109,15 +117,22 @@ class Inference:
             counting += [f"count({text})", *(f"count_if({s.fits(text)})" for s in likely[name])]
         counts = iter(self.session.totals(counting, rows))
         return [
-            _Profile(
-                name, next(counts), sorted(some or ()), {s: next(counts) for s in likely[name]}
+            _ColumnProfile(
+                name=name,
+                size=next(counts),
+                examples=sorted(some or ()),
+                fitting={s: next(counts) for s in likely[name]},
             )
             for name, some in zip(allowed, examples, strict=True)
         ]
 
     def _converted(
-        self, rows: Rows, seen: Rows, profiles: list[_Profile], stated: Mapping[str, str]
-    ) -> Rows:
+        self,
+        rows: Relation,
+        seen: Relation,
+        profiles: list[_ColumnProfile],
+        stated: Mapping[str, str],
+    ) -> Relation:
         selection = rows.unchanged()
         for profile in profiles:
             name, type = profile.name, stated.get(profile.name)
@@ -129,12 +144,12 @@ class Inference:
                 self._check_is_text(seen, profile, type)
         return self.session.select(rows, selection)
 
-    def _without_values(self, seen: Rows, name: str, type: str | None) -> str:
+    def _without_values(self, seen: Relation, name: str, type: str | None) -> str:
         if type:
             return f"cast(null as {type})"
         return quote(name) if self.session.count(seen, f"{quote(name)} is not null") else "null"
 
-    def _chosen(self, profile: _Profile, profiles: list[_Profile]) -> Spelling | None:
+    def _chosen(self, profile: _ColumnProfile, profiles: list[_ColumnProfile]) -> Spelling | None:
         fits = profile.fits
         if not fits or fits[0].convention is None or len({s.convention for s in fits}) == 1:
             return fits[0] if fits else None
@@ -168,14 +183,14 @@ class Inference:
                 value = f"case when {value} = {spelling.value(text)} then {value} end"
             value = f"coalesce({value}, error({start} || {text} || {end}))"
         elif is_checked:
-            return value  # which is null for a marker such as NA
+            return value  # the cast gives null for a marker such as NA
         return (
             f"case when {spelling.fits(text)} then {value} "
-            f"when {_significant(name)} is not null then error('{MISFIT}') end"
+            f"when {_significant(name)} is not null then error('{SAMPLE_MISMATCH}') end"
         )
 
-    def _check_is_text(self, seen: Rows, profile: _Profile, stated: str | None) -> None:
-        """Refuse to pass measures or dates off as text because a few values are spelled oddly."""
+    def _check_is_text(self, seen: Relation, profile: _ColumnProfile, stated: str | None) -> None:
+        """Raise or warn if only a few irregular values keep a column from being typed."""
         name, what = profile.name, f"{self.label}: column {profile.name!r}"
         as_text = f"set types: {{{name}: string}} to keep it as text"
         if all(re.fullmatch(spellings.SHORT_YEAR, value) for value in profile.examples):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dagrun.tables.errors import TableError
-from dagrun.tables.session import Rows, Session
+from dagrun.tables.session import Relation, Session
 from dagrun.tables.spec.shaping import Rule
 from dagrun.tables.sqltext import enclosed
 
@@ -17,20 +17,25 @@ _LEVELS = {"info": logging.INFO, "warn": logging.WARNING, "error": logging.WARNI
 
 
 @dataclass(frozen=True)
-class Verdict:
+class ValidationResult:
     """`rejected` has the column `_rule`, and is None if no rule could reject a row."""
 
-    passed: Rows
-    rejected: Rows | None
+    passed: Relation
+    rejected: Relation | None
     rejected_count: int
-    breaches: dict[str, int]
+    violations: dict[str, int]
 
 
-def validated(session: Session, rows: Rows, rules: Sequence[Rule], exempt: str) -> Verdict:
-    """A row keeps a rule only if the rule is true of it. Null is not true."""
+def validated(
+    session: Session, rows: Relation, rules: Sequence[Rule], exempt: str
+) -> ValidationResult:
+    """Split rows by the rules. A rule that gives null counts as broken.
+
+    `exempt` is an SQL condition for the rows that no rule applies to.
+    """
     if not rules:
-        return Verdict(rows, None, 0, {})
-    # Both sides of the split must come from the same rows, whatever the SQL or the source does.
+        return ValidationResult(passed=rows, rejected=None, rejected_count=0, violations={})
+    # Compute the rows once: a view could give other rows to each side of the split.
     rows = session.store(rows)
     breaks = {rule.name: _breaks(session, rows, rule, exempt) for rule in rules}
     errors = [rule.name for rule in rules if rule.severity == "error"]
@@ -38,9 +43,9 @@ def validated(session: Session, rows: Rows, rules: Sequence[Rule], exempt: str) 
     with session.doing("validate"):
         tests = (is_rejected, *breaks.values())
         rejected, *counts = session.totals([f"count(*) filter ({test})" for test in tests], rows)
-    breaches = dict(zip(breaks, counts, strict=True))
-    for rule in (rule for rule in rules if breaches[rule.name]):
-        count = breaches[rule.name]
+    violations = dict(zip(breaks, counts, strict=True))
+    for rule in (rule for rule in rules if violations[rule.name]):
+        count = violations[rule.name]
         finding = f"{count:,} {'row breaks' if count == 1 else 'rows break'} rule {rule.name!r}"
         if rule.severity == "fatal":
             example = session.example(rows, rows.columns, breaks[rule.name])
@@ -49,19 +54,19 @@ def validated(session: Session, rows: Rows, rules: Sequence[Rule], exempt: str) 
             )
         log.log(_LEVELS[rule.severity], "%s", finding)
     if not errors:
-        return Verdict(rows, None, 0, breaches)
+        return ValidationResult(passed=rows, rejected=None, rejected_count=0, violations=violations)
     names = ", ".join(f"case when {breaks[name]} then {session.bind(name)} end" for name in errors)
     labelled = rows.unchanged() | {rows.find("_rule") or "_rule": f"concat_ws(', ', {names})"}
-    return Verdict(
-        session.where(rows, f"not ({is_rejected})") if rejected else rows,
-        session.select(session.where(rows, is_rejected), labelled),
-        rejected,
-        breaches,
+    return ValidationResult(
+        passed=session.where(rows, f"not ({is_rejected})") if rejected else rows,
+        rejected=session.select(session.where(rows, is_rejected), labelled),
+        rejected_count=rejected,
+        violations=violations,
     )
 
 
-def _breaks(session: Session, rows: Rows, rule: Rule, exempt: str) -> str:
+def _breaks(session: Session, rows: Relation, rule: Rule, exempt: str) -> str:
     with session.doing(f"rule {rule.name!r}"):
         session.check_is_condition(rows, rule.rule, f"rule {rule.name!r}")
-        session.where(rows, rule.rule)  # which refuses an aggregate
+        session.where(rows, rule.rule)  # only to raise an error if the rule is an aggregate
     return f"({enclosed(rule.rule)} is not true and not ({exempt}))"

@@ -1,4 +1,4 @@
-"""The field types that the models share, and errors in an author's words."""
+"""The field types that the models share, and plain messages for pydantic's errors."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import re
 import reprlib
 import zlib
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, TypeAlias, TypeVar
+from typing import Annotated, Any, ClassVar, TypeAlias, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -33,13 +33,13 @@ from dagrun.tables.formats import sql_type
 from dagrun.tables.sqltext import enclosed, parameters_in, quoted_parts, syntax_fault
 
 T = TypeVar("T")
-M = TypeVar("M", bound="Model")
-Location: TypeAlias = tuple[str | int, ...]
+M = TypeVar("M", bound="SpecModel")
+KeyPath: TypeAlias = tuple[str | int, ...]  # the keys and list indexes that lead to a value
 
 BUILT_IN_PARAMETERS = ("run_id", "step_id")
 
 
-class Late:
+class RuntimeValue:
     """Stands, while planning, for a value that is known only when the step runs."""
 
     def __init__(self, expr: Expr) -> None:
@@ -52,15 +52,15 @@ class Late:
         return self.expr.args if is_text and isinstance(self.expr, Apply) else (self.expr,)
 
 
-class Snippets:
-    """The parameters of one spec's SQL, and the references that became parameters."""
+class SqlCollector:
+    """Passed to pydantic as the context, to collect a spec's queries and their `$parameters`."""
 
     def __init__(self) -> None:
-        self.used: dict[str, str] = {}  # each parameter, and the key of the SQL that has it
-        self.bound: dict[str, Late] = {}
+        self.used: dict[str, str] = {}  # parameter name -> the spec key whose SQL uses it
+        self.bound: dict[str, RuntimeValue] = {}  # parameter name -> the reference it replaced
         self.queries: list[str] = []
 
-    def bind(self, sql: Late) -> str:
+    def bind(self, sql: RuntimeValue) -> str:
         """Return SQL with a `$parameter` in place of each reference."""
         names = {part: _parameter_for(part) for part in sql.parts if not isinstance(part, Const)}
         text = "".join(p.value if isinstance(p, Const) else f"${names[p]} " for p in sql.parts)
@@ -70,8 +70,8 @@ class Snippets:
                     "a reference in SQL is bound as a value, so it cannot stand inside quotes. "
                     "Write day = ${param.day}, or join text with ||."
                 )
-        used = parameters_in(text)  # not those in comments
-        self.bound |= {name: Late(part) for part, name in names.items() if name in used}
+        used = parameters_in(text)  # leaves out references inside SQL comments
+        self.bound |= {name: RuntimeValue(part) for part, name in names.items() if name in used}
         return text
 
 
@@ -83,20 +83,20 @@ def _parameter_for(reference: Expr) -> str:
 
 def _sql(is_query: bool) -> BeforeValidator:
     def collect(value: object, info: ValidationInfo) -> object:
-        if isinstance(snippets := info.context, Snippets):
-            value = snippets.bind(value) if isinstance(value, Late) else value
+        if isinstance(collector := info.context, SqlCollector):
+            value = collector.bind(value) if isinstance(value, RuntimeValue) else value
             if isinstance(value, str):
-                snippets.used |= dict.fromkeys(parameters_in(value), info.field_name or "")
+                collector.used |= dict.fromkeys(parameters_in(value), info.field_name or "")
                 if fault := syntax_fault(value, is_query):
                     raise ValueError(fault)
-                snippets.queries.append(value if is_query else f"select {enclosed(value)}")
+                collector.queries.append(value if is_query else f"select {enclosed(value)}")
         return value
 
     return BeforeValidator(collect)
 
 
-def _unless_late(value: object, check: ValidatorFunctionWrapHandler) -> object:
-    return value if isinstance(value, Late) else check(value)
+def _unless_runtime_value(value: object, check: ValidatorFunctionWrapHandler) -> object:
+    return value if isinstance(value, RuntimeValue) else check(value)
 
 
 def _local_path(value: object) -> object:
@@ -132,35 +132,42 @@ class _OrOne:
 
 
 class _OrReference:
+    """Tells the JSON Schema that a `${...}` reference may replace the value."""
+
     def __get_pydantic_json_schema__(self, core: Any, handler: Any) -> Any:
         return {"anyOf": [handler(core), {"type": "string", "pattern": r"\$\{"}]}
 
 
-# Only these fields take a reference. Any other would let data decide what a step does.
-Bindable: TypeAlias = Annotated[T, WrapValidator(_unless_late), _OrReference()]
+# Only a `Bindable` field accepts a `${...}` reference. The others are fixed when planning, so that
+# data cannot change what a step does.
+Bindable: TypeAlias = Annotated[T, WrapValidator(_unless_runtime_value), _OrReference()]
 Many: TypeAlias = Annotated[list[T], BeforeValidator(_listed), _OrOne()]
 Name: TypeAlias = Annotated[str, Field(min_length=1)]
 Names: TypeAlias = Annotated[list[Name], Field(min_length=1), BeforeValidator(_listed), _OrOne()]
-Path: TypeAlias = Bindable[Annotated[Name, BeforeValidator(_local_path)]]
+PathField: TypeAlias = Bindable[Annotated[Name, BeforeValidator(_local_path)]]
 Count: TypeAlias = Annotated[int, Field(ge=0)]
-Query: TypeAlias = Annotated[Name, _sql(is_query=True)]
-Expression: TypeAlias = Annotated[Name, _sql(is_query=False)]
+SqlQuery: TypeAlias = Annotated[Name, _sql(is_query=True)]
+SqlExpression: TypeAlias = Annotated[Name, _sql(is_query=False)]
 TypeName: TypeAlias = Annotated[str, AfterValidator(_type_name)]
 Encoding: TypeAlias = Annotated[str, AfterValidator(_encoding)]
-Duration: TypeAlias = Annotated[
+DurationField: TypeAlias = Annotated[
     float, BeforeValidator(parse_duration), WithJsonSchema({"type": ["string", "number"]})
 ]
 
 
-class Model(BaseModel):
+class SpecModel(BaseModel):
+    """The base of all specs. `dagrun schema` prints the name and docstring of each subclass."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, defer_build=True, coerce_numbers_to_str=True
     )
+    # The key that a bare value sets: with "path", `target: x` means `target: {path: x}`.
+    short_form_key: ClassVar[str | None] = None
 
     @classmethod
     def expand(cls, shorthand: object) -> object:
         """Turn a model's short form, if it has one, into a mapping."""
-        return shorthand
+        return {cls.short_form_key: shorthand} if cls.short_form_key else shorthand
 
     @model_validator(mode="before")
     @classmethod
@@ -187,24 +194,24 @@ class Model(BaseModel):
 
 
 def with_short_form(*types: str) -> ConfigDict:
-    """Tell the JSON Schema what `Model.expand` accepts."""
+    """Tell the JSON Schema what `SpecModel.expand` accepts."""
     return ConfigDict(json_schema_extra={"type": ["object", *types]})
 
 
 class KeyFault(ValueError):
-    """A fault that a whole model finds, and lays at one of its keys."""
+    """Raised by a validator of a whole model, to report the error at the line of one key."""
 
     def __init__(self, key: str, message: str) -> None:
         super().__init__(message)
         self.key = key
 
 
-def exactly_one(model: Model, *keys: str) -> None:
+def exactly_one(model: SpecModel, *keys: str) -> None:
     if sum(getattr(model, key) is not None for key in keys) != 1:
         raise ValueError(f"give exactly one of {', '.join(keys)}.")
 
 
-def faults_in(error: ValidationError) -> Iterator[tuple[Location, str]]:
+def faults_in(error: ValidationError) -> Iterator[tuple[KeyPath, str]]:
     """Yield where each fault is, and a message that starts with that place."""
     for details in error.errors():
         location = details["loc"]
@@ -221,7 +228,7 @@ def _explain(details: ErrorDetails) -> str:
         return str(context["error"])
     if details["type"] == "missing":
         return "this is required."
-    if isinstance(given, Late):
+    if isinstance(given, RuntimeValue):
         return "a reference cannot stand here. Write the value itself."
     wanted = details["msg"].replace("Input should be", "give").partition(" or instance of")[0]
     choices = re.findall(r"'([^']*)'", context.get("expected", ""))

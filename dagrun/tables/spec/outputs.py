@@ -6,17 +6,17 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from dagrun.tables.formats import SUFFIXES, FileFormat, Format, format_of
+from dagrun.tables.formats import SUFFIXES, FileFormat, TableFormat, format_of
 from dagrun.tables.spec.base import (
     Bindable,
     Count,
-    Expression,
     KeyFault,
     Many,
-    Model,
     Name,
     Names,
-    Path,
+    PathField,
+    SpecModel,
+    SqlExpression,
     TypeName,
     with_short_form,
 )
@@ -29,19 +29,16 @@ def _audit(given: object) -> object:
     return (_USUAL_AUDIT if given else {}) if isinstance(given, bool) else given
 
 
-class Mapped(Model):
+class Mapped(SpecModel):
     """Where one column of the target gets its values."""
 
     model_config = with_short_form("string")
+    short_form_key = "from"
 
     column: Name | None = Field(None, alias="from")
-    sql: Expression | None = None
+    sql: SqlExpression | None = None
     type: TypeName | None = None
     default: Any = None
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"from": shorthand}
 
     @model_validator(mode="after")
     def _has_one_origin(self) -> Self:
@@ -50,17 +47,14 @@ class Mapped(Model):
         return self
 
 
-class Export(Model):
+class Export(SpecModel):
     """A copy of the table as one file."""
 
     model_config = with_short_form("string")
+    short_form_key = "path"
 
-    path: Path
+    path: PathField
     format: FileFormat | None = None
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"path": shorthand}
 
     @model_validator(mode="after")
     def _names_its_format(self) -> Self:
@@ -68,32 +62,29 @@ class Export(Model):
         return self
 
 
-class Target(Model):
+class Target(SpecModel):
     """The table that a step writes."""
 
     model_config = with_short_form("string")
+    short_form_key = "path"
 
-    path: Path
-    format: Format | None = None
+    path: PathField
+    format: TableFormat | None = None
     mode: Literal["overwrite", "append", "merge"] = "overwrite"
     keys: Names | None = None
     order_by: Names | None = None
     columns: dict[Name, Mapped] = Field(default_factory=dict)
     unmapped: Literal["drop", "keep", "error"] = "drop"
     audit: Annotated[
-        dict[Name, Expression],
+        dict[Name, SqlExpression],
         BeforeValidator(_audit, json_schema_input_type=bool | dict[str, str]),
     ] = Field(default_factory=dict)
     new_columns: Literal["error", "add", "drop"] = "error"
     partition_by: Many[Name] = Field(default_factory=list)
     change_feed: bool = False
 
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"path": shorthand}
-
     @property
-    def written_as(self) -> Format:
+    def written_as(self) -> TableFormat:
         """The format that is named, else the one that the path's suffix means, else Delta."""
         return self.format or (isinstance(self.path, str) and format_of(self.path)) or "delta"
 
@@ -127,7 +118,7 @@ def _check_file_name(path: object, format: str | None) -> None:
         raise KeyFault("path", f"{path!r} must end in one of {suffixes}.")
 
 
-class Bounds(Model):
+class Bounds(SpecModel):
     """The least and the most that a count may be. A bare number is both."""
 
     model_config = with_short_form("integer", "string")
@@ -155,20 +146,17 @@ class Bounds(Model):
         return None
 
 
-class Assertion(Model):
+class Assertion(SpecModel):
     """What must be true of the whole target after the write."""
 
     model_config = with_short_form("string")
+    short_form_key = "expression"
 
     row_count: Bounds | None = None
     not_null: Names | None = None
     unique: Names | None = None
-    expression: Expression | None = None
+    expression: SqlExpression | None = None
     severity: Literal["warn", "error"] = "error"
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"expression": shorthand}
 
     @model_validator(mode="after")
     def _asserts_something(self) -> Self:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -12,18 +12,18 @@ from dagrun.tables.formats import size_in_bytes
 from dagrun.tables.spec.base import (
     Bindable,
     Count,
-    Duration,
+    DurationField,
     KeyFault,
     Many,
-    Model,
     Name,
-    Path,
-    Query,
+    PathField,
+    SpecModel,
+    SqlQuery,
     with_short_form,
 )
 from dagrun.tables.spec.inputs import Load, Lookup, Source
 from dagrun.tables.spec.outputs import Assertion, Bounds, Export, Target
-from dagrun.tables.spec.shaping import Keys, Naming, Rule
+from dagrun.tables.spec.shaping import KeyColumns, Naming, Rule
 
 PREVIOUS = "previous"
 
@@ -42,7 +42,7 @@ def _share(given: object) -> object:
 Percentage = Annotated[str, BeforeValidator(_share)]
 
 
-class _Reader(Model):
+class _SqlStepSpec(SpecModel):
     """A step that runs SQL over named tables."""
 
     sources: dict[Name, Source] = Field(default_factory=dict)
@@ -60,15 +60,17 @@ class _Reader(Model):
         return self
 
 
-class TableSpec(_Reader):
+class TableSpec(_SqlStepSpec):
     """Read, transform, validate and write a table."""
 
+    is_read_only: ClassVar[bool] = False
+
     load: Load = Field(default_factory=Load)
-    sql: Many[Query] = Field(default_factory=list)
+    sql: Many[SqlQuery] = Field(default_factory=list)
     rules: Many[Rule] = Field(default_factory=list, alias="validate")
-    quarantine: Path | None = None
+    quarantine: PathField | None = None
     naming: Naming = Field(default_factory=Naming)
-    keys: Keys = Field(default_factory=Keys)
+    keys: KeyColumns = Field(default_factory=KeyColumns)
     target: Target | None = None
     assertions: Many[Assertion] = Field(default_factory=list, alias="assert")
     exports: Many[Export] = Field(default_factory=list)
@@ -113,32 +115,27 @@ class TableSpec(_Reader):
         return self
 
 
-class QuerySpec(_Reader):
+class QuerySpec(_SqlStepSpec):
     """Run a query that gives one row at most."""
 
     model_config = with_short_form("string")
+    short_form_key = "query"
+    is_read_only: ClassVar[bool] = True
 
-    query: Query
-
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"query": shorthand}
+    query: SqlQuery
 
 
-class Freshness(Model):
+class Freshness(SpecModel):
     """How old a table may be: by a column's latest value, or else by its last write."""
 
     model_config = with_short_form("string", "number")
+    short_form_key = "max_age"
 
-    max_age: Bindable[Duration]
+    max_age: Bindable[DurationField]
     column: Name | None = None
 
-    @classmethod
-    def expand(cls, shorthand: object) -> object:
-        return {"max_age": shorthand}
 
-
-class Change(Model):
+class Change(SpecModel):
     """How far the row count may move: from `since`, or else by a Delta table's last write."""
 
     max_drop: Bindable[Percentage] | None = None
@@ -152,8 +149,10 @@ class Change(Model):
         return self
 
 
-class GateSpec(Model):
+class GateSpec(SpecModel):
     """Fail unless a table is fresh and of the expected size."""
+
+    is_read_only: ClassVar[bool] = True
 
     source: Source
     freshness: Freshness | None = None

@@ -1,4 +1,4 @@
-"""What dagrun records in a Delta table's log: watermarks, and a receipt for each step's write.
+"""What dagrun records in a Delta table's log: watermarks, and the counts of each step's write.
 
 Both are in the commit that holds the data. Delta's transaction ids point to that commit. A commit
 succeeds only on top of the version that was read, so two writers never load the same rows.
@@ -15,14 +15,17 @@ from deltalake import CommitProperties, PostCommitHookProperties, Transaction
 
 from dagrun.tables.errors import TableError
 from dagrun.tables.reading.delta_tables import is_delta, open_table
-from dagrun.tables.reading.windows import Mark
+from dagrun.tables.reading.windows import Watermark
 
 _ENTRY = "dagrun"
 
 
 @dataclass(frozen=True)
-class Counts:
-    """What one write did. A stream's `written` is not known until it has been committed."""
+class WriteCounts:
+    """What one write did. The field names are stored in the log.
+
+    `written` is None for streamed rows, which only the commit's own metrics count.
+    """
 
     read: int = 0
     written: int | None = None
@@ -35,13 +38,13 @@ def commit_options(**properties: Any) -> dict[str, Any]:
     """deltalake's keywords for a commit that fails if another has come first."""
     return {
         "commit_properties": CommitProperties(max_commit_retries=0, **properties),
-        # An old commit may hold the watermark of a load that has been quiet since.
+        # Keep old commits: one may hold the watermark of a load that has had no new rows since.
         "post_commithook_properties": PostCommitHookProperties(cleanup_expired_logs=False),
     }
 
 
-class Ledger:
-    """One version of a Delta table, which need not exist yet. A write moves it to the next."""
+class DeltaLog:
+    """The log of a Delta table, at one version. `table` is None if there is no table yet."""
 
     def __init__(self, path: str) -> None:
         self.path = path
@@ -55,25 +58,26 @@ class Ledger:
             return False
         return _ENTRY in self._commit(0)
 
-    def mark(self, load: str) -> Mark | None:
+    def watermark(self, load: str) -> Watermark | None:
         commit = self._commit_of(f"mark:{load}", f"the watermark of load {load!r}")
-        return Mark(**json.loads(commit[_ENTRY])["mark"]) if commit else None
+        return Watermark(**json.loads(commit[_ENTRY])["mark"]) if commit else None
 
-    def receipt(self, key: str) -> Counts | None:
+    def committed_counts(self, key: str) -> WriteCounts | None:
+        """The counts of the write with this idempotency key, or None if it was not committed."""
         if not (commit := self._commit_of(f"step:{key}", "this step's earlier write")):
             return None
-        counts = Counts(**json.loads(commit[_ENTRY])["counts"])
+        counts = WriteCounts(**json.loads(commit[_ENTRY])["counts"])
         if counts.written is None:
             return replace(counts, written=commit["operationMetrics"]["num_added_rows"])
         return counts
 
-    def stamp(
-        self, key: str, counts: Counts, load: str = "", mark: Mark | None = None
+    def commit_args(
+        self, key: str, counts: WriteCounts, load: str = "", watermark: Watermark | None = None
     ) -> dict[str, Any]:
-        """The keywords that make deltalake's next commit record all this."""
+        """deltalake's keywords for a commit that also records the counts and the watermark."""
         version = self.table.version() + 1 if self.table else 0
-        entry = {"counts": asdict(counts), "load": load, "mark": mark and mark._asdict()}
-        pointers = [f"step:{key}", *([f"mark:{load}"] if mark else [])]
+        entry = {"counts": asdict(counts), "load": load, "mark": watermark and watermark._asdict()}
+        pointers = [f"step:{key}", *([f"mark:{load}"] if watermark else [])]
         return commit_options(
             custom_metadata={_ENTRY: json.dumps(entry)},
             app_transactions=[Transaction(f"{_ENTRY}:{each}", version) for each in pointers],
