@@ -195,7 +195,7 @@ class RunReader:
         `watch` is called several times a second, with the live run or with the outage's error.
         """
         interval = _WATCH_SECONDS if watch else _POLL_SECONDS
-        with closing(self._store.runs.commit(self.id)) as end_listener:
+        with closing(self._store.runs.end_listener(self.id)) as end_listener:
             while True:
                 try:
                     end_listener.read(min(interval, deadline - time.monotonic()))

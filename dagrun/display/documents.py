@@ -68,7 +68,7 @@ def of_summary(summary: RunSummary) -> dict[str, Any]:
 
 
 def jsonable(value: Any) -> Any:
-    """The nearest strict JSON to a value. docs/cli.md has the table."""
+    """The nearest strict JSON to a value. docs/reference/cli.md has the table."""
     if isinstance(value, Enum):
         return jsonable(value.value)
     if value is None or isinstance(value, str):

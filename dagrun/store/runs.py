@@ -115,7 +115,7 @@ class Runs:
     def summary(self, run_id: str) -> RunSummary | None:
         return _summary(run_id, self._link.call("HGETALL", self._keys.run(run_id).summary))
 
-    def commit(self, run_id: str) -> Listener:
+    def end_listener(self, run_id: str) -> Listener:
         """A listener that gets an entry once the run has ended."""
         return Listener(self._link, self._keys.run(run_id).ended)
 
