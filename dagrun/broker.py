@@ -31,6 +31,8 @@ _UNUSED_QUEUE_SECONDS = 3600
 
 @dataclass(frozen=True, repr=False)
 class Endpoint:
+    """How Kombu reaches the broker. It has no repr, since it holds passwords."""
+
     url: str
     options: dict[str, Any] = field(default_factory=dict)
     tls: dict[str, Any] | None = None
@@ -52,10 +54,12 @@ def endpoint(settings: Settings) -> Endpoint:
         "socket_keepalive": True,
     }
     if address.service:
-        asking = {"password": address.sentinel_password, "socket_timeout": 0.5}
+        sentinel = {"password": address.sentinel_password, "socket_timeout": 0.5}
         options["master_name"] = address.service
-        options["sentinel_kwargs"] = asking | ({"ssl": True, **address.tls} if address.tls else {})
-    return Endpoint(_kombu_url(address), options, address.tls or None)
+        options["sentinel_kwargs"] = sentinel | (
+            {"ssl": True, **address.tls} if address.tls else {}
+        )
+    return Endpoint(url=_kombu_url(address), options=options, tls=address.tls or None)
 
 
 def allows_broadcasts(settings: Settings) -> bool:
@@ -112,7 +116,7 @@ class Publisher:
     def drop_queue(self, worker: str) -> None:
         with self._connected() as producer:
             queue = queue_for(self._settings, worker)(producer.channel)
-            queue.declare()  # the Redis transport deletes only what it has seen
+            queue.declare()  # the Redis transport deletes only queues that it has declared
             queue.delete()
 
     def close(self) -> None:
@@ -147,7 +151,7 @@ def _queue_name(settings: Settings, worker: str) -> str:
 
 
 def _headers(batch: Batch) -> dict[str, Any]:
-    """Flower shows `shadow` as the task's name, and searches the two reprs."""
+    """Flower shows `shadow` as the task's name, and can search `argsrepr` and `kwargsrepr`."""
     shown = [request for request in batch.requests if not is_helper(request.key)] or batch.requests
     action = shown[0].work.action
     name = task_name(action.task) if isinstance(action, Call) else f"dagrun.{type(action).__name__}"

@@ -1,4 +1,4 @@
-"""When chores are done: no more often than an interval, and not in the middle of bulk work."""
+"""Time for long-running services: a clock that tests can replace, intervals, and pausing the GC."""
 
 from __future__ import annotations
 
@@ -6,28 +6,41 @@ import gc
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Protocol
+
+
+class Clock(Protocol):
+    """The part of the `time` module that a service uses. A test passes one that it sets itself."""
+
+    def monotonic(self) -> float: ...
+    def time(self) -> float: ...
+    def sleep(self, seconds: float, /) -> None: ...
+
+
+REAL_CLOCK: Clock = time
 
 
 class Interval:
-    """Due at first, and then once in each interval."""
+    """Paces a periodic job. `is_due` is true at the first call, then at most once per interval."""
 
-    def __init__(self, seconds: float) -> None:
+    def __init__(self, seconds: float, clock: Clock = REAL_CLOCK) -> None:
         self.seconds = seconds
+        self._clock = clock
         self._last = -float("inf")
 
     def is_due(self) -> bool:
         if self.seconds_left() > 0:
             return False
-        self._last = time.monotonic()
+        self._last = self._clock.monotonic()
         return True
 
     def seconds_left(self) -> float:
-        return self._last + self.seconds - time.monotonic()
+        return self._last + self.seconds - self._clock.monotonic()
 
 
 @contextmanager
 def paused_gc() -> Iterator[None]:
-    """Building a large graph makes many objects and no garbage, and each pass visits them all."""
+    """Pause the garbage collector. It would scan a growing graph many times, and free nothing."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

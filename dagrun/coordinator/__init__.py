@@ -1,4 +1,4 @@
-"""The coordinator: it feeds the store's events to the scheduler, and carries out its commands."""
+"""The coordinator: it feeds stored events to the scheduler, and carries out its instructions."""
 
 from dagrun.coordinator.service import Coordinator
 

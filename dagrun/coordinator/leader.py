@@ -31,13 +31,13 @@ from dagrun.telemetry.observer import Observer
 log = logging.getLogger("dagrun.coordinator")
 
 _PROGRESS_SECONDS = 0.2
-_KEYS_PER_TURN = 10_000
-# Below this, a step's own past says no more than its task's does.
-_WORTH_REMEMBERING_SECONDS = 0.005
+_KEYS_AT_ONCE = 10_000
+# If all of a pipeline's steps are quicker than this, their tasks' durations are estimate enough.
+_MIN_HISTORY_SECONDS = 0.005
 
 
 @dataclass(slots=True)
-class _LedRun:
+class _ActiveRun:
     summary: RunSummary
     estimator: ProgressEstimator
 
@@ -56,50 +56,54 @@ class Leader:
         self._scheduler = Scheduler(
             lambda: os.urandom(8).hex(), DurationEstimates(term.task_durations())
         )
-        self._leases = LeaseMonitor(store.members, term, self._scheduler, publisher)
-        self._runs: dict[str, _LedRun] = {}
-        # A huge map releases its outputs at once. They go a few at a time, and its end after them.
+        self._leases = LeaseMonitor(
+            membership=store.members, term=term, scheduler=self._scheduler, publisher=publisher
+        )
+        self._runs: dict[str, _ActiveRun] = {}
+        # A huge map releases all its outputs at once. So that other runs are not held up, they are
+        # deleted one slice per loop, and the run's `FinishRun` waits behind them.
         self._backlogs: dict[str, deque[ReleaseValues | FinishRun]] = {}
         self._lease_checks = Interval(CHECK_SECONDS)
         self._progress = Interval(_PROGRESS_SECONDS)
         self._is_broker_down = False
         term.advertise(policies.classes)
-        # Every run is in place before any work goes out, or a pool could be overfilled.
+        # Load every run before dispatching, or a pool could exceed its size.
         for run_id in store.runs.live_ids(store.keys.scope):
-            self._admit(run_id)
+            self._load_run(run_id)
         self._leases.mark_unsent(
             token for run in self._scheduler.runs.values() for token in run.in_flight
         )
-        self._act(workers_changed=True)
+        self._advance(workers_changed=True)
 
-    def turn(self) -> None:
+    def run_once(self) -> None:
         """Wait for something to happen, and act on it."""
         now = time.time()
-        chores = self._progress if self._runs else self._lease_checks
-        timeout = min(self._scheduler.wake_at(now) - now, chores.seconds_left())
-        news = self._term.listen(0 if self._backlogs else timeout)
-        for run_id, event in news.events:
+        periodic = self._progress if self._runs else self._lease_checks
+        timeout = min(self._scheduler.wake_at(now) - now, periodic.seconds_left())
+        new = self._term.listen(0 if self._backlogs else timeout)
+        for run_id, event in new.events:
             self._handle(run_id, event)
-        for run_id in news.submitted:
-            self._term.flush()  # its end may be waiting to be written
-            self._admit(run_id)
-        self._act(workers_changed=news.workers_changed)
+        for run_id in new.submitted:
+            # If this is a resume, the run's earlier finish may still be among the queued writes.
+            self._term.flush()
+            self._load_run(run_id)
+        self._advance(workers_changed=new.workers_changed)
 
-    def _act(self, *, workers_changed: bool) -> None:
+    def _advance(self, *, workers_changed: bool) -> None:
         scheduler, term = self._scheduler, self._term
         self._carry_out(scheduler.tick(time.time()))
-        self._work_off_backlogs()
+        self._drain_backlogs()
         if self._lease_checks.is_due() or workers_changed:
             self._leases.check()
             term.trim_events()
             for observer in self._observers:
-                observer.surveyed(scheduler)
+                observer.on_sample(scheduler)
         batches = list(scheduler.dispatch(time.time()))
         for batch in batches:
             term.dispatch(batch)
         if self._runs and self._progress.is_due():
             for run_id, run in self._runs.items():
-                if progress := run.estimator.change():
+                if progress := run.estimator.progress_if_changed():
                     term.show_progress(run_id, progress)
         term.flush()
         if batches:
@@ -116,7 +120,7 @@ class Leader:
         else:
             self._is_broker_down = False
 
-    def _admit(self, run_id: str) -> None:
+    def _load_run(self, run_id: str) -> None:
         if run_id in self._runs:
             return
         try:
@@ -127,7 +131,7 @@ class Leader:
                     and stored.summary.is_live
                     and stored.summary.scope == self._store.keys.scope
                 ):
-                    self._start(stored)
+                    self._start_run(stored)
         except Unreachable:
             raise
         except FormatError as error:
@@ -135,7 +139,7 @@ class Leader:
         except Exception as error:
             self._fail(run_id, error)
 
-    def _start(self, stored: StoredRun) -> None:
+    def _start_run(self, stored: StoredRun) -> None:
         summary, spec = stored.summary, stored.summary.spec
         config = MachineConfig(
             run_id=summary.run_id,
@@ -148,7 +152,9 @@ class Leader:
         )
         instructions = self._scheduler.add_run(stored.graph, config, stored.snapshot, time.time())
         machine = self._scheduler.runs[summary.run_id]
-        self._runs[summary.run_id] = _LedRun(summary, ProgressEstimator(machine, self._scheduler))
+        self._runs[summary.run_id] = _ActiveRun(
+            summary, ProgressEstimator(machine, self._scheduler)
+        )
         log.info("leading a run of %s", spec.name, extra={"run_id": summary.run_id})
         self._carry_out(instructions)
         if stored.is_cancelled:
@@ -158,9 +164,9 @@ class Leader:
         if (machine := self._scheduler.runs.get(run_id)) is None:
             return
         if isinstance(event, BatchReport) and event.records and event.token in machine.in_flight:
-            self._leases.answered(machine.in_flight[event.token].worker)
+            self._leases.note_report(machine.in_flight[event.token].worker)
             for observer in self._observers:
-                observer.reported(machine, event)
+                observer.on_report(machine, event)
         try:
             instructions = self._scheduler.handle(run_id, event, time.time())
         except Exception as error:
@@ -173,10 +179,10 @@ class Leader:
             run_id = instruction.run_id
             if (
                 isinstance(instruction, ReleaseValues)
-                and len(keys := instruction.keys) > _KEYS_PER_TURN
+                and len(keys := instruction.keys) > _KEYS_AT_ONCE
             ):
-                starts = range(0, len(keys), _KEYS_PER_TURN)
-                slices = (ReleaseValues(run_id, keys[at : at + _KEYS_PER_TURN]) for at in starts)
+                starts = range(0, len(keys), _KEYS_AT_ONCE)
+                slices = (ReleaseValues(run_id, keys[at : at + _KEYS_AT_ONCE]) for at in starts)
                 self._backlogs.setdefault(run_id, deque()).extend(slices)
             elif not isinstance(instruction, FinishRun):
                 self._term.carry_out(instruction)
@@ -185,7 +191,7 @@ class Leader:
             else:
                 self._finish(instruction)
 
-    def _work_off_backlogs(self) -> None:
+    def _drain_backlogs(self) -> None:
         for run_id, backlog in list(self._backlogs.items()):
             instruction = backlog.popleft()
             if not backlog:
@@ -200,21 +206,22 @@ class Leader:
             return
         machine = self._scheduler.remove_run(finish.run_id)
         self._policies.instances.pop(run.summary.spec.execution.generation, None)
-        self._remember_durations(machine)
+        self._save_durations(machine)
         self._term.carry_out(finish, machine.progress())
         for observer in self._observers:
-            observer.finished(run.summary, machine, finish)
+            observer.on_finish(run.summary, machine, finish)
         machine.dismantle()
 
     def _fail(self, run_id: str, error: Exception) -> None:
-        """A fault that one run brings about ends that run alone."""
+        """Fail the run that caused an error, so that the other runs go on."""
         is_expected = isinstance(error, DagrunError)
         log.error("cannot go on: %s", error, exc_info=not is_expected, extra={"run_id": run_id})
-        self._finish(FinishRun(run_id, "failed", Failure(None, type(error).__name__, str(error))))
+        failure = Failure(step=None, type=type(error).__name__, message=str(error))
+        self._finish(FinishRun(run_id, "failed", failure))
 
-    def _remember_durations(self, machine: RunMachine) -> None:
-        seconds = {s.node.id: s.seconds for s in machine.templates if s.seconds is not None}
-        if machine.config.history or max(seconds.values(), default=0) >= _WORTH_REMEMBERING_SECONDS:
+    def _save_durations(self, machine: RunMachine) -> None:
+        seconds = {t.node.id: t.seconds for t in machine.templates if t.seconds is not None}
+        if machine.config.history or max(seconds.values(), default=0) >= _MIN_HISTORY_SECONDS:
             self._term.save_history(machine.graph.name, seconds)
         by_task = self._scheduler.durations.by_task
         tasks = {template.task for template in machine.templates}

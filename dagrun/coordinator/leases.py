@@ -1,13 +1,16 @@
-"""Which workers are alive, and whether each batch that is out is in good hands.
+"""Detect lost workers, lost batches and lost messages.
 
-Times here are on a clock that runs only while the coordinator is there to listen, so an outage of
-Redis or of the coordinator itself costs no worker its lease.
+A worker renews its lease with each heartbeat. A batch's lease is renewed while its worker's
+heartbeats list it. A batch that is not listed for long is recalled if no slot has claimed it, and
+is otherwise marked as lost.
+
+Leases are measured in *listening time*, which passes only while the coordinator is checking. So an
+outage of Redis, or of the coordinator itself, costs no worker its lease.
 """
 
 from __future__ import annotations
 
 import logging
-import time
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,6 +20,7 @@ from dagrun.errors import Unreachable
 from dagrun.model.batches import WorkerInfo
 from dagrun.model.durations import format_duration
 from dagrun.model.records import FORMAT_VERSION
+from dagrun.pacing import REAL_CLOCK, Clock
 from dagrun.scheduling.scheduler import Scheduler
 from dagrun.store.membership import Heartbeat, LastHeartbeat, Membership, heartbeat_interval
 from dagrun.store.term import Term
@@ -24,8 +28,8 @@ from dagrun.store.term import Term
 log = logging.getLogger("dagrun.coordinator")
 
 CHECK_SECONDS = 0.5
-_LONGEST_GAP = CHECK_SECONDS * 1.5  # for the rest of a longer one, nobody was listening
-_BEATS_MISSED = 3
+_LONGEST_GAP = CHECK_SECONDS * 1.5  # the most listening time that counts between two checks
+_MISSED_HEARTBEATS = 3  # after these a worker is silent: it keeps its lease, but gets no batches
 # How long a message may go unclaimed. It doubles while one worker keeps missing them.
 _FIRST_CLAIM_TIMEOUT, _LONGEST_CLAIM_TIMEOUT = 2.0, 16.0
 
@@ -33,7 +37,7 @@ _FIRST_CLAIM_TIMEOUT, _LONGEST_CLAIM_TIMEOUT = 2.0, 16.0
 @dataclass(slots=True)
 class _WorkerLease:
     info: WorkerInfo
-    heard_at: float
+    renewed_at: float
     beat: Heartbeat
     is_silent: bool = False
     claim_timeout: float = _FIRST_CLAIM_TIMEOUT
@@ -42,114 +46,128 @@ class _WorkerLease:
 
 @dataclass(slots=True)
 class _BatchLease:
-    at: float
+    renewed_at: float
     is_claimed: bool = False
 
 
 class LeaseMonitor:
     def __init__(
-        self, members: Membership, term: Term, scheduler: Scheduler, publisher: Publisher
+        self,
+        *,
+        membership: Membership,
+        term: Term,
+        scheduler: Scheduler,
+        publisher: Publisher,
+        clock: Clock = REAL_CLOCK,
     ) -> None:
-        self._store_members, self._term = members, term
+        self._membership, self._term = membership, term
         self._scheduler, self._publisher = scheduler, publisher
-        self._members: dict[str, _WorkerLease] = {}
-        self._announced: dict[str, bool] = {}
+        self._workers: dict[str, _WorkerLease] = {}
+        self._paused_by_name: dict[str, bool] = {}
         self._batches: dict[str, _BatchLease] = {}
         self._unsent: set[str] = set()
-        self._now, self._checked_at = 0.0, time.monotonic()
+        self._clock = clock
+        self._now = 0.0  # listening time
+        self._checked_at = clock.monotonic()
 
     def check(self) -> None:
-        heartbeats = self._store_members.heartbeats()
-        earlier, self._checked_at = self._checked_at, time.monotonic()
-        gap = self._checked_at - earlier
+        """Act on expired leases, and tell the scheduler which workers it can use."""
+        heartbeats = self._membership.heartbeats()
+        previous, self._checked_at = self._checked_at, self._clock.monotonic()
+        gap = self._checked_at - previous
         self._now += min(gap, _LONGEST_GAP)
         self._update_workers(heartbeats, gap)
         for name in self._check_batches():
-            self._handle_unclaimed(self._members[name])
-        paused = {name: self._is_paused(member) for name, member in self._members.items()}
-        if paused != self._announced:
-            self._announced = paused
-            workers = [member.info for member in self._members.values()]
-            self._scheduler.set_workers(workers, filter(paused.get, paused))
+            self._handle_unclaimed(self._workers[name])
+        paused = {name: self._is_paused(worker) for name, worker in self._workers.items()}
+        if paused != self._paused_by_name:
+            self._paused_by_name = paused
+            infos = [worker.info for worker in self._workers.values()]
+            self._scheduler.set_workers(infos, filter(paused.get, paused))
 
-    def answered(self, worker: str) -> None:
-        if member := self._members.get(worker):
-            member.claim_timeout = _FIRST_CLAIM_TIMEOUT
+    def note_report(self, name: str) -> None:
+        """A worker has reported on a batch, so messages do reach it."""
+        if worker := self._workers.get(name):
+            worker.claim_timeout = _FIRST_CLAIM_TIMEOUT
 
     def mark_unsent(self, tokens: Iterable[str]) -> None:
-        """These batches' messages may never have left, so no time is spent waiting for them."""
+        """These batches may never have been published: recall them at once, if unclaimed."""
         self._unsent.update(tokens)
 
     def _update_workers(self, heartbeats: dict[str, LastHeartbeat], gap: float) -> None:
-        members = self._members = {n: m for n, m in self._members.items() if n in heartbeats}
-        for info in self._store_members.describe([n for n in heartbeats if n not in members]):
-            members[info.name] = _WorkerLease(info, self._now, heartbeats[info.name].beat)
+        workers = self._workers = {n: m for n, m in self._workers.items() if n in heartbeats}
+        for info in self._membership.describe([n for n in heartbeats if n not in workers]):
+            workers[info.name] = _WorkerLease(
+                info=info, renewed_at=self._now, beat=heartbeats[info.name].beat
+            )
             log.info("worker %s has joined, with %d slots", info.name, info.slots)
-        for name, member in list(members.items()):
-            member.beat, age = heartbeats[name]
-            lease = member.info.lease
-            member.is_silent = age > _BEATS_MISSED * heartbeat_interval(lease)
-            if age <= gap:
-                member.heard_at = self._now
-            if member.beat.state == "gone":
+        for name, worker in list(workers.items()):
+            worker.beat, age = heartbeats[name]
+            lease = worker.info.lease
+            worker.is_silent = age > _MISSED_HEARTBEATS * heartbeat_interval(lease)
+            if age <= gap:  # it has sent a heartbeat since the last check
+                worker.renewed_at = self._now
+            if worker.beat.state == "gone":
                 log.info("worker %s has left", name)
-                self._forget(name)
-            elif min(age, self._now - member.heard_at) > lease:
+                self._remove_worker(name)
+            elif min(age, self._now - worker.renewed_at) > lease:
                 log.warning("worker %s is lost: silent for %s", name, format_duration(lease))
-                self._forget(name)
+                self._remove_worker(name)
 
-    def _is_paused(self, member: _WorkerLease) -> bool:
+    def _is_paused(self, worker: _WorkerLease) -> bool:
         return (
-            member.beat.state == "draining"
-            or member.is_silent
-            or self._now < member.paused_until
-            or member.info.format < FORMAT_VERSION
+            worker.beat.state == "draining"
+            or worker.is_silent
+            or self._now < worker.paused_until
+            or worker.info.format < FORMAT_VERSION
         )
 
-    def _forget(self, name: str) -> None:
-        del self._members[name]
+    def _remove_worker(self, name: str) -> None:
+        del self._workers[name]
         self._term.forget_worker(name)
         with suppress(Unreachable):
             self._publisher.drop_queue(name)
 
     def _check_batches(self) -> set[str]:
         """Return the workers that have left a message unclaimed."""
-        earlier, self._batches, missed = self._batches, {}, set()
+        previous, self._batches, missed = self._batches, {}, set()
         for run_id, machine in self._scheduler.runs.items():
-            for token, sent in machine.in_flight.items():
-                lease = self._batches[token] = earlier.get(token) or _BatchLease(self._now)
-                if (member := self._members.get(sent.worker)) is None:
-                    self._term.mark_lost(run_id, token, f"its worker {sent.worker} was lost.")
-                elif token in member.beat.tokens:
-                    lease.at = self._now
-                elif self._check_unlisted_batch(run_id, token, member, lease):
-                    missed.add(sent.worker)
+            for token, batch in machine.in_flight.items():
+                lease = self._batches[token] = previous.get(token) or _BatchLease(self._now)
+                if (worker := self._workers.get(batch.worker)) is None:
+                    self._term.mark_lost(run_id, token, f"its worker {batch.worker} was lost.")
+                elif token in worker.beat.tokens:
+                    lease.renewed_at = self._now
+                elif self._check_unlisted_batch(run_id, token, worker, lease):
+                    missed.add(batch.worker)
         self._unsent.clear()
         return missed
 
     def _check_unlisted_batch(
-        self, run_id: str, token: str, member: _WorkerLease, lease: _BatchLease
+        self, run_id: str, token: str, worker: _WorkerLease, lease: _BatchLease
     ) -> bool:
-        """See to a batch that its worker does not speak for. Return whether it was missed."""
-        silence, worker = self._now - lease.at, member.info
-        is_excused = token in self._unsent or member.beat.state == "draining" or member.is_silent
+        """Check a batch that is not in its worker's heartbeat.
+
+        Return True if it was recalled because its message seems to have been lost on the way.
+        """
+        silence, info = self._now - lease.renewed_at, worker.info
+        is_explained = token in self._unsent or worker.beat.state == "draining" or worker.is_silent
         if lease.is_claimed:
-            if silence > worker.lease:
-                self._term.mark_lost(run_id, token, f"its worker {worker.name} lost track of it.")
-        elif is_excused or silence > member.claim_timeout:
+            if silence > info.lease:
+                self._term.mark_lost(run_id, token, f"its worker {info.name} lost track of it.")
+        elif is_explained or silence > worker.claim_timeout:
             if self._term.recall(run_id, token):
-                return not is_excused
-            lease.at, lease.is_claimed = self._now, True
+                return not is_explained
+            lease.renewed_at, lease.is_claimed = self._now, True
         return False
 
-    def _handle_unclaimed(self, member: _WorkerLease) -> None:
-        name = member.info.name
+    def _handle_unclaimed(self, worker: _WorkerLease) -> None:
+        name = worker.info.name
         log.warning("a message to %s was not claimed, and is sent again", name)
-        if (
-            member.claim_timeout > _FIRST_CLAIM_TIMEOUT
-        ):  # twice in a row: one end's connection is deaf
+        # After two misses in a row, suspect a dead connection to the broker, at either end.
+        if worker.claim_timeout > _FIRST_CLAIM_TIMEOUT:
             self._term.ask_to_reconnect(name)
             self._publisher.close()
-        if len(self._members) > 1:  # let another worker have it
-            member.paused_until = self._now + member.claim_timeout / 2
-        member.claim_timeout = min(member.claim_timeout * 2, _LONGEST_CLAIM_TIMEOUT)
+        if len(self._workers) > 1:  # so that the batch goes to another worker
+            worker.paused_until = self._now + worker.claim_timeout / 2
+        worker.claim_timeout = min(worker.claim_timeout * 2, _LONGEST_CLAIM_TIMEOUT)

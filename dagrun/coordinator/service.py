@@ -36,7 +36,7 @@ class Coordinator:
         self._observers = observers
         self._publisher = Publisher(store.settings)
         self._stopping = threading.Event()
-        self._complaint = ""
+        self._last_logged = ""
 
     def connect(self) -> None:
         """Check the store and the broker now, rather than wait for them."""
@@ -52,13 +52,14 @@ class Coordinator:
                 if term := Term.campaign(self._store, self.name):
                     self._lead(term)
                 else:
-                    self._say("standing by: another coordinator leads", logging.INFO)
+                    self._log_once("standing by: another coordinator leads", logging.INFO)
                     for observer in self._observers:
-                        observer.surveyed(None)
+                        observer.on_sample(None)
             except (Unreachable, LeadershipLost) as error:
-                self._say(str(error), logging.WARNING)
-                is_again = time.monotonic() - tried_at < _STANDBY_SECONDS
-                pause = min(max(2 * last_pause * is_again, _RECOVERY_SECONDS), _STANDBY_SECONDS)
+                self._log_once(str(error), logging.WARNING)
+                failed_at_once = time.monotonic() - tried_at < _STANDBY_SECONDS
+                backoff = 2 * last_pause if failed_at_once else 0.0
+                pause = min(max(backoff, _RECOVERY_SECONDS), _STANDBY_SECONDS)
             except Exception:
                 log.exception("the coordinator has met a fault, and starts over")
         self._publisher.close()
@@ -73,35 +74,36 @@ class Coordinator:
         # In a thread, since building a very large run can take longer than the lease.
         threading.Thread(target=self._renew, args=(term, is_over), daemon=True).start()
         try:
-            self._say(f"coordinator {self.name} leads", logging.INFO)
+            self._log_once(f"coordinator {self.name} leads", logging.INFO)
             leader = Leader(self._store, term, self._publisher, self._policies, self._observers)
             while not (self._stopping.is_set() or is_over.is_set()):
-                leader.turn()
+                leader.run_once()
             if self._stopping.is_set():
                 term.resign()
         finally:
             is_over.set()
             term.close()
-            self._publisher.close()  # it may be to a master that is no more
+            self._publisher.close()  # after a failover, its connection may be to the old master
 
     def _renew(self, term: Term, is_over: threading.Event) -> None:
         while not is_over.wait(self._store.settings.leader_lease / _RENEWALS_PER_LEASE):
             try:
                 term.renew()
             except (Unreachable, LeadershipLost):
-                # Redis may come back with less than it had, so nothing in memory is trusted.
+                # Redis may have lost writes, so end the term and rebuild all state from the store.
                 is_over.set()
 
     def _sweep(self) -> None:
+        """While this coordinator leads, delete expired runs and unused blobs."""
         while not self._stopping.wait(_SWEEP_SECONDS):
             try:
                 with suppress(Unreachable):
                     if self._store.members.leader() == self.name:
                         self._store.removal.sweep()
             except DagrunError as error:
-                self._say(str(error), logging.WARNING)
+                self._log_once(str(error), logging.WARNING)
 
-    def _say(self, message: str, level: int) -> None:
-        if message != self._complaint:
-            self._complaint = message
+    def _log_once(self, message: str, level: int) -> None:
+        if message != self._last_logged:
+            self._last_logged = message
             log.log(level, "%s", message)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def tracing() -> Tracing | None:
-    """What makes this process's spans, if `DAGRUN_TRACING` is on."""
+    """This process's tracing, or None unless `DAGRUN_TRACING` is on."""
     if not switch("TRACING"):
         return None
     with needs_extra("otel", "DAGRUN_TRACING"):

@@ -23,8 +23,8 @@ class Demand:
 def measure(scheduler: Scheduler) -> Demand:
     demand, room_in_pool = Demand(), _room_in_pools(scheduler)
     for machine in scheduler.runs.values():
-        for sent in machine.in_flight.values():
-            if step := next(iter(sent.steps.values()), None):
+        for batch in machine.in_flight.values():
+            if step := next(iter(batch.steps.values()), None):
                 demand.running[queue_of(step.template.requirements)] += 1
         room = machine.room()
         for requirements, ready in machine.ready_counts.items():
@@ -37,17 +37,17 @@ def measure(scheduler: Scheduler) -> Demand:
 
 
 def queue_of(requirements: Requirements) -> str:
-    """A step that any worker can run still needs one, and may be the first of its run."""
+    """A step that any worker can run counts as `default`, so that some worker is started for it."""
     return requirements.queue or DEFAULT_QUEUE
 
 
 def _room_in_pools(scheduler: Scheduler) -> dict[str | None, float]:
     """A pool with a rate has room for one second's starts."""
     machines = scheduler.runs.values()
-    in_use = Counter(sent.pool for machine in machines for sent in machine.in_flight.values())
+    in_use = Counter(batch.pool for machine in machines for batch in machine.in_flight.values())
     room: dict[str | None, float] = {None: math.inf}
     for pool in (pool for machine in machines for pool in machine.graph.pools):
         free = math.inf if pool.size is None else pool.size - in_use[pool.name]
-        paced = math.ceil(pool.rate) if pool.rate else math.inf
-        room[pool.name] = min(free, paced, room.get(pool.name, math.inf))
+        per_second = math.ceil(pool.rate) if pool.rate else math.inf
+        room[pool.name] = min(free, per_second, room.get(pool.name, math.inf))
     return room

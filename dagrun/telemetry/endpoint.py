@@ -28,8 +28,10 @@ def serve_metrics(metrics: Metrics, host: str, port: int) -> int:
                     super().do_GET()
                 case "/health":
                     role = metrics.role
-                    is_well = role != "stalled"
-                    self._answer(HTTPStatus.OK if is_well else HTTPStatus.SERVICE_UNAVAILABLE, role)
+                    is_healthy = role != "stalled"
+                    self._answer(
+                        HTTPStatus.OK if is_healthy else HTTPStatus.SERVICE_UNAVAILABLE, role
+                    )
                 case _:
                     self._answer(HTTPStatus.NOT_FOUND, "There are /metrics and /health.")
 

@@ -29,24 +29,24 @@ class Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         attempt = RunningAttempt.here.get() or RunningAttempt.latest
         names = ("run_id", "step_id", "attempt")
-        about = {name: getattr(record, name, getattr(attempt, name, None)) for name in names}
-        about = {name: value for name, value in about.items() if value is not None}
+        fields = {name: getattr(record, name, getattr(attempt, name, None)) for name in names}
+        fields = {name: value for name, value in fields.items() if value is not None}
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         time, level = time.replace("+00:00", "Z"), record.levelname.lower()
         message = self._redact(super().format(record))
         if self._is_json:
             entry = {"time": time, "level": level, "logger": record.name, "message": message}
-            return json.dumps(entry | about)
-        index = "".join(f"{about[name]}: " for name in names[:2] if name in about)
+            return json.dumps(entry | fields)
+        prefix = "".join(f"{fields[name]}: " for name in names[:2] if name in fields)
         # Indented, so that no text in a message can pass for a line of its own.
-        return printable(f"{time} {level:<7} {index}{message}").replace("\n", "\n    ")
+        return printable(f"{time} {level:<7} {prefix}{message}").replace("\n", "\n    ")
 
 
 def handler(stream: TextIO, redact: Callable[[str], str]) -> logging.Handler:
-    made = logging.StreamHandler(stream)
-    made.setFormatter(Formatter(redact))
-    made.setLevel(level())
-    return made
+    stream_handler = logging.StreamHandler(stream)
+    stream_handler.setFormatter(Formatter(redact))
+    stream_handler.setLevel(level())
+    return stream_handler
 
 
 def level() -> str:

@@ -26,12 +26,12 @@ _BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 30, 60, 300, 900, 3600, 
 
 
 class Metrics(Observer, Collector):
-    """The coordinator's thread writes them, and a scrape reads nothing of the scheduler's."""
+    """Updated in the coordinator's thread, so that a scrape never has to read the scheduler."""
 
     def __init__(self, stall_seconds: float) -> None:
         self.registry = registry = CollectorRegistry()
         self._stall_seconds = stall_seconds
-        self._surveyed_at = -math.inf
+        self._sampled_at = -math.inf
         self._gauges: list[GaugeMetricFamily] = []
         self._queues = {DEFAULT_QUEUE}  # a queue that has emptied reads 0, and does not vanish
 
@@ -53,22 +53,22 @@ class Metrics(Observer, Collector):
 
     @property
     def role(self) -> Literal["leader", "standby", "stalled"]:
-        """Stalled: the loop has not come round of late, as when the store is away."""
-        if time.monotonic() - self._surveyed_at > self._stall_seconds:
+        """A coordinator is stalled if its loop has not run lately, as when the store is down."""
+        if time.monotonic() - self._sampled_at > self._stall_seconds:
             return "stalled"
         return "leader" if self._gauges else "standby"
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        """Only a working leader knows the cluster. A stale 0 would scale its workers away."""
+        """Only a leader reports the gauges. A stale 0 would make an autoscaler remove workers."""
         leads = self.role == "leader"
         yield GaugeMetricFamily("dagrun_leader", "1 if this coordinator leads.", int(leads))
         yield from self._gauges if leads else ()
 
-    def surveyed(self, scheduler: Scheduler | None) -> None:
-        self._gauges = list(self._survey(scheduler)) if scheduler else []
-        self._surveyed_at = time.monotonic()
+    def on_sample(self, scheduler: Scheduler | None) -> None:
+        self._gauges = list(self._sample(scheduler)) if scheduler else []
+        self._sampled_at = time.monotonic()
 
-    def reported(self, machine: RunMachine, report: BatchReport) -> None:
+    def on_report(self, machine: RunMachine, report: BatchReport) -> None:
         for step, _, attempt in attempts_in(machine, report):
             template = step.template
             if template.is_helper and attempt.outcome == "succeeded":
@@ -78,19 +78,19 @@ class Metrics(Observer, Collector):
             )
             started = attempt.started_at
             self._attempts.labels(task, attempt.outcome).inc()
-            # Two machines' clocks are compared here.
+            # The two times come from different machines' clocks, so the wait could be negative.
             self._waits.labels(demand.queue_of(template.requirements)).observe(
                 max(0.0, started - attempt.ready_at)
             )
             self._durations.labels(task).observe(max(0.0, (attempt.ended_at or 0) - started))
 
-    def finished(self, summary: RunSummary, machine: RunMachine, finish: FinishRun) -> None:
+    def on_finish(self, summary: RunSummary, machine: RunMachine, finish: FinishRun) -> None:
         self._runs.labels(summary.spec.name, finish.status).inc()
         self._run_durations.labels(summary.spec.name).observe(
             max(0.0, time.time() - summary.began_at)
         )
 
-    def _survey(self, scheduler: Scheduler) -> Iterator[GaugeMetricFamily]:
+    def _sample(self, scheduler: Scheduler) -> Iterator[GaugeMetricFamily]:
         steps, slots = demand.measure(scheduler), Tally[str]()
         for worker in scheduler.workers.values():
             slots.update(dict.fromkeys(worker.queues or [DEFAULT_QUEUE], worker.slots))

@@ -12,11 +12,11 @@ from dagrun.scheduling.scheduler import Scheduler
 class Observer:
     """Every method is called in the coordinator's own thread, and must be quick."""
 
-    def surveyed(self, scheduler: Scheduler | None) -> None:
-        """About once a second while the store answers. A standby has no scheduler."""
+    def on_sample(self, scheduler: Scheduler | None) -> None:
+        """Called periodically while the store answers. A standby passes None."""
 
-    def reported(self, machine: RunMachine, report: BatchReport) -> None:
-        """Steps have ended. The machine has not been told yet."""
+    def on_report(self, machine: RunMachine, report: BatchReport) -> None:
+        """Steps have ended. The state machine has not yet handled the report."""
 
-    def finished(self, summary: RunSummary, machine: RunMachine, finish: FinishRun) -> None:
+    def on_finish(self, summary: RunSummary, machine: RunMachine, finish: FinishRun) -> None:
         """A run has ended."""

@@ -1,7 +1,7 @@
 """OpenTelemetry spans: run > stage > step.
 
-Every id is a hash of the run's stamp and a name. So no context has to travel with a message, and
-a coordinator that has taken a run over makes the very spans that its steps named as parents.
+Every id is a hash of the run's generation and a name. So messages carry no trace context: a worker
+computes the id of a step's parent span, and whichever coordinator finishes the run makes that span.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ from dagrun.scheduling.machine import RunMachine
 from dagrun.telemetry.observer import Observer
 from dagrun.telemetry.reports import attempts_in
 
-_RUN = ""  # the run's name among its spans
+_RUN = ""  # the name that is hashed for the run's own span
 
 
 class Tracing(Observer):
@@ -55,8 +55,8 @@ class Tracing(Observer):
     def flush(self) -> None:
         self._provider.force_flush()
 
-    def reported(self, machine: RunMachine, report: BatchReport) -> None:
-        """An attempt that died with its process has sent no span."""
+    def on_report(self, machine: RunMachine, report: BatchReport) -> None:
+        """Make the spans of lost attempts, whose processes died before they could send them."""
         config = machine.config
         for step, number, attempt in attempts_in(machine, report):
             if attempt.outcome == "lost" and _has_span(config.execution, step.key):
@@ -65,13 +65,13 @@ class Tracing(Observer):
                 span.set_attribute("dagrun.worker", attempt.worker)
                 _end(span, "lost", attempt.error, attempt.ended_at)
 
-    def finished(self, summary: RunSummary, machine: RunMachine, finish: FinishRun) -> None:
+    def on_finish(self, summary: RunSummary, machine: RunMachine, finish: FinishRun) -> None:
         self.ended(summary.began_at, machine, finish)
 
     def ended(self, began_at: float, machine: RunMachine, finish: FinishRun) -> None:
         """Make the spans of a run and its stages."""
         execution, name = machine.config.execution, machine.graph.name
-        about = {"dagrun.run.id": finish.run_id, "dagrun.pipeline": name}
+        attributes = {"dagrun.run.id": finish.run_id, "dagrun.pipeline": name}
         for stage in execution.stages:
             steps = (step for step in machine.live_steps() if is_within(step.key, stage))
             records = [step.record for step in steps if step.record]
@@ -79,10 +79,10 @@ class Tracing(Observer):
             attempts = [a for r in records for a in r.attempts if (a.ended_at or 0) >= began_at]
             if attempts:
                 start = min(attempt.started_at for attempt in attempts)
-                span = self._start(execution, stage, _RUN, f"stage {stage}", about, start)
+                span = self._start(execution, stage, _RUN, f"stage {stage}", attributes, start)
                 end = max(attempt.ended_at or start for attempt in attempts)
-                _end(span, *_verdict(stage, records, finish), end)
-        span = self._start(execution, _RUN, None, f"run {name}", about, began_at)
+                _end(span, *_stage_status(stage, records, finish), end)
+        span = self._start(execution, _RUN, None, f"run {name}", attributes, began_at)
         _end(span, finish.status, finish.error)
 
     @contextmanager
@@ -116,48 +116,54 @@ class Tracing(Observer):
         self, run_id: str, execution: ExecutionInfo, key: str, attempt: int, at: float
     ) -> Span:
         stage = next((stage for stage in execution.stages if is_within(key, stage)), _RUN)
-        about: dict[str, AttributeValue] = {
+        attributes: dict[str, AttributeValue] = {
             "dagrun.run.id": run_id,
             "dagrun.step.id": key,
             "dagrun.step.attempt": attempt,
         }
         return self._start(
-            execution, f"{key} {attempt}", stage, f"step {template_of(key)}", about, at
+            execution, f"{key} {attempt}", stage, f"step {template_of(key)}", attributes, at
         )
 
     def _start(
         self,
         execution: ExecutionInfo,
-        own: str,
+        name: str,
         parent: str | None,
         title: str,
-        about: Mapping[str, AttributeValue],
+        attributes: Mapping[str, AttributeValue],
         at: float,
     ) -> Span:
         tracer = copy.copy(self._tracer)
-        if isinstance(tracer, Tracer):  # and not the one of a disabled SDK
-            tracer.id_generator = _Ids(execution.generation, own)
-        within = Context() if parent is None else self._within(_Ids(execution.generation, parent))
-        return tracer.start_span(title, within, attributes=about, start_time=int(at * 1e9))
+        if isinstance(tracer, Tracer):  # a disabled SDK gives a no-op tracer
+            tracer.id_generator = _Ids(execution.generation, name)
+        parent_context = (
+            Context()
+            if parent is None
+            else self._parent_context(_Ids(execution.generation, parent))
+        )
+        return tracer.start_span(
+            title, parent_context, attributes=attributes, start_time=int(at * 1e9)
+        )
 
-    def _within(self, ids: _Ids) -> Context:
-        """A sampler goes by the trace's id, so every process decides as the run's span will."""
+    def _parent_context(self, ids: _Ids) -> Context:
+        """Stand in for a parent span. Sampling goes by the trace id, so all processes agree."""
         trace_id = ids.generate_trace_id()
         decision = self._provider.sampler.should_sample(Context(), trace_id, "run").decision
         flags = TraceFlags(TraceFlags.SAMPLED if decision is Decision.RECORD_AND_SAMPLE else 0)
-        parent = SpanContext(trace_id, ids.generate_span_id(), True, flags)
+        parent = SpanContext(trace_id, ids.generate_span_id(), is_remote=True, trace_flags=flags)
         return trace.set_span_in_context(NonRecordingSpan(parent), Context())
 
 
 class _Ids(IdGenerator):
     def __init__(self, generation: str, name: str) -> None:
-        self._stamp, self._name = generation, name
+        self._generation, self._name = generation, name
 
     def generate_trace_id(self) -> int:
-        return _digest(self._stamp, 16)
+        return _digest(self._generation, 16)
 
     def generate_span_id(self) -> int:
-        return _digest(f"{self._stamp} {self._name}", 8)
+        return _digest(f"{self._generation} {self._name}", 8)
 
 
 def _digest(text: str, size: int) -> int:
@@ -168,7 +174,7 @@ def _has_span(execution: ExecutionInfo, key: str) -> bool:
     return not is_helper(key) and key not in execution.stages
 
 
-def _verdict(
+def _stage_status(
     stage: str, records: Sequence[StepRecord], finish: FinishRun
 ) -> tuple[str, Failure | None]:
     if (error := finish.error) and is_within(error.step or "", stage):
@@ -197,10 +203,10 @@ def _provider() -> TracerProvider:
     if isinstance(trace.get_tracer_provider(), trace.ProxyTracerProvider):
         from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExporter
 
-        named = Resource.create({"service.name": "dagrun"})
-        made = TracerProvider(resource=named.merge(OTELResourceDetector().detect()))
-        made.add_span_processor(BatchSpanProcessor(OTLPSpanExporter()))
-        trace.set_tracer_provider(made)
+        resource = Resource.create({"service.name": "dagrun"})
+        default_provider = TracerProvider(resource=resource.merge(OTELResourceDetector().detect()))
+        default_provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter()))
+        trace.set_tracer_provider(default_provider)
     if not isinstance(provider := trace.get_tracer_provider(), TracerProvider):
         raise UsageError(
             f"DAGRUN_TRACING: this process's tracer provider is a {type(provider).__name__}. "

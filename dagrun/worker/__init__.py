@@ -1,7 +1,7 @@
 """The Celery worker.
 
 Each pool child is a *slot*: it claims a batch, runs it and commits it. The parent process runs no
-user's code, so it can always *supervise*: renew the lease, stop a step, and account for a slot
+user's code, so it can always *supervise*: renew the lease, stop a step, and commit for a slot
 that has died.
 """
 

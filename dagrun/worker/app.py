@@ -48,12 +48,14 @@ def plain_app(settings: Settings) -> Any:
 
 
 def build_app(config: WorkerConfig) -> Any:
-    warnings.simplefilter("ignore", SecurityWarning)  # about root, with advice on flags we lack
+    # Celery warns about running as root, and suggests flags that `dagrun worker` does not have.
+    warnings.simplefilter("ignore", SecurityWarning)
     app = plain_app(config.settings)
     app.conf.update(
         include=["dagrun.worker.tasks"],
         worker_prefetch_multiplier=0,  # the coordinator sends only what a free slot can take
-        worker_pool_putlocks=False,  # so Celery need not count slots too, which a death can upset
+        # Celery's own count of free slots is not needed, and can go wrong when a slot dies.
+        worker_pool_putlocks=False,
         worker_consumer="dagrun.worker.consumer:Consumer",
         # It applies only to tasks that are acknowledged late. Left unset, Celery warns about it.
         worker_cancel_long_running_tasks_on_connection_loss=True,
@@ -65,7 +67,7 @@ def build_app(config: WorkerConfig) -> Any:
     )
     if start_method := setting("START_METHOD", _start_method, ""):
         app.conf.worker_pool_start_method = start_method
-    app.steps["worker"].add(type("Adoption", (WorkerSetup,), {"config": config}))
+    app.steps["worker"].add(type("ConfiguredWorkerSetup", (WorkerSetup,), {"config": config}))
     return app
 
 
@@ -85,14 +87,15 @@ def serve(config: WorkerConfig, slots: int, queues: Sequence[str] = ()) -> int:
 
 
 def serve_embedded(slots: int) -> int:
+    """Run an embedded cluster's worker, which exits when the process that started it does."""
     config = WorkerConfig.inherited()
-    # Last, so that a user's `email.py` breaks no library.
+    # Appended, so that a user's `email.py` cannot shadow the standard library's.
     sys.path += [folder for folder in config.import_path if folder not in sys.path]
-    threading.Thread(target=_end_with_owner, args=(config.owner_pid,), daemon=True).start()
+    threading.Thread(target=_exit_with_owner, args=(config.owner_pid,), daemon=True).start()
     return serve(config, slots)
 
 
-def _end_with_owner(owner_pid: int) -> None:
+def _exit_with_owner(owner_pid: int) -> None:
     while os.getppid() == owner_pid:
         time.sleep(_OWNER_CHECK_SECONDS)
     os.kill(os.getpid(), signal.SIGKILL)

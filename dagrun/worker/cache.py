@@ -18,11 +18,14 @@ _KEYS_AT_ONCE = 2000
 
 class RunGeneration(NamedTuple):
     run_id: str
-    generation: str  # a resume may make the same key anew
+    generation: str  # after a resume, the same key may hold another value
 
 
 class Cache:
-    """It holds encoded values, so each consumer still decodes a copy of its own."""
+    """An LRU cache of encoded values, so each step still decodes a copy of its own.
+
+    While it holds any, a thread asks `absent` which of them have left the store, and drops those.
+    """
 
     def __init__(self, capacity: int, absent: Callable[[str, list[str]], list[str]]) -> None:
         self._capacity = capacity
@@ -30,7 +33,7 @@ class Cache:
         self._entries: OrderedDict[tuple[RunGeneration, str], Encoded] = OrderedDict()
         self._size = 0
         self._lock = threading.Lock()
-        self._is_watched = False
+        self._is_sweeping = False
 
     def get(self, owner: RunGeneration, key: str) -> Encoded | None:
         with self._lock:
@@ -47,13 +50,13 @@ class Cache:
             self._size += _cost(data)
             while self._size > self._capacity:
                 self._drop(next(iter(self._entries)))
-            if not self._is_watched:
+            if not self._is_sweeping:
                 try:
                     threading.Thread(target=self._drop_released, daemon=True).start()
                 except RuntimeError:  # out of threads: nothing would ever drop the entry
                     self._drop((owner, key))
                 else:
-                    self._is_watched = True
+                    self._is_sweeping = True
 
     def _drop(self, entry: tuple[RunGeneration, str]) -> None:
         if (data := self._entries.pop(entry, None)) is not None:
@@ -62,14 +65,14 @@ class Cache:
     def _drop_released(self) -> None:
         while True:
             time.sleep(_CHECK_SECONDS)
-            held: dict[RunGeneration, list[str]] = {}
+            keys_by_owner: dict[RunGeneration, list[str]] = {}
             with self._lock:
                 if not self._entries:
-                    self._is_watched = False
+                    self._is_sweeping = False
                     return
                 for owner, key in self._entries:
-                    held.setdefault(owner, []).append(key)
-            for owner, keys in held.items():
+                    keys_by_owner.setdefault(owner, []).append(key)
+            for owner, keys in keys_by_owner.items():
                 for start in range(0, len(keys), _KEYS_AT_ONCE):
                     self._drop_absent(owner, keys[start : start + _KEYS_AT_ONCE])
 

@@ -11,7 +11,7 @@ from msgspec import Struct, json
 from dagrun.errors import UsageError
 from dagrun.settings import Settings, process_name, setting, switch
 
-# How a process hands its configuration to another. Unlike arguments, other users cannot read it.
+# Passes the configuration to a child process. It holds passwords, and `ps` would show arguments.
 ENVIRONMENT_VARIABLE = "_DAGRUN_WORKER"
 
 
@@ -24,17 +24,19 @@ class WorkerConfig(Struct, frozen=True):
     # An embedded worker serves every queue, and lives only as long as its owner.
     owner_pid: int | None = None
     import_path: tuple[str, ...] = ()
-    folder: str = ""  # where its slots keep their boards
+    folder: str = ""  # where its slots keep their status and log files
 
     @classmethod
     def for_cluster(
         cls, settings: Settings, include: Sequence[str], allow_commands: bool, allow_pickle: bool
     ) -> WorkerConfig:
-        allowed = (
-            allow_commands or switch("ALLOW_COMMANDS"),
-            allow_pickle or switch("ALLOW_PICKLE"),
+        return cls(
+            settings=settings,
+            name=process_name(),
+            include=tuple(include),
+            allow_commands=allow_commands or switch("ALLOW_COMMANDS"),
+            allow_pickle=allow_pickle or switch("ALLOW_PICKLE"),
         )
-        return cls(settings, process_name(), tuple(include), *allowed)
 
     def serialized(self) -> str:
         return json.encode(self).decode()
@@ -48,10 +50,28 @@ class WorkerConfig(Struct, frozen=True):
 def celery_app(
     include: Sequence[str] = (), *, allow_commands: bool = False, allow_pickle: bool = False
 ) -> Any:
-    """Make the app for `celery -A MODULE worker`, with the cluster at `DAGRUN_REDIS_URL`.
+    """Make a Celery app whose workers run dagrun's steps, to start them with Celery's command.
 
-    Its workers run the tasks in the `include` modules or files. `DAGRUN_ALLOW_COMMANDS` and
-    `DAGRUN_ALLOW_PICKLE` also turn those two on.
+    The cluster is the one at `DAGRUN_REDIS_URL`. With this in `my_worker.py`:
+
+        from dagrun.worker import celery_app
+
+        app = celery_app(include=["my_tasks"])
+
+    `celery -A my_worker worker --concurrency 4 -Q default,gpu` starts a worker with four slots,
+    for the steps whose `queue` is `default` or `gpu`.
+
+    Args:
+        include: The modules or `.py` files that define the tasks the worker can run.
+        allow_commands: Run `command` and `shell` steps. `DAGRUN_ALLOW_COMMANDS` also turns it on.
+        allow_pickle: Load pickled values, and task code that was submitted with a run. Whoever
+            can submit a run can then run any code here. `DAGRUN_ALLOW_PICKLE` also turns it on.
+
+    Returns:
+        A `celery.Celery` app.
+
+    Raises:
+        UsageError: `DAGRUN_REDIS_URL` is not set, or a `DAGRUN_` setting is invalid.
     """
     from dagrun.worker.app import build_app
 

@@ -1,4 +1,4 @@
-"""The remote commands of Celery that a worker answers in its own way. Flower sends them."""
+"""Replacements for some of Celery's remote control commands, which Flower sends."""
 
 from __future__ import annotations
 
@@ -14,18 +14,18 @@ from dagrun.worker.supervisor import Supervisor
 
 def replace_commands(supervisor: Supervisor, passwords: Sequence[str]) -> None:
     def revoke(state: Any, task_id: str | list[str], **options: Any) -> dict[str, str]:
-        """Celery's own would signal a child, whatever it is running by then."""
+        """Cancel the step. Celery's own revoke could kill a slot that has moved on to another."""
         ids = [task_id] if isinstance(task_id, str) else task_id
         steps = [step for id in ids if (step := supervisor.cancel(*broker.split_task_id(id)))]
         return {"ok": f"cancelled {', '.join(steps) or 'nothing'}"}
 
     control_command(variadic="task_id", signature="[id1 [id2 [... [idN]]]]")(revoke)
     Panel.data["terminate"] = revoke
-    # Behind Sentinel, its reply quotes the broker's passwords.
-    Panel.data["stats"] = _discreet(Panel.data["stats"], passwords)
+    # Behind Sentinel, the reply to `stats` contains the broker's passwords.
+    Panel.data["stats"] = _with_masked_reply(Panel.data["stats"], passwords)
 
 
-def _discreet(command: Callable[..., Any], passwords: Sequence[str]) -> Callable[..., Any]:
+def _with_masked_reply(command: Callable[..., Any], passwords: Sequence[str]) -> Callable[..., Any]:
     def masked(reply: Any) -> Any:
         if isinstance(reply, Mapping):
             return {key: masked(value) for key, value in reply.items()}

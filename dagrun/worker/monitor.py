@@ -1,13 +1,16 @@
-"""The supervisor's eye on one slot. It acts only on a slot that has stood still for a moment."""
+"""What the supervisor does for one slot: enforce timeouts, stop steps, and commit in its place.
+
+It acts only on a slot that is dead, or whose status is the same on two polls in a row. A slot that
+moves faster than that commits and hands back its steps by itself.
+"""
 
 from __future__ import annotations
 
 import os
 import signal
-import time
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Protocol
 
 from msgspec import msgpack
 
@@ -18,18 +21,33 @@ from dagrun.execution.processes import ChildProcesses
 from dagrun.execution.secrets import scrub
 from dagrun.model.batches import Batch, Claim, StepRequest
 from dagrun.model.graph import owner_of
-from dagrun.model.records import Attempt, Failure
+from dagrun.model.records import Attempt, Failure, Outcome
+from dagrun.pacing import REAL_CLOCK, Clock
 from dagrun.store import Store
 from dagrun.store.batches import StepCommit
 from dagrun.worker.capture import LogFile
 from dagrun.worker.config import WorkerConfig
-from dagrun.worker.slot import STOP_SIGNAL
-from dagrun.worker.status import StatusHeader, StatusReader, StatusSnapshot, status_path
+from dagrun.worker.status import (
+    STOP_SIGNAL,
+    StatusHeader,
+    StatusReader,
+    StatusSnapshot,
+    status_path,
+)
+
+
+class SlotProcess(Protocol):
+    """The part of a pool child's `Process` that a monitor uses."""
+
+    @property
+    def pid(self) -> int: ...
+    @property
+    def exitcode(self) -> int | None: ...
 
 
 @dataclass
-class _WatchedBatch:
-    """What is known about a batch that has drawn attention."""
+class _MonitoredBatch:
+    """The slot's current batch, and what the monitor has done about it."""
 
     claim: Claim
     batch: Batch | None = None
@@ -40,7 +58,7 @@ class _WatchedBatch:
 
 @dataclass
 class _PendingKill:
-    """A step was told to stop. What is left of it at `kill_at` is killed."""
+    """A step was told to stop. Its processes that still run at `kill_at` are killed."""
 
     header: StatusHeader
     children: ChildProcesses
@@ -48,86 +66,91 @@ class _PendingKill:
 
 
 class SlotMonitor:
-    def __init__(self, process: Any, config: WorkerConfig, store: Store) -> None:
-        self.snapshot: StatusSnapshot | None = None
+    def __init__(
+        self, process: SlotProcess, config: WorkerConfig, store: Store, clock: Clock = REAL_CLOCK
+    ) -> None:
+        self.snapshot: StatusSnapshot | None = None  # None while the slot is idle or moving fast
         self._process = process
         self._config = config
         self._store = store
+        self._clock = clock
         self._status: StatusReader | None = None
         self._log: LogFile | None = None
         self._header: StatusHeader | None = None
-        self._watched: _WatchedBatch | None = None
+        self._monitored: _MonitoredBatch | None = None
         self._pending_kills: list[_PendingKill] = []
 
     @property
     def is_dead(self) -> bool:
         return self._process.exitcode is not None
 
-    def look(self) -> None:
-        """Read the board, and enforce the time limits. This needs no store."""
-        if (status := self._status or self._find_status()) is None:
+    def poll(self) -> None:
+        """Read the slot's status and enforce timeouts. This works while the store is down."""
+        if (status := self._status or self._open_status()) is None:
             return
-        earlier, header = self._header, status.header()
+        previous, header = self._header, status.header()
         self._header = header
-        if header is None or not (header == earlier or self.is_dead):
+        if header is None or not (header == previous or self.is_dead):
             self.snapshot = None
         elif self.snapshot is None or self.snapshot.header != header:
             self.snapshot = status.snapshot(header)
         if snapshot := self.snapshot:
-            if self._watched is None or self._watched.claim != snapshot.claim:
-                self._watched = _WatchedBatch(snapshot.claim)
-            if 0 < snapshot.header.deadline < time.monotonic():
+            if self._monitored is None or self._monitored.claim != snapshot.claim:
+                self._monitored = _MonitoredBatch(snapshot.claim)
+            if 0 < snapshot.header.deadline < self._clock.monotonic():
                 self._stop_step("timeout")
         if self._log:
             self._log.limit_size()
-        while self._pending_kills and self._pending_kills[0].kill_at < time.monotonic():
+        while self._pending_kills and self._pending_kills[0].kill_at < self._clock.monotonic():
             self._kill(self._pending_kills.pop(0))
 
     def release_rest_of_batch(self) -> None:
         """Past the window, commit the steps before the slow one, and hand back those after it."""
-        snapshot, watched = self.snapshot, self._watched
+        snapshot, monitored = self.snapshot, self._monitored
         if (
-            not (snapshot and watched)
-            or watched.is_rest_released
-            or time.monotonic() <= snapshot.window_end
+            not (snapshot and monitored)
+            or monitored.is_rest_released
+            or self._clock.monotonic() <= snapshot.window_end
         ):
             return
-        # The board is read again, now that the window is known to be over.
+        # Read the status again after the clock: a slot that is still at this step, with the window
+        # over, will start no other.
         if self._is_still_at(snapshot.header) and (batch := self._batch()):
             if len(batch.requests) > 1:
                 self._commit(snapshot, batch, snapshot.commits)
-            watched.is_rest_released = True
+            monitored.is_rest_released = True
 
     def apply_stop_request(self, stop: list[str] | str) -> None:
-        """Wind the batch down, and stop the running step if it is named or its claim is stale."""
-        if (snapshot := self.snapshot) is None or self._status is None or self._watched is None:
+        """Let no further step start. Stop the running one if `stop` names it, or is "stale"."""
+        if (snapshot := self.snapshot) is None or self._status is None or self._monitored is None:
             return
         index = snapshot.header.step_index
         if stop == "stale" or ((batch := self._batch()) and batch.requests[index].key in stop):
             self._stop_step("cancelled")
-        elif index not in self._watched.stopped:
+        elif index not in self._monitored.stopped:
             self._status.request_stop(snapshot.claim.token)
 
     def publish_log(self) -> None:
-        snapshot, watched = self.snapshot, self._watched
+        """Store a slow step's log so far, so that it can be read while the step runs."""
+        snapshot, monitored = self.snapshot, self._monitored
         if not (
             snapshot
-            and watched
-            and watched.is_rest_released
+            and monitored
+            and monitored.is_rest_released
             and self._log
             and snapshot.header.deadline
         ):
             return
-        if (size := self._log.size()) != watched.log_size and (batch := self._batch()):
+        if (size := self._log.size()) != monitored.log_size and (batch := self._batch()):
             index, text = snapshot.header.step_index, self._log.whole_lines()
             if text and self._is_still_at(snapshot.header):
                 logs = {index: self._redacted(text, batch.requests[index])}
                 self._store.batches.commit(snapshot.claim, batch, index, live_logs=logs)
-            watched.log_size = size
+            monitored.log_size = size
 
     def handle_dead_slot(self) -> None:
-        """Account for a dead slot's batch: only the step that was running is charged."""
-        self.look()
+        """Commit a dead slot's journal, record the running step's end, and hand back the rest."""
+        self.poll()
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(self._process.pid, signal.SIGKILL)
         while self._pending_kills:
@@ -143,21 +166,25 @@ class SlotMonitor:
             self._log.path.unlink(missing_ok=True)
             status_path(self._config.folder, self._process.pid).unlink(missing_ok=True)
 
-    def _find_status(self) -> StatusReader | None:
+    def _open_status(self) -> StatusReader | None:
+        # The pool makes a process before it starts it, so there may be no pid or file yet.
         if (pid := self._process.pid) and (path := status_path(self._config.folder, pid)).exists():
             self._status, self._log = StatusReader(path), LogFile(self._config.folder, pid)
         return self._status
 
     def _batch(self) -> Batch | None:
         """The batch, once the slot's claim has gone through."""
-        if (watched := self._watched) and watched.batch is None:
-            stored_batch = self._store.batches.read(watched.claim.run_id, watched.claim.token)
-            watched.batch = (
-                stored_batch.batch if stored_batch and stored_batch.claim == watched.claim else None
+        if (monitored := self._monitored) and monitored.batch is None:
+            stored_batch = self._store.batches.read(monitored.claim.run_id, monitored.claim.token)
+            monitored.batch = (
+                stored_batch.batch
+                if stored_batch and stored_batch.claim == monitored.claim
+                else None
             )
-        return watched.batch if watched else None
+        return monitored.batch if monitored else None
 
     def _commit(self, snapshot: StatusSnapshot, batch: Batch, commits: list[StepCommit]) -> None:
+        """Commit under the slot's claim, and hand back the steps after the one that it is at."""
         index = snapshot.header.step_index
         first = commits[0].index if commits else index
         self._store.batches.commit(snapshot.claim, batch, first, commits, end=index + 1)
@@ -166,57 +193,62 @@ class SlotMonitor:
         return self._status is not None and self._status.header() == header
 
     def _stop_step(self, reason: StopReason) -> None:
-        assert self.snapshot and self._watched and self._status
+        """Signal the running step and its subprocesses, and schedule a kill after the grace."""
+        assert self.snapshot and self._monitored and self._status
         header = self.snapshot.header
-        if header.step_index in self._watched.stopped or not header.deadline or self.is_dead:
+        if header.step_index in self._monitored.stopped or not header.deadline or self.is_dead:
             return
         children = ChildProcesses(self._process.pid, header.started_at)
         children.identify()
         if self._is_still_at(header):
-            self._watched.stopped[header.step_index] = reason
+            self._monitored.stopped[header.step_index] = reason
             self._status.request_stop(self.snapshot.claim.token, header.step_index, reason)
             with suppress(ProcessLookupError):
                 os.kill(self._process.pid, STOP_SIGNAL)
             children.terminate()
-            kill_at = time.monotonic() + self._config.settings.grace
-            self._pending_kills.append(_PendingKill(header, children, kill_at))
+            kill_at = self._clock.monotonic() + self._config.settings.grace
+            self._pending_kills.append(
+                _PendingKill(header=header, children=children, kill_at=kill_at)
+            )
 
     def _kill(self, kill: _PendingKill) -> None:
-        is_stubborn = self._is_still_at(kill.header) and not self.is_dead
-        kill.children.kill(newcomers=is_stubborn)
-        if is_stubborn:
+        is_still_running = self._is_still_at(kill.header) and not self.is_dead
+        kill.children.kill(newcomers=is_still_running)
+        if is_still_running:
             with suppress(ProcessLookupError):
                 os.kill(self._process.pid, signal.SIGKILL)
 
     def _final_commit(self, snapshot: StatusSnapshot, request: StepRequest) -> StepCommit:
-        assert self._watched and self._log
+        """The commit for the step in which the slot died, or was killed."""
+        assert self._monitored and self._log and self._process.exitcode is not None
         index, started_at = snapshot.header.step_index, snapshot.header.started_at
-        slot = getattr(self._process, "index", 0) or 0
-        execution = (
-            request.ready_at or started_at,
-            started_at,
-            time.time(),
-            self._config.name,
-            slot,
-        )
-        match self._watched.stopped.get(index):
+        outcome: Outcome
+        match self._monitored.stopped.get(index):
             case "cancelled":
-                attempt = Attempt("cancelled", *execution)
+                outcome, error = "cancelled", None
             case "timeout":
-                attempt = Attempt("failed", *execution, failures.timed_out(request))
+                outcome, error = "failed", failures.timed_out(request)
             case _:
-                error = Failure(
-                    owner_of(request.key), "ProcessDied", _death(self._process.exitcode)
-                )
-                attempt = Attempt("lost", *execution, error)
+                cause = _cause_of_death(self._process.exitcode)
+                outcome = "lost"
+                error = Failure(step=owner_of(request.key), type="ProcessDied", message=cause)
+        attempt = Attempt(
+            outcome=outcome,
+            ready_at=request.ready_at or started_at,
+            started_at=started_at,
+            ended_at=self._clock.time(),
+            worker=self._config.name,
+            slot=getattr(self._process, "index", 0) or 0,
+            error=error,
+        )
         text = self._redacted(self._log.peek(), request)
-        return StepCommit(index, msgpack.encode(request.ended(attempt)), log=text)
+        return StepCommit(index=index, record=msgpack.encode(request.ended(attempt)), log=text)
 
     def _redacted(self, text: str, request: StepRequest) -> str:
         return scrub(text, request.work, self._config.settings.passwords)
 
 
-def _death(status: int) -> str:
-    if status < 0:
-        return f"its process was killed by {signal_name(-status)}."
-    return f"its process exited with status {status}."
+def _cause_of_death(exit_code: int) -> str:
+    if exit_code < 0:
+        return f"its process was killed by {signal_name(-exit_code)}."
+    return f"its process exited with status {exit_code}."

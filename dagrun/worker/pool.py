@@ -19,6 +19,7 @@ import dagrun
 from dagrun import broker, telemetry
 from dagrun.model.batches import WorkerInfo
 from dagrun.model.records import FORMAT_VERSION
+from dagrun.store import Store
 from dagrun.tasks.registry import TaskRegistry
 from dagrun.telemetry import logs
 from dagrun.worker.config import ENVIRONMENT_VARIABLE, WorkerConfig
@@ -30,7 +31,7 @@ log = logging.getLogger("dagrun.worker")
 
 
 class WorkerSetup(bootsteps.Step):  # type: ignore[misc]
-    """Makes a starting Celery worker one of dagrun's, however it was started."""
+    """Gives a starting worker its queue, pool and supervisor, whether dagrun or Celery runs it."""
 
     config: ClassVar[WorkerConfig]
 
@@ -40,39 +41,42 @@ class WorkerSetup(bootsteps.Step):  # type: ignore[misc]
         logs.configure(config.settings.passwords)
         registry = TaskRegistry.including(config.include)
         info = WorkerInfo(
-            config.name,
-            worker.concurrency,
-            None if is_embedded else frozenset(queues.consume_from),
-            frozenset(registry.names(with_extensions=not is_embedded)),
-            config.allow_commands,
-            config.allow_pickle,
-            config.settings.lease,
-            dagrun.__version__,
-            FORMAT_VERSION,
-            os.getpid(),
-            registry.options(),
+            name=config.name,
+            slots=worker.concurrency,
+            queues=None if is_embedded else frozenset(queues.consume_from),
+            tasks=frozenset(registry.names(with_extensions=not is_embedded)),
+            allow_commands=config.allow_commands,
+            allow_pickle=config.allow_pickle,
+            lease=config.settings.lease,
+            version=dagrun.__version__,
+            format=FORMAT_VERSION,
+            pid=os.getpid(),
+            task_options=registry.options(),
         )
-        telemetry.tracing()  # a missing extra is one error now, and not one in each slot
+        telemetry.tracing()  # if the extra is missing, fail once here and not in each slot
         if not (is_embedded or broker.allows_broadcasts(config.settings)):
-            _do_without_broadcasts(worker)
+            _disable_broadcasts(worker)
+        # `-Q` names routing labels, kept in `info`. The only Celery queue is the worker's own.
         queues.select([queues.add(broker.queue_for(config.settings, config.name)).name])
 
         config = structs.replace(config, folder=tempfile.mkdtemp(prefix="dagrun-worker-"))
         os.environ[ENVIRONMENT_VARIABLE] = config.serialized()
-        supervisor = Supervisor(config, info)
-        parts = {"supervisor": supervisor, "reaper": Reaper(config.folder)}
-        worker.pool_cls = type("SlotPool", (_SlotPool,), parts)
+        supervisor = Supervisor(config, info, Store(config.settings))
+        attributes = {"supervisor": supervisor, "reaper": Reaper(config.folder)}
+        worker.pool_cls = type("SlotPool", (_SlotPool,), attributes)
 
         def on_ready(sender: Any, **_: Any) -> None:
-            install_worker_term_handler(worker, verbose=False)  # or it prints past the log
-            supervisor.start(sender)
+            # By default the handler prints to the terminal, bypassing the log.
+            install_worker_term_handler(worker, verbose=False)
+            supervisor.attach(sender)
+            supervisor.start()
 
         signals.worker_ready.connect(on_ready, weak=False)
         signals.worker_shutting_down.connect(lambda **_: supervisor.drain(), weak=False)
         replace_commands(supervisor, config.settings.passwords)
 
 
-class _WatchedPool(AsynPool):  # type: ignore[misc]
+class _MonitoredPool(AsynPool):  # type: ignore[misc]
     def __init__(self, on_new_process: Callable[[Any], None], **options: Any) -> None:
         self._on_new_process = on_new_process
         super().__init__(**options)
@@ -88,7 +92,7 @@ class _SlotPool(TaskPool):  # type: ignore[misc]
     reaper: ClassVar[Reaper]
 
     def on_start(self) -> None:
-        self.Pool = partial(_WatchedPool, self.supervisor.monitor)
+        self.Pool = partial(_MonitoredPool, self.supervisor.add_slot)
         super().on_start()
 
     def did_start_ok(self) -> bool:
@@ -98,19 +102,19 @@ class _SlotPool(TaskPool):  # type: ignore[misc]
     def on_stop(self) -> None:
         self.supervisor.drain()
         super().on_stop()
-        self._leave()
+        self._shut_down()
 
     def on_terminate(self) -> None:
         super().on_terminate()
-        self._leave()
+        self._shut_down()
 
-    def _leave(self) -> None:
+    def _shut_down(self) -> None:
         self.supervisor.stop()
         self.reaper.reap()
 
 
-def _do_without_broadcasts(worker: Any) -> None:
-    """Only Flower needs them, and Celery would reconnect for ever rather than go without."""
+def _disable_broadcasts(worker: Any) -> None:
+    """Only Flower needs broadcasts. If Redis denies them, Celery would reconnect for ever."""
     log.warning("Flower cannot see this worker: its Redis user lacks `allchannels`.")
     worker.options.update(without_gossip=True, without_heartbeat=True, without_mingle=True)
     worker.task_events = worker.app.conf.worker_send_task_events = False

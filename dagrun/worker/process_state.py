@@ -17,13 +17,13 @@ class ProcessState:
     def __init__(self, log_file: LogFile, redact: Callable[[str], str]) -> None:
         self._log_file = log_file
         self._folder = os.open(".", os.O_RDONLY)
-        # The raw mapping, since comparing `os.environ` itself would cost more than a short step.
+        # The dict behind `os.environ`. Comparing `os.environ` itself costs more than a short step.
         self._live_environment: dict[bytes, bytes] = vars(os.environ)["_data"]
         self._environment = dict(self._live_environment)
-        own_log = logs.handler(os.fdopen(os.dup(2), "w", errors="backslashreplace"), redact)
+        worker_log = logs.handler(os.fdopen(os.dup(2), "w", errors="backslashreplace"), redact)
         _allow_children()
         self._open_streams()
-        _route_logging(own_log)
+        _route_logging(worker_log)
         self._logging = _logging_state()
 
     def restore(self) -> str | None:
@@ -52,9 +52,9 @@ class ProcessState:
         return self._log_file.take()
 
     def _open_streams(self) -> None:
-        if (nothing := os.open(os.devnull, os.O_RDONLY)) != 0:
-            os.dup2(nothing, 0)
-            os.close(nothing)
+        if (devnull := os.open(os.devnull, os.O_RDONLY)) != 0:
+            os.dup2(devnull, 0)
+            os.close(devnull)
         os.dup2(self._log_file.fd, 1)
         os.dup2(self._log_file.fd, 2)
         self._stdin, self._stdout, self._stderr = _stream(0, "r"), _stream(1, "w"), _stream(2, "w")
@@ -87,15 +87,15 @@ class _StepLog(logging.Handler):
             self.handleError(record)
 
 
-def _route_logging(own_log: logging.Handler) -> None:
-    """A task's records go to its step's log and to the worker's. The worker's own go to one."""
+def _route_logging(worker_log: logging.Handler) -> None:
+    """Send a task's log records to both logs, and dagrun's and Celery's only to the worker's."""
     step_log = _StepLog()
     step_log.setFormatter(logging.Formatter("%(levelname)s %(name)s: %(message)s"))
     root = logging.getLogger()
-    root.handlers = [step_log, own_log]
-    root.setLevel(min(logging.INFO, own_log.level))
+    root.handlers = [step_log, worker_log]
+    root.setLevel(min(logging.INFO, worker_log.level))
     logging.captureWarnings(False)
     for name in ("celery", "kombu", "opentelemetry", "dagrun.worker"):
         logger = logging.getLogger(name)
-        logger.handlers, logger.propagate = [own_log], False
+        logger.handlers, logger.propagate = [worker_log], False
     logging.getLogger("celery").setLevel(logging.WARNING)

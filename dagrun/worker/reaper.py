@@ -5,36 +5,36 @@ from __future__ import annotations
 import os
 import subprocess
 
-# Each slot leads a process group, and its board is named after it.
+# Each slot leads a process group, and its status file is named after its pid.
 _SCRIPT = """
 read -r _
-for board in "$1"/*.board; do
-    group=${board##*/}
-    [ -e "$board" ] && kill -KILL "-${group%.board}"
+for file in "$1"/*.status; do
+    group=${file##*/}
+    [ -e "$file" ] && kill -KILL "-${group%.status}"
 done
 rm -rf "$1"
 """
 
 
 class Reaper:
-    """It waits on a pipe that only the worker holds, so even SIGKILL sets it off."""
+    """It waits for a pipe to close that only the worker holds, so it works even after SIGKILL."""
 
     def __init__(self, folder: str) -> None:
-        watched, self._lifeline = os.pipe()
+        read_end, self._write_end = os.pipe()
         self._process = subprocess.Popen(
             ["/bin/sh", "-c", _SCRIPT, "dagrun-reaper", folder],
-            stdin=watched,
+            stdin=read_end,
             stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
-        os.close(watched)
-        os.register_at_fork(after_in_child=self._let_go)
+        os.close(read_end)
+        os.register_at_fork(after_in_child=self._close_pipe)
 
     def reap(self) -> None:
-        self._let_go()
+        self._close_pipe()
         self._process.wait()
 
-    def _let_go(self) -> None:
-        if self._lifeline >= 0:
-            os.close(self._lifeline)
-            self._lifeline = -1
+    def _close_pipe(self) -> None:
+        if self._write_end >= 0:
+            os.close(self._write_end)
+            self._write_end = -1

@@ -1,11 +1,16 @@
-"""Claim a batch, run its steps in order, and commit them."""
+"""Claim a batch, run its steps in order, and commit them.
+
+A commit is a round trip to the store, so finished steps wait in the slot's journal (see
+`status.py`) and are committed together. That happens at the end of the batch, or earlier when a
+step's parent is still uncommitted, an output is large, or the journal is full.
+"""
 
 from __future__ import annotations
 
 import logging
 import os
-import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import Literal
 
 from msgspec import msgpack, structs
@@ -14,90 +19,144 @@ from dagrun import limits
 from dagrun.errors import DagrunError, Unreachable
 from dagrun.execution import failures
 from dagrun.execution.context import Context
+from dagrun.execution.executor import StepExecutor
+from dagrun.execution.secrets import mask, scrub
 from dagrun.model.batches import BATCH_WINDOW, Batch, Claim, StepRequest
+from dagrun.model.graph import CODE_KEY
 from dagrun.model.records import Attempt, StepRecord
+from dagrun.pacing import REAL_CLOCK, Clock
+from dagrun.store import Store
 from dagrun.store.batches import CommitResult, StepCommit
 from dagrun.store.link import StoreFull, retrying
-from dagrun.store.values import SMALL_BYTES, StagedValues
+from dagrun.store.values import SMALL_BYTES, StagedValues, ValueGone
 from dagrun.tasks.definition import TaskDefinition
+from dagrun.tasks.registry import TaskRegistry
 from dagrun.tasks.shipping import CodeBundle
 from dagrun.values import Encoded
-from dagrun.worker.cache import RunGeneration
+from dagrun.worker.cache import Cache, RunGeneration
 from dagrun.worker.inputs import Inputs
-from dagrun.worker.slot import Slot
+from dagrun.worker.status import StatusWriter
 
 log = logging.getLogger("dagrun.worker")
 
 _ITEMS_AT_ONCE, _BYTES_AT_ONCE = 2000, 4 * limits.MIB
 _FULL_STORE_SECONDS = 10.0
+_RETRY_SECONDS = 0.5
+_CACHED_BUNDLES = 64
 _encode = msgpack.Encoder().encode
 
 
-def run_batch(slot: Slot, run_id: str, token: str) -> Attempt | Literal["unclaimed"] | None:
-    """Return the last attempt that did not succeed, if there was one."""
-    claim = Claim(run_id, token, os.urandom(8).hex())
-    window_end = time.monotonic() + BATCH_WINDOW
-    slot.listen_for_stop()  # an earlier task may have taken the signal for itself
-    slot.status.open(claim, window_end)
-    batch = retrying(lambda: slot.store.batches.claim(claim, slot.number))
-    failed_attempt = _Runner(slot, claim, batch).run(window_end) if batch else None
-    slot.status.close()
-    return failed_attempt if batch else "unclaimed"
+class SlotRunner:
+    """Runs one slot's batches, one at a time, and holds what they share.
+
+    It changes nothing process-wide: signals and standard streams are the job of `Slot`.
+    `after_step` is called after each attempt, and returns that attempt's log.
+    """
+
+    def __init__(
+        self,
+        *,
+        store: Store,
+        executor: StepExecutor,
+        registry: TaskRegistry,
+        status: StatusWriter,
+        after_step: Callable[[], str | None],
+        clock: Clock = REAL_CLOCK,
+    ) -> None:
+        self.store = store
+        self.executor = executor
+        self.registry = registry
+        self.status = status
+        self.after_step = after_step
+        self.clock = clock
+        self.cache = Cache(store.settings.cache_bytes, store.values.absent)
+        self.bundle = lru_cache(_CACHED_BUNDLES)(self._fetch_bundle)
+        # The running step, if there is one.
+        self.request: StepRequest | None = None
+        self.context: Context | None = None
+
+    def run_batch(self, run_id: str, token: str) -> Attempt | Literal["unclaimed"] | None:
+        """Return the last attempt that did not succeed, or "unclaimed" if the claim is refused."""
+        claim = Claim(run_id=run_id, token=token, nonce=os.urandom(8).hex())
+        window_end = self.clock.monotonic() + BATCH_WINDOW
+        self.status.start_batch(claim, window_end)
+        batch = retrying(lambda: self.store.batches.claim(claim, self.executor.slot))
+        failed_attempt = _BatchRunner(self, claim, batch).run(window_end) if batch else None
+        self.status.end_batch()
+        return failed_attempt if batch else "unclaimed"
+
+    def stop_step_if_requested(self) -> None:
+        """Interrupt the running step if the supervisor's stop request names it."""
+        if self.context and (reason := self.status.reason_to_stop()):
+            self.context._interrupt(reason)
+
+    def redact(self, text: str) -> str:
+        """Mask the cluster's passwords, and the running step's secrets."""
+        passwords = self.executor.passwords
+        return scrub(text, self.request.work, passwords) if self.request else mask(text, passwords)
+
+    def _fetch_bundle(self, owner: RunGeneration) -> CodeBundle:
+        data = retrying(lambda: self.store.values.read(owner.run_id, CODE_KEY))
+        if data is None:
+            raise ValueGone("the run's code is no longer in the store.")
+        return CodeBundle(data)
 
 
-class _Runner:
-    """The `Host` of a batch's steps."""
+class _BatchRunner:
+    """Runs one claimed batch, and is the `StepIO` of its steps."""
 
-    def __init__(self, slot: Slot, claim: Claim, batch: Batch) -> None:
+    def __init__(self, slot: SlotRunner, claim: Claim, batch: Batch) -> None:
         self._slot, self._claim, self._batch = slot, claim, batch
         self._inputs = Inputs(batch, slot.store.values, slot.cache)
-        self._committed = 0
+        self._committed = 0  # how many steps are committed: the index of the first pending one
         self._pending: list[StepCommit] = []
         self._unsuccessful: set[int] = set()
         self._failed_attempt: Attempt | None = None
-        self._is_stopped = False
+        self._must_stop = False
         self._bundle: CodeBundle | None = None
 
     def run(self, window_end: float) -> Attempt | None:
         slot, batch, status = self._slot, self._batch, self._slot.status
-        self._inputs.fetch_ahead()
+        monotonic = slot.clock.monotonic
+        self._inputs.prefetch()
         for index, request in enumerate(batch.requests):
             if request.after:
                 if not self._unsuccessful.isdisjoint(request.after):
                     break
+                # Commit the parents first. If the worker were lost, an uncommitted parent would
+                # run again, and might give another output than the one its child has acted on.
                 if max(request.after) >= self._committed:
-                    self._commit(
-                        defer_report=True
-                    )  # a step sees only what its parents have committed
-            if self._is_stopped:
+                    self._commit_pending(defer_report=True)
+            if self._must_stop:
                 break
             slot.request = request
-            slot.attempt = attempt = Context(
+            slot.context = context = Context(
                 batch.run_id, batch.execution.nonce, request.key, request.attempt
             )
-            # Posted before the clock is read: once the window is over, the supervisor can be sure
-            # that no step after the posted one will start, and hands them back.
-            status.begin(index, request.timeout)
-            if index and (time.monotonic() > window_end or status.is_told_to_wind_down()):
+            # Publish the index before reading the clock. Once the window is over, the supervisor
+            # then knows that no later step will start, and can hand those back.
+            status.start_step(index, request.timeout)
+            if index and (monotonic() > window_end or status.is_stop_requested()):
                 break
-            record, output = slot.executor.execute(batch, request, self, attempt)
-            self._ended(index, request, record, output)
-        slot.request = slot.attempt = None
+            record, output = slot.executor.execute(batch, request, self, context)
+            self._finish_step(index, request, record, output)
+        slot.request = slot.context = None
         if self._committed < len(batch.requests):
-            self._commit(end=self._committed + len(self._pending))
+            self._commit_pending(end=self._committed + len(self._pending))
         return self._failed_attempt
 
     def fetch(self, request: StepRequest, keys: Sequence[str]) -> Mapping[str, Encoded]:
         if keys and self._bundle is None and self._batch.execution.shipped:
-            self._load_bundle()  # for the record classes that the inputs may hold
+            self._load_bundle()  # the inputs may be instances of record classes that it defines
         return self._inputs.get(request, keys) if keys else {}
 
     def put(self, values: Mapping[str, Encoded]) -> None:
-        # Values that went with endings would be left out if the supervisor had committed those.
+        # The values go in commits of their own. A commit of steps is dropped, with its values, if
+        # the supervisor has committed those steps first.
         if self._pending:
-            self._commit_with(self._pending, None, None)
-        for some in _in_portions(values):
-            if self._send(some, []) == "stale":
+            self._commit(self._pending)
+        for chunk in _in_chunks(values):
+            if self._commit_with_values([], chunk) == "stale":
                 return
 
     def task(self, name: str) -> TaskDefinition:
@@ -107,92 +166,101 @@ class _Runner:
         return self._slot.registry.find(name, is_shipped=is_shipped)
 
     def _load_bundle(self) -> CodeBundle | None:
-        if self._slot.config.allow_pickle:
-            self._bundle = self._slot.bundle(
-                RunGeneration(self._batch.run_id, self._batch.execution.generation)
-            )
+        if self._slot.executor.allow_pickle:
+            owner = RunGeneration(self._batch.run_id, self._batch.execution.generation)
+            self._bundle = self._slot.bundle(owner)
             self._bundle.introduce_records()
         return self._bundle
 
-    def _ended(
+    def _finish_step(
         self, index: int, request: StepRequest, record: StepRecord, output: Encoded | None
     ) -> None:
-        text = self._slot.process_state.restore()
+        """Add the step to the journal, or commit it now if it does not fit there."""
+        text = self._slot.after_step()
         text = text and self._slot.redact(text)
         if output is not None and len(output) > SMALL_BYTES:
-            self._slot.status.committing()
+            self._slot.status.start_commit()
             try:
-                commit = StepCommit(index, _encode(record), log=text)
-                self._send([(request.key, output)], [*self._pending, commit])
+                commit = StepCommit(index=index, record=_encode(record), log=text)
+                self._commit_with_values([*self._pending, commit], [(request.key, output)])
                 return
             except DagrunError as error:
-                record, output = self._unstorable(request, record, error), None
+                record, output = self._failed_to_store(request, record, error), None
         if output is not None:
             self._inputs.add(request.key, output := bytes(output))
         halts = record.status != "succeeded" and self._note_unsuccessful(index, request, record)
-        self._pending.append(commit := StepCommit(index, _encode(record), output, text, halts))
-        if not self._slot.status.note(commit):
-            self._commit()
+        commit = StepCommit(
+            index=index, record=_encode(record), output=output, log=text, halts=halts
+        )
+        self._pending.append(commit)
+        if not self._slot.status.add_to_journal(commit):
+            self._commit_pending()
 
     def _note_unsuccessful(self, index: int, request: StepRequest, record: StepRecord) -> bool:
-        """Return whether the run halts. Claims then stop before the coordinator has even heard."""
+        """Return whether this step halts the run.
+
+        If so, its commit makes the store refuse the run's other claims at once, without waiting
+        for the coordinator to read the report.
+        """
         self._unsuccessful.add(index)
         if record.status == "skipped":
             return False
         self._failed_attempt = last = record.attempts[-1]
-        about = {"run_id": self._batch.run_id, "step_id": request.key, "attempt": request.attempt}
+        extra = {"run_id": self._batch.run_id, "step_id": request.key, "attempt": request.attempt}
         cause = f": {last.error.type}: {last.error.message}" if last.error else ""
-        log.warning("attempt %d %s%s", request.attempt, last.outcome, cause, extra=about)
+        log.warning("attempt %d %s%s", request.attempt, last.outcome, cause, extra=extra)
         halts = (
             record.status == "failed"
             and request.halts
             and (request.is_last_attempt or last.permanent)
         )
-        self._is_stopped |= halts
+        self._must_stop |= halts
         return halts
 
-    def _unstorable(
+    def _failed_to_store(
         self, request: StepRequest, record: StepRecord, error: DagrunError
     ) -> StepRecord:
+        """Turn the record of a success into a failure, since its output could not be stored."""
         failure = self._slot.executor.cleaned(request, failures.describe(request, error))
         failure = structs.replace(failure, traceback="")
         return request.ended(structs.replace(record.attempts[-1], outcome="failed", error=failure))
 
-    def _commit(self, end: int | None = None, *, defer_report: bool = False) -> None:
-        self._slot.status.committing()
-        self._commit_with(self._pending, None, end, defer_report=defer_report)
+    def _commit_pending(self, end: int | None = None, *, defer_report: bool = False) -> None:
+        self._slot.status.start_commit()
+        self._commit(self._pending, end=end, defer_report=defer_report)
 
-    def _send(
-        self, values: Sequence[tuple[str, Encoded]], commits: list[StepCommit]
+    def _commit_with_values(
+        self, commits: list[StepCommit], values: Sequence[tuple[str, Encoded]]
     ) -> CommitResult:
-        """Commit along with values of any size."""
+        """Upload the values and commit. Start again if Redis has lost a piece in between."""
         result: CommitResult = "unstaged"
         while result == "unstaged":
-            staged = self._pack(values)
-            result = self._commit_with(commits, staged, None)
+            staged = self._stage(values)
+            result = self._commit(commits, staged=staged)
             self._slot.store.values.discard(staged)
         return result
 
-    def _pack(self, values: Sequence[tuple[str, Encoded]]) -> StagedValues:
-        """Ride out an outage, but not a store that stays too full for these values."""
-        batch, give_up_at = self._batch, time.monotonic() + _FULL_STORE_SECONDS
-        pack = self._slot.store.values.pack
+    def _stage(self, values: Sequence[tuple[str, Encoded]]) -> StagedValues:
+        """Upload values. Retry through any outage, but give up on a store that stays full."""
+        batch, clock, pack = self._batch, self._slot.clock, self._slot.store.values.pack
+        give_up_at = clock.monotonic() + _FULL_STORE_SECONDS
         while True:
             try:
                 return pack(batch.run_id, batch.execution.nonce, self._claim.nonce, values)
             except Unreachable as error:
-                if isinstance(error, StoreFull) and time.monotonic() > give_up_at:
+                if isinstance(error, StoreFull) and clock.monotonic() > give_up_at:
                     raise
-            time.sleep(0.5)
+            clock.sleep(_RETRY_SECONDS)
 
-    def _commit_with(
+    def _commit(
         self,
         commits: list[StepCommit],
-        staged: StagedValues | None,
-        end: int | None,
         *,
+        staged: StagedValues | None = None,
+        end: int | None = None,
         defer_report: bool = False,
     ) -> CommitResult:
+        """Commit steps, and hand back those from index `end` on."""
         claim, batch, first = self._claim, self._batch, self._committed
         end = len(batch.requests) if end is None else end
         commit = self._slot.store.batches.commit
@@ -204,18 +272,18 @@ class _Runner:
         if result != "unstaged":
             self._committed, self._pending = first + len(commits), []
             self._slot.status.clear_journal()
-            self._is_stopped |= result != "go"
+            self._must_stop |= result != "go"
         return result
 
 
-def _in_portions(values: Mapping[str, Encoded]) -> Iterator[list[tuple[str, Encoded]]]:
-    """No more at once than a script stores without holding Redis up."""
-    portion, size = [], 0
-    for item in values.items():
-        portion.append(item)
-        size += len(item[1])
-        if len(portion) == _ITEMS_AT_ONCE or size >= _BYTES_AT_ONCE:
-            yield portion
-            portion, size = [], 0
-    if portion:
-        yield portion
+def _in_chunks(values: Mapping[str, Encoded]) -> Iterator[list[tuple[str, Encoded]]]:
+    """Split values up, so that no script blocks Redis for long."""
+    chunk, size = [], 0
+    for key, data in values.items():
+        chunk.append((key, data))
+        size += len(data)
+        if len(chunk) == _ITEMS_AT_ONCE or size >= _BYTES_AT_ONCE:
+            yield chunk
+            chunk, size = [], 0
+    if chunk:
+        yield chunk

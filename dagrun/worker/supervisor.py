@@ -1,22 +1,20 @@
-"""A thread of the worker's parent process: it renews the lease, and watches the slots."""
+"""A thread of the worker's parent process: it renews the lease, and monitors the slots."""
 
 from __future__ import annotations
 
 import logging
 import threading
-import time
 from contextlib import suppress
-from typing import Any, Literal
+from typing import Literal, Protocol
 
 from dagrun.errors import DagrunError, Unreachable
 from dagrun.model.batches import WorkerInfo
 from dagrun.model.graph import owner_of
-from dagrun.pacing import Interval
+from dagrun.pacing import REAL_CLOCK, Clock, Interval
 from dagrun.store import Store
 from dagrun.store.membership import Heartbeat, heartbeat_interval
 from dagrun.worker.config import WorkerConfig
-from dagrun.worker.consumer import Consumer
-from dagrun.worker.monitor import SlotMonitor
+from dagrun.worker.monitor import SlotMonitor, SlotProcess
 
 log = logging.getLogger("dagrun.worker")
 
@@ -25,29 +23,44 @@ _STOP_CHECK_SECONDS = 0.15
 _LIVE_LOG_SECONDS = 0.5
 
 
-class Supervisor:
-    _consumer: Consumer
+class ConsumerControls(Protocol):
+    """What the supervisor asks of Celery's consumer, from another thread."""
 
-    def __init__(self, config: WorkerConfig, info: WorkerInfo) -> None:
+    def reconnect(self) -> None: ...
+    def replace_dead_slots(self) -> None: ...
+
+
+class Supervisor:
+    """Does all its work in `tick`, which the thread that `start` starts calls again and again."""
+
+    _consumer: ConsumerControls
+
+    def __init__(
+        self, config: WorkerConfig, info: WorkerInfo, store: Store, clock: Clock = REAL_CLOCK
+    ) -> None:
         self._config = config
         self._info = info
-        self._store = Store(config.settings)
+        self._store = store
+        self._clock = clock
         self._monitors: list[SlotMonitor] = []
         self._state: Literal["up", "draining", "gone"] = "up"
-        self._state_told: str | None = None
-        self._is_cut_off = False
+        self._reported_state: str | None = None
+        self._is_store_down = False
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="supervisor", daemon=True)
-        self._beats = Interval(heartbeat_interval(info.lease))
-        self._stop_checks = Interval(_STOP_CHECK_SECONDS)
-        self._live_logs = Interval(_LIVE_LOG_SECONDS)
+        self._heartbeats = Interval(heartbeat_interval(info.lease), clock)
+        self._stop_checks = Interval(_STOP_CHECK_SECONDS, clock)
+        self._live_logs = Interval(_LIVE_LOG_SECONDS, clock)
 
-    def monitor(self, process: Any) -> None:
-        self._monitors.append(SlotMonitor(process, self._config, self._store))
+    def add_slot(self, process: SlotProcess) -> None:
+        self._monitors.append(SlotMonitor(process, self._config, self._store, self._clock))
 
-    def start(self, consumer: Consumer) -> None:
+    def attach(self, consumer: ConsumerControls) -> None:
+        """Call this before the first tick. Celery makes its consumer only after the slots."""
+        self._consumer = consumer
+
+    def start(self) -> None:
         if self._thread.ident is None:
-            self._consumer = consumer
             self._thread.start()
             queues = ", ".join(sorted(self._info.queues or ["any"]))
             log.info(
@@ -58,14 +71,16 @@ class Supervisor:
             )
 
     def drain(self) -> None:
+        """Have the coordinator send no more batches here."""
         self._state = "draining"
 
     def stop(self) -> None:
+        """End the thread, and tell the coordinator that the worker has left."""
         if self._thread.is_alive():
             self._stopping.set()
             self._thread.join()
             self._state = "gone"
-            self._tick()
+            self.tick()
 
     def cancel(self, run_id: str, token: str) -> str | None:
         """Cancel the step that a batch is at, and return its id."""
@@ -76,27 +91,27 @@ class Supervisor:
                     return owner_of(activity.step)
         return None
 
-    def _run(self) -> None:
-        self._tick()
-        while not self._stopping.wait(_TICK_SECONDS):
-            self._tick()
-
-    def _tick(self) -> None:
+    def tick(self) -> None:
         try:
             for monitor in list(self._monitors):
-                monitor.look()
-            self._report()
+                monitor.poll()
+            self._sync_with_store()
         except Unreachable as error:
-            if not self._is_cut_off:
+            if not self._is_store_down:
                 log.warning("%s The worker keeps trying.", error)
-            self._is_cut_off = True
-        except Exception:  # if this thread ended, every step here would be taken for lost
+            self._is_store_down = True
+        except Exception:  # if this thread ended, the worker's lease would run out
             log.exception("the supervisor has met a fault")
-            time.sleep(1)
+            self._clock.sleep(1)
 
-    def _report(self) -> None:
-        if self._beats.is_due() or self._state != self._state_told:
-            self._beat()
+    def _run(self) -> None:
+        self.tick()
+        while not self._stopping.wait(_TICK_SECONDS):
+            self.tick()
+
+    def _sync_with_store(self) -> None:
+        if self._heartbeats.is_due() or self._state != self._reported_state:
+            self._send_heartbeat()
         for monitor in list(self._monitors):
             if monitor.is_dead:
                 if self._state == "up":
@@ -115,19 +130,19 @@ class Supervisor:
             for monitor, _ in busy:
                 monitor.publish_log()
 
-    def _beat(self) -> None:
+    def _send_heartbeat(self) -> None:
         state = self._state
         tokens = tuple(
             monitor.snapshot.claim.token for monitor in self._monitors if monitor.snapshot
         )
-        is_news = state != self._state_told
+        is_news = state != self._reported_state
         needs_reconnect = self._store.members.beat(
-            self._info, Heartbeat(tokens, state), is_news=is_news
+            self._info, Heartbeat(tokens=tokens, state=state), is_news=is_news
         )
         if needs_reconnect and state == "up":
             self._consumer.reconnect()
-        if state == "draining" != self._state_told:
+        if state == "draining" and is_news:
             log.info("draining: running steps will finish, and no others start")
-        if self._is_cut_off:
+        if self._is_store_down:
             log.info("Redis answers again")
-        self._state_told, self._is_cut_off = state, False
+        self._reported_state, self._is_store_down = state, False

@@ -1,4 +1,4 @@
-"""The one Celery task."""
+"""The one Celery task, which runs a batch, and the slot that each pool child keeps for it."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ from dagrun import broker
 from dagrun.errors import FormatError
 from dagrun.store.formats import check_format
 from dagrun.worker.config import WorkerConfig
-from dagrun.worker.runner import run_batch
 from dagrun.worker.slot import Slot
 
 log = logging.getLogger("dagrun.worker")
@@ -32,18 +31,18 @@ def _slot() -> Slot:
 
 @cache
 def _working_slot() -> Slot:
-    """Celery sets its signal handlers after a child's start, so they are replaced later."""
-    _slot().die_of_signals()
+    """Celery installs its signal handlers after `_start_slot`, so the first batch resets them."""
+    _slot().reset_signal_handlers()
     return _slot()
 
 
 @signals.worker_process_init.connect  # type: ignore[untyped-decorator]
-def _prepare(**options: Any) -> None:
+def _start_slot(**options: Any) -> None:
     _slot()
 
 
 @shared_task(name=broker.TASK, bind=True, throws=(StepFailed,))  # type: ignore[untyped-decorator]
-def _run(task: Any, format: int, *message: str) -> None:
+def _run_batch(task: Any, format: int, *message: str) -> None:
     try:
         check_format(format, "a message")
     except FormatError as error:
@@ -51,9 +50,9 @@ def _run(task: Any, format: int, *message: str) -> None:
         raise Ignore from None
     run_id, token = message
     try:
-        failed_attempt = run_batch(_working_slot(), run_id, token)
+        failed_attempt = _working_slot().run_batch(run_id, token)
     except BaseException:
-        # A slot that lived on would hold its claim for ever. A death is accounted for.
+        # Exit, so that the supervisor settles the batch. A live slot would hold its claim for ever.
         try:
             log.exception("the slot has met a fault, and is replaced")
         finally:
@@ -62,8 +61,8 @@ def _run(task: Any, format: int, *message: str) -> None:
         return
     if failed_attempt != "unclaimed" and failed_attempt.error:
         raise StepFailed(str(failed_attempt.error))
-    if task.app.conf.worker_enable_remote_control:  # else no Flower is watching
-        execution = {"terminated": failed_attempt != "unclaimed", "signum": None, "expired": False}
+    if task.app.conf.worker_enable_remote_control:  # Flower then shows the task as revoked
+        fields = {"terminated": failed_attempt != "unclaimed", "signum": None, "expired": False}
         with suppress(Exception):  # each transport has errors of its own
-            task.send_event("task-revoked", retry=False, **execution)
+            task.send_event("task-revoked", retry=False, **fields)
     raise Ignore

@@ -49,5 +49,5 @@ def test_the_autoscaler_divides_a_real_metric_by_a_workers_slots():
     worker = container(spec["scaleTargetRef"]["name"])
     assert int(external["target"]["averageValue"]) == parsed(*worker["args"])["slots"]
     metrics, metric = Metrics(stall_seconds=600), external["metric"]
-    metrics.surveyed(Scheduler(str))
+    metrics.on_sample(Scheduler(str))
     assert metrics.registry.get_sample_value(metric["name"], metric["selector"]["matchLabels"]) == 0
