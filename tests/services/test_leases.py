@@ -151,15 +151,25 @@ def test_a_worker_that_leaves_is_not_waited_for(cluster):
     assert (cluster.failure(), cluster.scheduler.workers) == ("its worker w was lost.", {})
 
 
-def test_an_outage_costs_no_worker_its_lease(cluster, clock):
+@pytest.mark.parametrize("seconds_since_beat", [0, 1])
+def test_an_outage_costs_no_worker_its_lease(cluster, clock, seconds_since_beat):
     cluster.join()
     cluster.start_step()
     beat = cluster.beating.pop("w")
+    cluster.run_for(seconds_since_beat)
     clock.advance(100 * LEASE)
-    cluster.run_for(LEASE - 1)  # the worker may be slow to find the store again
+    cluster.run_for(LEASE - 2)  # the worker may be slow to find the store again
     cluster.beating["w"] = beat
     cluster.run_for(2 * LEASE)
     assert (cluster.reports, list(cluster.scheduler.workers)) == ([], ["w"])
+
+
+def test_an_outage_does_not_count_against_an_unclaimed_batch(cluster, clock):
+    cluster.join()
+    batch = cluster.dispatch()
+    clock.advance(100 * LEASE)
+    cluster.check()
+    assert cluster.claim(batch)
 
 
 def test_a_worker_that_died_in_an_outage_is_lost_one_lease_after_it(cluster, clock):
