@@ -213,7 +213,7 @@ class SlotMonitor:
 
     def _kill(self, kill: _PendingKill) -> None:
         is_still_running = self._is_still_at(kill.header) and not self.is_dead
-        kill.children.kill(newcomers=is_still_running)
+        kill.children.kill(also_new=is_still_running)
         if is_still_running:
             with suppress(ProcessLookupError):
                 os.kill(self._process.pid, signal.SIGKILL)
