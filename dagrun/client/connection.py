@@ -11,9 +11,9 @@ from dagrun.client.reader import RunReader, StoreReader
 from dagrun.errors import UsageError
 from dagrun.settings import Settings
 from dagrun.store import Store
-from dagrun.store.link import retrying
+from dagrun.store.link import RETRY_SECONDS, retrying
 from dagrun.submitting.submission import Submission
-from dagrun.submitting.submitter import PATIENCE_SECONDS, Submitter
+from dagrun.submitting.submitter import Submitter
 
 
 class SubmittedRun(NamedTuple):
@@ -46,14 +46,14 @@ class Connection:
         summary = run.summary()
         if step is not None:
             run.check_step(step)
-        return retrying(lambda: self.store.runs.cancel(summary, step), PATIENCE_SECONDS)
+        return retrying(lambda: self.store.runs.cancel(summary, step), RETRY_SECONDS)
 
     def delete(self, run: RunReader) -> None:
         """Remove all that is stored of an ended run."""
         removal = self.store.removal
         if run.summary().has_blobs and not self.store.values.blobs:
             raise UsageError(f"run {run.id} has blobs. Set DAGRUN_BLOB_URL, so that they go too.")
-        if not retrying(lambda: removal.delete(run.id), PATIENCE_SECONDS):
+        if not retrying(lambda: removal.delete(run.id), RETRY_SECONDS):
             raise UsageError(f"run {run.id} has not ended. Cancel it first.")
         removal.empty_trash()
 

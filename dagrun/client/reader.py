@@ -17,12 +17,11 @@ from dagrun.model.graph import PLAN_KEY, Graph, is_helper, is_within, owner_of
 from dagrun.model.result import RunResult
 from dagrun.model.runs import BatchActivity, RunSummary
 from dagrun.store import Store
-from dagrun.store.link import retrying
+from dagrun.store.link import RETRY_SECONDS, retrying
 from dagrun.store.runs import decode_graph
 from dagrun.store.values import size_of
 from dagrun.submitting.resuming import check_step
 from dagrun.submitting.submission import LAST, RUN_ID, Submission
-from dagrun.submitting.submitter import PATIENCE_SECONDS
 from dagrun.values import decode
 
 _POLL_SECONDS = 2.0
@@ -60,7 +59,7 @@ class StoreReader:
 
     def find(self, run: str) -> RunReader:
         """Find a run by its id, by a unique prefix of it, or as `last`."""
-        return self.run(retrying(lambda: self._find_id(run), PATIENCE_SECONDS))
+        return self.run(retrying(lambda: self._find_id(run), RETRY_SECONDS))
 
     def run(self, run_id: str, submission: Submission | None = None) -> RunReader:
         """The reader of a known id. The `submission` that made the run saves reading its graph."""
@@ -105,7 +104,7 @@ class RunReader:
         self._graph = submission.graph if submission else None
         self._generation = submission.spec.execution.generation if submission else None
 
-    def summary(self, *, patience: float = PATIENCE_SECONDS) -> RunSummary:
+    def summary(self, *, patience: float = RETRY_SECONDS) -> RunSummary:
         """The run without its steps. The cost does not grow with the run."""
         summary = retrying(lambda: self._store.runs.summary(self.id), patience)
         if summary is None:
@@ -114,7 +113,7 @@ class RunReader:
             self._graph, self._generation = None, generation
         return summary
 
-    def graph(self, *, patience: float = PATIENCE_SECONDS) -> Graph:
+    def graph(self, *, patience: float = RETRY_SECONDS) -> Graph:
         """The run's plan as it is stored, with its helper nodes."""
         if (graph := self._graph) is None:
             self.summary(patience=patience)  # for its error, if the run is gone
@@ -131,7 +130,7 @@ class RunReader:
         summary: RunSummary | None = None,
         *,
         prefetch: bool = False,
-        patience: float = PATIENCE_SECONDS,
+        patience: float = RETRY_SECONDS,
     ) -> RunResult:
         """The run with its steps and outputs. With `prefetch`, it may outlive the store."""
         return retrying(
@@ -147,7 +146,7 @@ class RunReader:
 
     def logs(self, step: str | None = None) -> dict[tuple[str, int], str]:
         """What each attempt wrote, by step id and attempt number. A step includes those in it."""
-        found = retrying(lambda: self._store.runs.logs(self.id, step), PATIENCE_SECONDS)
+        found = retrying(lambda: self._store.runs.logs(self.id, step), RETRY_SECONDS)
         logs = {
             (owner_of(key), attempt): text
             for (key, attempt), text in sorted(found.items())

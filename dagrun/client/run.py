@@ -13,7 +13,7 @@ from dagrun.client.connection import Connection
 from dagrun.client.reader import RunReader
 from dagrun.errors import RunFailed
 from dagrun.model.result import RunResult
-from dagrun.submitting.submitter import PATIENCE_SECONDS
+from dagrun.store.link import RETRY_SECONDS
 
 
 class _HasConnection(Protocol):
@@ -47,7 +47,7 @@ class Run:
         result = self._reader.result(
             summary,
             prefetch=self._connection.is_embedded,
-            patience=max(PATIENCE_SECONDS, deadline - time.monotonic()),
+            patience=max(RETRY_SECONDS, deadline - time.monotonic()),
         )
         if check and result.status != "succeeded":
             raise RunFailed(result)

@@ -97,7 +97,7 @@ class Plan:
 
     @cached_property
     def cache_targets(self) -> tuple[str, ...]:
-        """The steps whose output has two or more consumers, unless they say `cache: false`."""
+        """The steps whose output has two or more readers, unless they say `cache: false`."""
         return tuple(step.id for step in self.steps.values() if step.cache_target)
 
     @cached_property

@@ -18,6 +18,8 @@ T = TypeVar("T")
 RedisCommand: TypeAlias = Sequence[Any]
 
 REPLY_SECONDS = 5.0
+# How long a command retries a call. If a reply never comes, it still fails within 10 s.
+RETRY_SECONDS = 2.0
 _CONNECT_SECONDS = 3.0
 _SENTINEL_SECONDS = 0.5
 _BLOCK_SECONDS = 2

@@ -14,14 +14,11 @@ from dagrun.model.graph import CODE_KEY, PLAN_KEY
 from dagrun.model.runs import ResumeChanges, RunSummary
 from dagrun.scheduling.policies import BUILT_IN
 from dagrun.store import Store
-from dagrun.store.link import retrying
+from dagrun.store.link import RETRY_SECONDS, retrying
 from dagrun.submitting.resuming import prepare_resume
 from dagrun.submitting.submission import Submission
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.tasks.shipping import ShippedTask, pack, ship
-
-# How long a call to the store is retried. If a reply never comes, it still fails within 10 s.
-PATIENCE_SECONDS = 2.0
 
 
 class Submitter:
@@ -36,7 +33,7 @@ class Submitter:
 
     def worker_tasks(self) -> WorkerTasks | None:
         """The tasks that the workers have imported, or None if no worker is up to say."""
-        workers = retrying(self._store.members.live_workers, PATIENCE_SECONDS)
+        workers = retrying(self._store.members.live_workers, RETRY_SECONDS)
         tasks = {name: options for w in workers for name, options in w.task_options.items()}
         return tasks if workers else None
 
@@ -86,7 +83,7 @@ class Submitter:
             values[CODE_KEY] = pack(shipped_tasks)
         return retrying(
             lambda: self._store.runs.submit(submission.run_id, spec, values, changes),
-            PATIENCE_SECONDS,
+            RETRY_SECONDS,
         )
 
     def _ship(self, tasks: Mapping[str, TaskDefinition]) -> dict[str, ShippedTask]:
@@ -111,7 +108,7 @@ class Submitter:
                 f"the coordinator makes its own {type(given).__name__}, with no arguments, so this "
                 "one's settings would be lost. Put them in a subclass, or in the steps' `meta`."
             )
-        known = retrying(self._store.members.policies, PATIENCE_SECONDS)
+        known = retrying(self._store.members.policies, RETRY_SECONDS)
         if name.replace(":", ".") not in (known or ()):
             hint = did_you_mean(name, [*BUILT_IN, *(known or ())])
             if hint or known is not None:

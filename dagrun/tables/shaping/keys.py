@@ -1,7 +1,8 @@
 """Business keys, surrogate keys and change hashes.
 
-These values live in users' tables, so the recipe must never change. docs/reference/data-steps.md gives it.
-A value hashes the same whichever type was inferred for its column: 1 and 1.0 are both `1`.
+These values live in users' tables, so the recipe must never change. docs/reference/data-steps.md
+gives it. A value hashes the same whichever type was inferred for its column: 1 and 1.0 are both
+`1`.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""A cluster in a dict: the real scheduler and performer, with a store, slots and a clock that a
+"""A cluster in a dict: the real scheduler and executor, with a store, slots and a clock that a
 test moves by hand. Every move checks the guarantees that it could break."""
 
 import math
@@ -36,7 +36,7 @@ QUICK = 20e-6
 
 
 @dataclass
-class Held:
+class SimulatedBatch:
     """A batch in the store, and what its slot has done but not committed."""
 
     batch: Batch
@@ -166,7 +166,7 @@ class Simulation:
         self._carry_out(self.scheduler.tick(self.now))
         batches = list(self.scheduler.dispatch(self.now))
         for batch in batches:
-            self.batches[batch.token] = Held(batch)
+            self.batches[batch.token] = SimulatedBatch(batch)
             self._check_limits(batch)
         self.sent += batches
         return batches
