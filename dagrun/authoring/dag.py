@@ -190,7 +190,7 @@ class Dag(TypedAdding):
 
     def plan(self) -> Plan:
         """Check the Dag without running it. Faults raise a `PipelineError` that lists them all."""
-        return self._program().plan()
+        return self._loaded().plan()
 
     def run(
         self,
@@ -210,7 +210,7 @@ class Dag(TypedAdding):
         """
         from dagrun.local.running import run_to_end
 
-        return run_to_end(self._program(), options, inline=inline, check=check, slots=slots)
+        return run_to_end(self._loaded(), options, inline=inline, check=check, slots=slots)
 
     def __repr__(self) -> str:
         return f"<Dag {self.name!r}>"
@@ -223,12 +223,12 @@ class Dag(TypedAdding):
         except ValueError as error:
             raise PipelineError(f"in the defaults: {error}") from None
 
-    def _program(self) -> LoadedPipeline:
+    def _loaded(self) -> LoadedPipeline:
         pipeline = structs.replace(
             self._top.pipeline(),
             output=self._output,
             params=tuple(self._params.values()),
-            staged=self._is_staged,
+            has_stages=self._is_staged,
         )
         return LoadedPipeline(pipeline, dict(self._lowering.tasks))
 

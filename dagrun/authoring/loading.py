@@ -30,27 +30,27 @@ NO_WORKER_TASKS: WorkerTasks = MappingProxyType({})
 def load(
     source: PipelineSource,
     include: Sequence[str] = (),
-    served: WorkerTasks | None = NO_WORKER_TASKS,
+    worker_tasks: WorkerTasks | None = NO_WORKER_TASKS,
 ) -> LoadedPipeline:
     """Load a pipeline and its code.
 
-    `served` is None for a cluster whose workers are not up to say.
+    `worker_tasks` is None for a cluster whose workers are not up to say.
     """
     if isinstance(source, LoadedPipeline):
         return source
     include = tuple(modules.absolute(os.fspath(spec)) for spec in include)
     if isinstance(source, Dag):
-        return replace(source._program(), include=include)
+        return replace(source._loaded(), include=include)
     file, colon, dag_name = os.fspath(source).rpartition(":")
     if not (colon and file.endswith(".py")):
         file, dag_name = os.fspath(source), ""
     if not file.endswith(".py"):
-        return _from_file(file, include, served)
+        return _from_file(file, include, worker_tasks)
     for spec in include:
         modules.include(spec)
     dag = _find_dag(modules.include(file), file, dag_name)
     where = f"{os.path.abspath(file)}:{dag_name}".removesuffix(":")
-    return replace(dag._program(), source=where, include=include)
+    return replace(dag._loaded(), source=where, include=include)
 
 
 def _find_dag(module: ModuleType, file: str, name: str) -> Dag:
@@ -74,7 +74,9 @@ def _find_dag(module: ModuleType, file: str, name: str) -> Dag:
     raise PipelineError(Problem(message, file))
 
 
-def _from_file(file: str, include: tuple[str, ...], served: WorkerTasks | None) -> LoadedPipeline:
+def _from_file(
+    file: str, include: tuple[str, ...], worker_tasks: WorkerTasks | None
+) -> LoadedPipeline:
     from dagrun.authoring.files import read_leniently
 
     pipeline, problems = read_leniently(Path(file))
@@ -89,26 +91,26 @@ def _from_file(file: str, include: tuple[str, ...], served: WorkerTasks | None) 
         except PipelineError as error:
             failures += error.problems
     # A submitter to a cluster need not be able to import what the workers can.
-    if failures and served == NO_WORKER_TASKS:
+    if failures and worker_tasks == NO_WORKER_TASKS:
         raise PipelineError(*problems, *failures)
 
     called = {s.action.task for p in pipelines for s in _steps_of(p) if isinstance(s.action, Call)}
     # A bare name means the workers' task, and not a namesake that only this process has.
-    theirs = {_bare(name) for name in served or ()}
+    theirs = {_bare(name) for name in worker_tasks or ()}
     tasks = {
         name: definition
         for name, definition in registered(preferring=included).items()
-        if _bare(name) not in theirs or name in called or name in (served or ())
+        if _bare(name) not in theirs or name in called or name in (worker_tasks or ())
     }
     signatures = {name: definition.signature for name, definition in tasks.items()}
-    others = set(served or ())
+    others = set(worker_tasks or ())
     if not called <= Catalog(signatures).names():
         others.update(name for extension in extensions.installed() for name in extension.tasks)
-    options = {**(served or {}), **{name: task.options for name, task in tasks.items()}}
+    options = {**(worker_tasks or {}), **{name: task.options for name, task in tasks.items()}}
     catalog = Catalog(dict.fromkeys(others) | signatures, options)
     for definition in tasks.values():
         classes.introduce(definition.records)
-    is_checkable = served is not None or (bool(included) and not failures)
+    is_checkable = worker_tasks is not None or (bool(included) and not failures)
     return LoadedPipeline(
         pipeline=pipeline,
         tasks=tasks,

@@ -85,18 +85,18 @@ class Lowering:
         for name, param in inner._params.items():
             if param.default is None and name not in kwargs:
                 raise PipelineError(f"{inner!r} needs its parameter {name!r}.")
-        program = inner._program()
-        for definition in program.tasks.values():
+        loaded = inner._loaded()
+        for definition in loaded.tasks.values():
             self._adopt(definition)
         params = tuple((name, self.expr(value)) for name, value in kwargs.items())
-        return Nested(program.pipeline, params, self.expr(args[0]) if args else None)
+        return Nested(loaded.pipeline, params, self.expr(args[0]) if args else None)
 
     def action(self, spec: StepSpec, extra: Sequence[object] = ()) -> Action:
         target = spec._target
         if extra and spec._kind not in ("call", "command"):
             raise PipelineError(f"a {spec._kind} step takes no arguments. Pass data in `env`.")
         match spec._kind:
-            case "call" if hasattr(target, "_program"):
+            case "call" if hasattr(target, "_loaded"):
                 return self.nested(target, (*extra, *spec._args), spec._kwargs)
             case "call":
                 return self.call(target, (*extra, *spec._args), spec._kwargs)

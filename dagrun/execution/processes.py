@@ -25,7 +25,7 @@ class ChildProcesses:
         self._spared = self._find()
 
     def identify(self) -> None:
-        """Note who is there now, before the process can move on and start others."""
+        """Record the present descendants, so that those of the next step are not taken for them."""
         self._found |= self._find()
 
     def terminate(self) -> None:

@@ -13,7 +13,7 @@ from msgspec import Struct
 
 from dagrun.model.expressions import Apply, Expr
 
-# What a plan calls a step.
+# A step's kind, as plans show it.
 StepKind: TypeAlias = Literal["task", "command", "shell", "value", "check", "log", "pipeline"]
 Rewrite: TypeAlias = Callable[[Expr], Expr]
 

@@ -121,7 +121,7 @@ class Options(Struct, frozen=True, omit_defaults=True, gc=False):
         return self if self is NO_OPTIONS else structs.replace(self, **_UNSAID_FOR_HOOKS)
 
     def for_helpers(self) -> Self:
-        """These options of a step, less those that are meant for its own work."""
+        """The options that a step's helper nodes inherit."""
         return structs.replace(self, **_UNSAID_FOR_HELPERS)
 
 

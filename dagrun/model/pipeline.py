@@ -81,9 +81,9 @@ class Declaration(Struct, frozen=True):
 class Pipeline(Struct, frozen=True):
     """Steps, and what they share. A top-level `on_failure` is kept in `defaults`.
 
-    When `staged`, every step is a `Nested` pipeline, and they run in order. `include` holds module
-    names and absolute file paths. `policy`, `max_concurrent` and `timeout` count only at the top.
-    `notes` are lines that the plan shows as they are.
+    When `has_stages`, every step is a `Nested` pipeline, and they run in order. `include` holds
+    module names and absolute file paths. `policy`, `max_concurrent` and `timeout` count only at the
+    top. `notes` are lines that the plan shows as they are.
     """
 
     name: str
@@ -95,7 +95,7 @@ class Pipeline(Struct, frozen=True):
     env: Env = ()  # the one default that can hold references
     pre_steps: tuple[Step, ...] = ()
     post_steps: tuple[Step, ...] = ()
-    staged: bool = False
+    has_stages: bool = False
     pools: tuple[Pool, ...] = ()
     policy: str | None = None
     max_concurrent: int | None = None

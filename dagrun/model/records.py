@@ -63,5 +63,5 @@ class StepRecord(Struct, frozen=True, array_like=True, omit_defaults=True, gc=Fa
     # On a skipped step: True if a failure was the cause, so that its dependants are skipped too.
     # False if a condition was, which skips only the steps that need its output.
     blocks: bool = False
-    attempts_before_resume: int = 0  # these count against no limit
+    attempts_before_resume: int = 0  # not counted against `retries`, or as deaths
     flow: Flow = ()

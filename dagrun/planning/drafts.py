@@ -133,7 +133,7 @@ class NameScope:
     variables: dict[str, Variable] = field(default_factory=dict)
     input: Binding | None = None
     item: DraftMap | None = None
-    is_staged: bool = False
+    has_stages: bool = False
     # A nested pipeline's output, and the indexes of the nodes of its post_steps, which may read it.
     output: Expr | None = None
     post_steps: range = range(0)
@@ -156,7 +156,7 @@ class NameScope:
         if found := self.steps.get(name):
             return found
         if name.startswith("/"):
-            return next((s._descend(name[1:]) for s in self.outwards() if s.is_staged), None)
+            return next((s._descend(name[1:]) for s in self.outwards() if s.has_stages), None)
         for scope in self.outwards():
             if found := scope._descend(name):
                 return found
@@ -185,5 +185,5 @@ class NameScope:
 
     def _stages(self) -> Iterator[NameScope]:
         for scope in self.outwards():
-            if scope.is_staged:
+            if scope.has_stages:
                 yield from (stage.inner for stage in scope.steps.values() if stage.inner)

@@ -82,69 +82,71 @@ class Expander:
         scope = NameScope(outside, input=Binding(Stored(INPUT_KEY), outside))
         for param in pipeline.params:
             scope.params[param.name] = Binding(Stored(PARAM_PREFIX + param.name), outside)
-        site = _Placement("", scope, pipeline.defaults)
-        self._pipeline(pipeline, site)
-        self.output = self._run_output(pipeline, site)
+        placement = _Placement("", scope, pipeline.defaults)
+        self._pipeline(pipeline, placement)
+        self.output = self._run_output(pipeline, placement)
 
-    def _run_output(self, pipeline: Pipeline, site: _Placement) -> DraftNode:
+    def _run_output(self, pipeline: Pipeline, placement: _Placement) -> DraftNode:
         expr = _output_of(pipeline)
         match expr:
-            case Ref("steps", name) if found := site.scope.find_step(name):
+            case Ref("steps", name) if found := placement.scope.find_step(name):
                 return found.output
         step = Step(OUTPUT_ID, Value(expr), location=pipeline.location)
-        return self._helper(OUTPUT_ID, Work(Value(expr)), step, site.defaults, site)
+        return self._helper(OUTPUT_ID, Work(Value(expr)), step, placement.defaults, placement)
 
-    def _pipeline(self, pipeline: Pipeline, site: _Placement) -> list[DraftNode]:
+    def _pipeline(self, pipeline: Pipeline, placement: _Placement) -> list[DraftNode]:
         """Expand a pipeline's hooks and steps, and return the nodes that end them."""
         if not pipeline.steps:
             message = f"pipeline {pipeline.name!r} has no steps. Add at least one."
             self._problems.append(pipeline.location.problem(message))
         self.pools += pipeline.pools
         self.notes += pipeline.notes
-        site.scope.is_staged = pipeline.staged
+        placement.scope.has_stages = pipeline.has_stages
         for declaration in pipeline.variables:
-            site.scope.variables[declaration.name] = Variable(declaration, site.map)
-        site = _with_env(site, pipeline.env, site.scope)
+            placement.scope.variables[declaration.name] = Variable(declaration, placement.map)
+        placement = _with_env(placement, pipeline.env, placement.scope)
 
-        ends = self._hooks(pipeline.pre_steps, "pre", site)
-        step_site = started = _following(site, ends, EdgeKind(HOOK))
+        ends = self._hooks(pipeline.pre_steps, "pre", placement)
+        step_placement = started = _following(placement, ends, EdgeKind(HOOK))
         for step in pipeline.steps:
-            nodes = self._named_step(step, step_site)
+            nodes = self._named_step(step, step_placement)
             ends += [nodes.output, *nodes.exits]
-            if pipeline.staged:
-                step_site = _following(started, [nodes.output], EdgeKind(STAGE_ORDER))
+            if pipeline.has_stages:
+                step_placement = _following(started, [nodes.output], EdgeKind(STAGE_ORDER))
         if pipeline.post_steps:
             first = len(self.drafts)
-            ends += self._hooks(pipeline.post_steps, "post", _following(site, ends, EdgeKind(HOOK)))
-            site.scope.post_steps = range(first, len(self.drafts))
+            ends += self._hooks(
+                pipeline.post_steps, "post", _following(placement, ends, EdgeKind(HOOK))
+            )
+            placement.scope.post_steps = range(first, len(self.drafts))
         return ends
 
-    def _hooks(self, hooks: Sequence[Step], prefix: str, site: _Placement) -> list[DraftNode]:
+    def _hooks(self, hooks: Sequence[Step], prefix: str, placement: _Placement) -> list[DraftNode]:
         """Chain hooks. Each waits for all before it, since an optional one may have failed."""
         on_failure: OnFailure = "abort" if prefix == "pre" else "warn"
         ends: list[DraftNode] = []
-        site = replace(site, defaults=site.defaults.for_hooks())
+        placement = replace(placement, defaults=placement.defaults.for_hooks())
         for number, hook in enumerate(hooks, start=1):
             options = hook.options.over(Options(on_failure=on_failure))
-            id = hook.id or self._hook_id(prefix, number, site)
+            id = hook.id or self._hook_id(prefix, number, placement)
             hook = structs.replace(hook, id=id, options=options)
-            nodes = self._named_step(hook, _following(site, ends, EdgeKind(HOOK)))
+            nodes = self._named_step(hook, _following(placement, ends, EdgeKind(HOOK)))
             if hook.set_var is not None:
-                self._add_writer(hook.set_var, nodes.output, site)
+                self._add_writer(hook.set_var, nodes.output, placement)
             ends += [nodes.output, *nodes.exits]
         return ends
 
-    def _hook_id(self, prefix: str, first: int, site: _Placement) -> str:
+    def _hook_id(self, prefix: str, first: int, placement: _Placement) -> str:
         """A nested pipeline's hooks and those of its step are numbered together."""
         ids = (f"{prefix}-{number}" for number in count(first))
-        id = next(id for id in ids if site.prefix + id not in self._numbered_hooks)
-        self._numbered_hooks.add(site.prefix + id)
+        id = next(id for id in ids if placement.prefix + id not in self._numbered_hooks)
+        self._numbered_hooks.add(placement.prefix + id)
         return id
 
-    def _add_writer(self, name: str, writer: DraftNode, site: _Placement) -> None:
-        variable = site.scope.find_variable(name)
+    def _add_writer(self, name: str, writer: DraftNode, placement: _Placement) -> None:
+        variable = placement.scope.find_variable(name)
         if variable is None:
-            known = (known for scope in site.scope.outwards() for known in scope.variables)
+            known = (known for scope in placement.scope.outwards() for known in scope.variables)
             hint = did_you_mean(name, known) or _DECLARE_IT
             self._report(writer, f"sets unknown variable {name!r}.{hint}")
         elif variable.map is not writer.map:
@@ -159,63 +161,69 @@ class Expander:
                 cast = (variable.declaration.type, f"variable {name!r}")
                 writer.work = structs.replace(writer.work, cast=cast)
 
-    def _named_step(self, step: Step, site: _Placement) -> ExpandedStep:
-        nodes = self._step(site.prefix + step.id, step, site)
+    def _named_step(self, step: Step, placement: _Placement) -> ExpandedStep:
+        nodes = self._step(placement.prefix + step.id, step, placement)
         nodes.output.is_optional = step.options.on_failure == "warn"
-        if (first := site.scope.steps.setdefault(step.id, nodes)) is not nodes:
+        if (first := placement.scope.steps.setdefault(step.id, nodes)) is not nodes:
             line = first.output.step.location.line
             where = f" (first on line {line})" if line else ""
             message = f"step id {step.id!r} is used twice{where}. Rename one of them."
             self._problems.append(step.location.problem(message))
         if step.reads or step.writes:
-            is_conditional = step.when is not None or any(gate.work.when for gate in site.gates)
-            self.steps_with_paths.append(StepWithPaths(step, nodes, site.scope, is_conditional))
+            is_conditional = step.when is not None or any(
+                gate.work.when for gate in placement.gates
+            )
+            self.steps_with_paths.append(
+                StepWithPaths(step, nodes, placement.scope, is_conditional)
+            )
         return nodes
 
-    def _step(self, id: str, step: Step, site: _Placement) -> ExpandedStep:
+    def _step(self, id: str, step: Step, placement: _Placement) -> ExpandedStep:
         options = step.options
         if self._catalog and isinstance(step.action, Call):
             options = options.over(self._catalog.options(step.action.task))
-        options = options.over(site.defaults)
+        options = options.over(placement.defaults)
         if step.pre_steps or step.post_steps:
-            return self._hooked(id, step, options, site)
+            return self._hooked(id, step, options, placement)
         if step.for_each is not None:
-            return self._map(id, step, step.for_each, options, site)
+            return self._map(id, step, step.for_each, options, placement)
         if isinstance(step.action, Nested):
-            return self._nested(id, step, step.action, options, site)
+            return self._nested(id, step, step.action, options, placement)
         env = step.env
-        if site.env and step.action.required_task:  # only users' code has an environment
-            env = tuple(dict(site.env + step.env).items())
-        node = self._node(id, Work(step.action, when=step.when, env=env), step, options, site)
+        if placement.env and step.action.required_task:  # only users' code has an environment
+            env = tuple(dict(placement.env + step.env).items())
+        node = self._node(id, Work(step.action, when=step.when, env=env), step, options, placement)
         node.needs = step.needs
         return ExpandedStep(node, node)
 
-    def _hooked(self, id: str, step: Step, options: Options, site: _Placement) -> ExpandedStep:
+    def _hooked(self, id: str, step: Step, options: Options, placement: _Placement) -> ExpandedStep:
         per_item = step.for_each is not None and _filters_items(step)
         work = Work(_NOTHING, when=None if per_item else step.when)
-        gate = self._helper(f"{id}/(start)", work, step, options, site)
+        gate = self._helper(f"{id}/(start)", work, step, options, placement)
         gate.needs, gate.awaits = step.needs, _awaited(step)
-        site = _behind(gate, site)
-        hook_site = replace(site, prefix=f"{id}/", scope=NameScope(site.scope))
+        placement = _behind(gate, placement)
+        hook_placement = replace(placement, prefix=f"{id}/", scope=NameScope(placement.scope))
 
-        before = self._hooks(step.pre_steps, "pre", hook_site)
+        before = self._hooks(step.pre_steps, "pre", hook_placement)
         when = step.when if per_item else None
         bare = structs.replace(step, pre_steps=(), post_steps=(), needs=(), when=when)
-        nodes = self._step(id, bare, _following(site, before, EdgeKind(HOOK)))
-        hook_site.scope.hooked = nodes = replace(nodes, head=gate)
-        hook_site = _following(hook_site, [nodes.output], EdgeKind(HOOK, needs_output=True))
-        nodes.exits = tuple(self._hooks(step.post_steps, "post", hook_site))
-        for name, hook in hook_site.scope.steps.items():
+        nodes = self._step(id, bare, _following(placement, before, EdgeKind(HOOK)))
+        hook_placement.scope.hooked = nodes = replace(nodes, head=gate)
+        hook_placement = _following(
+            hook_placement, [nodes.output], EdgeKind(HOOK, needs_output=True)
+        )
+        nodes.exits = tuple(self._hooks(step.post_steps, "post", hook_placement))
+        for name, hook in hook_placement.scope.steps.items():
             if nodes.inner and name in nodes.inner.steps:
                 self._report(hook.output, "is both a hook and a nested step. Rename one of them.")
         return nodes
 
     def _map(
-        self, id: str, step: Step, items: Expr, options: Options, site: _Placement
+        self, id: str, step: Step, items: Expr, options: Options, placement: _Placement
     ) -> ExpandedStep:
         per_item = _filters_items(step)
         work = Work(Split(items), when=None if per_item else step.when)
-        split = self._helper(f"{id}/(items)", work, step, options, site)
+        split = self._helper(f"{id}/(items)", work, step, options, placement)
         split.needs, split.awaits = step.needs, _awaited(step)
         self.maps.append(map := DraftMap(split, split.depth + 1))
 
@@ -224,42 +232,51 @@ class Expander:
             action = structs.replace(action, input=_ITEM)
         when = step.when if per_item else None
         body = structs.replace(step, action=action, for_each=None, needs=(), when=when)
-        scope = NameScope(site.scope, item=map)
+        scope = NameScope(placement.scope, item=map)
         entrance = ((split, EdgeKind(STARTS, needs_success=False)),)
-        body_site = replace(_behind(split, site), scope=scope, map=map, after=entrance)
-        map.result = self._step(id + EACH, body, body_site).output
+        body_placement = replace(_behind(split, placement), scope=scope, map=map, after=entrance)
+        map.result = self._step(id + EACH, body, body_placement).output
 
-        map.gather = self._helper(id, Work(Gather()), step, options, replace(site, after=()))
+        map.gather = self._helper(id, Work(Gather()), step, options, replace(placement, after=()))
         map.gather.follow(split, EdgeKind(STARTS, needs_output=True))
         map.gather.follow_instances(map.result, ENDS)
         return ExpandedStep(split, map.gather)
 
     def _nested(
-        self, id: str, step: Step, nested: Nested, options: Options, site: _Placement
+        self, id: str, step: Step, nested: Nested, options: Options, placement: _Placement
     ) -> ExpandedStep:
-        if site.depth >= limits.PIPELINE_DEPTH:
+        if placement.depth >= limits.PIPELINE_DEPTH:
             message = f"pipelines are nested more than {limits.PIPELINE_DEPTH} deep. Flatten some."
             raise PipelineError(step.location.problem(message))
         first = len(self.drafts)
         # A map's split has waited already for all that an instance reads.
         awaits = () if id.endswith(EACH) else _awaited(step)
-        caller = NameScope(site.scope)
-        if step.when or step.needs or step.reads or step.writes or awaits or len(site.after) > 1:
+        caller = NameScope(placement.scope)
+        if (
+            step.when
+            or step.needs
+            or step.reads
+            or step.writes
+            or awaits
+            or len(placement.after) > 1
+        ):
             work = Work(_NOTHING, when=step.when)
-            gate = caller.read_at = self._helper(f"{id}/(enter)", work, step, options, site)
+            gate = caller.read_at = self._helper(f"{id}/(enter)", work, step, options, placement)
             gate.needs, gate.awaits = step.needs, awaits
-            site = _behind(gate, site)
+            placement = _behind(gate, placement)
 
         pipeline = nested.pipeline
-        scope = NameScope(site.scope, params=self._arguments(step, nested, caller))
+        scope = NameScope(placement.scope, params=self._arguments(step, nested, caller))
         if nested.input is not None:
             scope.input = Binding(nested.input, caller)
-        defaults = pipeline.defaults.over(structs.replace(options, keep=site.defaults.keep))
-        inner = replace(site, prefix=f"{id}/", scope=scope, defaults=defaults, depth=site.depth + 1)
+        defaults = pipeline.defaults.over(structs.replace(options, keep=placement.defaults.keep))
+        inner = replace(
+            placement, prefix=f"{id}/", scope=scope, defaults=defaults, depth=placement.depth + 1
+        )
         ends = self._pipeline(pipeline, _with_env(inner, step.env, caller))
 
         output = _output_of(pipeline)
-        if site.scope.is_staged:  # a stage has run, even if the step that ends it was skipped
+        if placement.scope.has_stages:  # a stage has run, even if the step that ends it was skipped
             output = apply("default", output, NULL)
         scope.output = output
         end = self._helper(
@@ -285,13 +302,13 @@ class Expander:
         return arguments
 
     def _helper(
-        self, id: str, work: Work, step: Step, options: Options, site: _Placement
+        self, id: str, work: Work, step: Step, options: Options, placement: _Placement
     ) -> DraftNode:
         """Add a node that users do not see. It takes only some of its step's options."""
-        return self._node(id, work, step, options.for_helpers(), site)
+        return self._node(id, work, step, options.for_helpers(), placement)
 
     def _node(
-        self, id: str, work: Work, step: Step, options: Options, site: _Placement
+        self, id: str, work: Work, step: Step, options: Options, placement: _Placement
     ) -> DraftNode:
         if len(self.drafts) >= 2 * limits.STEPS:
             message = f"the pipeline has more than {limits.STEPS:,} steps. Use for_each."
@@ -302,14 +319,14 @@ class Expander:
             work=work,
             options=options,
             step=step,
-            scope=site.scope,
-            map=site.map,
+            scope=placement.scope,
+            map=placement.map,
         )
         self.drafts.append(node)
-        for parent, kind in site.after:
+        for parent, kind in placement.after:
             node.follow(parent, kind._replace(needs_success=False) if options.always else kind)
         # Teardown runs whatever went wrong, but not under a condition that was never met.
-        for gate in site.gates if options.always else ():
+        for gate in placement.gates if options.always else ():
             node.follow(
                 gate, EdgeKind(STARTS, needs_output=True, needs_success=bool(gate.work.when))
             )
@@ -319,24 +336,26 @@ class Expander:
         self._problems.append(draft.step.location.problem(f"{draft.label} {message}"))
 
 
-def _following(site: _Placement, parents: Sequence[DraftNode], kind: EdgeKind) -> _Placement:
-    return replace(site, after=(*site.after, *((parent, kind) for parent in parents)))
+def _following(placement: _Placement, parents: Sequence[DraftNode], kind: EdgeKind) -> _Placement:
+    return replace(placement, after=(*placement.after, *((parent, kind) for parent in parents)))
 
 
-def _behind(gate: DraftNode, site: _Placement) -> _Placement:
+def _behind(gate: DraftNode, placement: _Placement) -> _Placement:
     after = ((gate, EdgeKind(STARTS, needs_output=True)),)
-    return replace(site, after=after, gates=(*site.gates, gate))
+    return replace(placement, after=after, gates=(*placement.gates, gate))
 
 
-def _with_env(site: _Placement, env: Env, written_in: NameScope) -> _Placement:
+def _with_env(placement: _Placement, env: Env, written_in: NameScope) -> _Placement:
     """Pass `env` down as parameters, so that its references resolve where they were written.
 
     Their names start with `$`, which no user's parameter can.
     """
     if not env:
-        return site
-    site.scope.params |= {f"${name}": Binding(expr, written_in) for name, expr in env}
-    return replace(site, env=site.env + tuple((name, Ref("param", f"${name}")) for name, _ in env))
+        return placement
+    placement.scope.params |= {f"${name}": Binding(expr, written_in) for name, expr in env}
+    return replace(
+        placement, env=placement.env + tuple((name, Ref("param", f"${name}")) for name, _ in env)
+    )
 
 
 def _output_of(pipeline: Pipeline) -> Expr:

@@ -56,10 +56,10 @@ class Linker:
         if self._catalog and isinstance(call := node.work.action, Call):
             node.work = structs.replace(node.work, action=self._checked(call, node, self._catalog))
 
-    def check_paths(self, user: StepWithPaths) -> None:
+    def check_paths(self, owner: StepWithPaths) -> None:
         """A step whose output names a path is waited for, like any other that is referred to."""
-        for path in (*user.step.reads, *user.step.writes):
-            self._resolve(path, user.nodes.head, user.scope, _REQUIRED._replace(reads=False))
+        for path in (*owner.step.reads, *owner.step.writes):
+            self._resolve(path, owner.nodes.head, owner.scope, _REQUIRED._replace(reads=False))
 
     def link_variables(self, order: Sequence[DraftNode]) -> None:
         """Each reader takes the last write before it, so no write can race with a read."""
@@ -106,7 +106,8 @@ class Linker:
 
     def _own_output(self, pipeline: NameScope, node: DraftNode, kind: EdgeKind) -> Expr:
         """A nested pipeline ends after its post_steps, so they evaluate its output themselves."""
-        output, pipeline.output = pipeline.output, None  # one that names itself is then a cycle
+        # Cleared meanwhile, so that an output that refers to itself is reported as a cycle.
+        output, pipeline.output = pipeline.output, None
         assert output is not None
         resolved = self._resolve(output, node, pipeline, kind)
         pipeline.output = output

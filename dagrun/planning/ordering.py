@@ -67,7 +67,7 @@ def _cycle(path: list[DraftNode]) -> Problem:
 
 
 def _path_edges(cycle: list[DraftNode]) -> Iterator[str]:
-    """Nothing in a pipeline's text shows the edges that come from paths."""
+    """Name the edges that come from `reads` and `writes`, which the author cannot see."""
     for parent, node in pairwise([*cycle, cycle[0]]):
         if (why := node.edges[parent.index].why).startswith("reads "):
             yield f"{node.label.replace('step', 'Step', 1)} {why}, which {parent.label} writes."

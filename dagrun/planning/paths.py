@@ -26,7 +26,7 @@ _SCHEME = re.compile(r"^(\w[\w+.-]*)://")
 class _PathUse:
     """One path of one step. A part that is known only at run time is a wildcard."""
 
-    user: StepWithPaths
+    owner: StepWithPaths
     text: str
     parts: tuple[str, ...]
     is_guess: bool
@@ -48,10 +48,10 @@ class _PathUse:
 class PathIndex:
     """Which steps read and write what. Paths are relative to `folder`, where workers work."""
 
-    def __init__(self, users: Sequence[StepWithPaths], params: Mapping[str, object], folder: str):
+    def __init__(self, owners: Sequence[StepWithPaths], params: Mapping[str, object], folder: str):
         self._params, self._folder = params, folder
-        self._reads = [self._use(user, path) for user in users for path in user.step.reads]
-        self._writes = [self._use(user, path) for user in users for path in user.step.writes]
+        self._reads = [self._use(owner, path) for owner in owners for path in owner.step.reads]
+        self._writes = [self._use(owner, path) for owner in owners for path in owner.step.writes]
         self._at: dict[tuple[str, ...], list[_PathUse]] = defaultdict(list)
         self._below: dict[tuple[str, ...], list[_PathUse]] = defaultdict(list)
         for write in self._writes:
@@ -61,13 +61,13 @@ class PathIndex:
 
     def add_edges(self, nodes: Sequence[DraftNode]) -> None:
         pairs = [(read, write) for read in self._reads for write in self._writes_touching(read)]
-        feeds = {(read.user.nodes, write.user.nodes, write.parts) for read, write in pairs}
+        feeds = {(read.owner.nodes, write.owner.nodes, write.parts) for read, write in pairs}
         for read, write in sorted(pairs, key=lambda pair: pair[0].is_guess or pair[1].is_guess):
-            reader, writer = read.user.nodes, write.user.nodes
+            reader, writer = read.owner.nodes, write.owner.nodes
             # Steps that each update one path in place take their turns as declared.
             if (writer, reader, write.parts) in feeds and reader.head.index < writer.head.index:
                 continue
-            # Paths that only might be the same do not overturn an order that is certain.
+            # A path that is known only at run time adds no edge against an existing order.
             if (read.is_guess or write.is_guess) and comes_after(writer.output, reader.head, nodes):
                 continue
             kind = EdgeKind(f"reads {read.text}", needs_success=not reader.head.options.always)
@@ -80,17 +80,17 @@ class PathIndex:
         """Report the writers of one path that nothing keeps from running at once."""
         fixed = [write for write in self._writes if write.fixed == write.parts]
         for write in fixed:
-            is_mapped = write.user.step.for_each is not None or write.user.nodes.output.map
-            if is_mapped and not write.user.is_conditional:
-                yield write.user.step.location.problem(
-                    f"every instance of {write.user.nodes.output.label} writes {write.text!r}. "
+            is_mapped = write.owner.step.for_each is not None or write.owner.nodes.output.map
+            if is_mapped and not write.owner.is_conditional:
+                yield write.owner.step.location.problem(
+                    f"every instance of {write.owner.nodes.output.label} writes {write.text!r}. "
                     "Put ${item} in the path."
                 )
         position = {node.index: at for at, node in enumerate(order)}
         for first, second in self._writers_of_one_path(fixed, position):
-            a, b = first.user.nodes, second.user.nodes
+            a, b = first.owner.nodes, second.owner.nodes
             if not comes_after(b.head, a.output, nodes):
-                yield second.user.step.location.problem(
+                yield second.owner.step.location.problem(
                     f"{a.output.label} and {b.output.label} both write {second.text!r}, in no "
                     "fixed order. Order them with `needs`, or give each a `when`."
                 )
@@ -99,19 +99,19 @@ class PathIndex:
         self, fixed: list[_PathUse], position: Mapping[int, int]
     ) -> Iterator[list[_PathUse]]:
         def in_order(*writes: _PathUse) -> list[_PathUse]:
-            return sorted(writes, key=lambda write: position[write.user.nodes.head.index])
+            return sorted(writes, key=lambda write: position[write.owner.nodes.head.index])
 
         by_path: dict[tuple[str, ...], list[_PathUse]] = defaultdict(list)
         for write in fixed:
             by_path[write.parts].append(write)
         for path, writes in by_path.items():
             # If each writer follows the one before, all are in order; conditions break that chain.
-            has_conditions = any(write.user.is_conditional for write in writes)
+            has_conditions = any(write.owner.is_conditional for write in writes)
             pairs = list(combinations(writes, 2) if has_conditions else pairwise(in_order(*writes)))
             for length in range(len(path)):
                 pairs += [(a, b) for a in by_path.get(path[:length], ()) for b in writes]
             for a, b in pairs:
-                if not (_are_one_step(a, b) or (a.user.is_conditional and b.user.is_conditional)):
+                if not (_are_one_step(a, b) or (a.owner.is_conditional and b.owner.is_conditional)):
                     yield in_order(a, b)
 
     def _writes_touching(self, read: _PathUse) -> Iterator[_PathUse]:
@@ -120,13 +120,13 @@ class PathIndex:
         for writes in (*above, self._below.get(fixed, ())):
             yield from (w for w in writes if read.overlaps(w) and not _are_one_step(read, w))
 
-    def _use(self, user: StepWithPaths, path: Expr) -> _PathUse:
-        spelled = self._spell(path, user.scope)
+    def _use(self, owner: StepWithPaths, path: Expr) -> _PathUse:
+        spelled = self._spell(path, owner.scope)
         text = spelled.replace(_ANYTHING, "*")
         rooted = _SCHEME.sub(r"/\1:/", text.replace("\\", "/"))
         normal = posixpath.normpath(posixpath.join(self._folder, rooted))
         parts = tuple(part for part in normal.split("/") if part)
-        return _PathUse(user, text, parts, is_guess=_ANYTHING in spelled)
+        return _PathUse(owner, text, parts, is_guess=_ANYTHING in spelled)
 
     def _spell(self, expr: Expr, scope: NameScope) -> str:
         match expr:
@@ -148,5 +148,5 @@ class PathIndex:
 
 
 def _are_one_step(a: _PathUse, b: _PathUse) -> bool:
-    first, second = a.user.nodes.output.id, b.user.nodes.output.id
+    first, second = a.owner.nodes.output.id, b.owner.nodes.output.id
     return is_within(first, second) or is_within(second, first)

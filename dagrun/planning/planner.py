@@ -105,8 +105,8 @@ def _compile(
     linker = Linker(catalog, problems)
     for node in expander.drafts:
         linker.link(node)
-    for user in expander.steps_with_paths:
-        linker.check_paths(user)
+    for owner in expander.steps_with_paths:
+        linker.check_paths(owner)
     files = PathIndex(expander.steps_with_paths, params, folder)
     files.add_edges(expander.drafts)
     pools = _strictest(expander.pools)
@@ -177,6 +177,6 @@ def _freeze(
             for m in expander.maps
         ),
         pools=pools,
-        stages=tuple(step.id for step in pipeline.steps) if pipeline.staged else (),
+        stages=tuple(step.id for step in pipeline.steps) if pipeline.has_stages else (),
         notes=tuple(expander.notes),
     )

@@ -1,1 +1,1 @@
-"""What runs next. Nothing here does I/O or reads a clock: events come in, commands go out."""
+"""What runs next. There is no I/O and no clock here: events go in, instructions come out."""

@@ -107,9 +107,7 @@ def _request(step: StepState, indexes: dict[StepState, int]) -> StepRequest:
             after.append(indexes[parent])
         elif parent.record is None or parent.record.status != "succeeded":
             continue
-        if (
-            edge.reads and not map_state
-        ):  # a gather's other edges only keep values alive for its map
+        if edge.reads and not map_state:  # a gather finds its inputs by counting instances
             inputs.append(parent.key)
             if parent_template.is_cached:
                 cached.append(parent.key)

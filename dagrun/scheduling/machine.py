@@ -211,7 +211,7 @@ class RunMachine:
         self._end_ruled_out_steps()
         self._recall_cancelled()
 
-    # Moving on
+    # Advancing steps
 
     def _advance(self) -> None:
         traversal = self._traversal
@@ -259,7 +259,7 @@ class RunMachine:
 
     def _reason_not_to_open(self, gather: StepState) -> str | None:
         if self._stored or self._sent_before:
-            return None  # some instance may have run already, and must be found
+            return None  # an instance may have a stored record, or be in flight
         if self._cancelled and self.is_cancelled(gather.key):
             return f"step {gather.key!r} was cancelled"
         return self.halt.reason if self.halt and not gather.template.options.always else None

@@ -173,7 +173,7 @@ def remaining_paths(templates: Sequence[StepTemplate], durations: DurationEstima
 
 
 def _without_noise(template: StepTemplate, seconds: float | None) -> float | None:
-    """Very short steps count alike. They then run level by level, which takes fewest commits."""
+    """Very short steps get equal weight, so they run wave by wave, with the fewest commits."""
     is_measured = (
         seconds is not None
         and template.requirements.required_task

@@ -68,15 +68,15 @@ class Traversal:
         if not instance.unfinished and instance.map_state:
             self._close(instance, instance.map_state)
 
-    def open_instances(self, obstacle: Callable[[StepState], str | None]) -> bool:
-        """Fill each map's window, unless `obstacle` gives a reason not to.
+    def open_instances(self, reason_not_to_open: Callable[[StepState], str | None]) -> bool:
+        """Fill each map's window, unless there is a reason not to.
 
         Return whether any step became due.
         """
         for map_state in list(self._maps):
             left = map_state.total - map_state.opened
             if left and len(map_state.open) < self.window:
-                if reason := obstacle(map_state.gather):
+                if reason := reason_not_to_open(map_state.gather):
                     map_state.blocked_by = map_state.blocked_by or reason
                     self._count_expected(map_state.body, -left)
                     map_state.opened = map_state.total

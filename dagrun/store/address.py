@@ -77,14 +77,14 @@ def _parse(url: str) -> Address:
         raise ValueError("its database is not a number.")
     tls = {name: options[name] for name in _TLS_OPTIONS if name in options}
     return Address(
-        hosts,
-        socket,
-        service,
-        int(db or 0),
-        unquote(username) or None,
-        unquote(password) or options.get("password"),
-        options.get("sentinel_password"),
-        _with_verification(tls) if scheme == "rediss" or tls else {},
+        hosts=hosts,
+        socket=socket,
+        service=service,
+        db=int(db or 0),
+        username=unquote(username) or None,
+        password=unquote(password) or options.get("password"),
+        sentinel_password=options.get("sentinel_password"),
+        tls=_with_verification(tls) if scheme == "rediss" or tls else {},
     )
 
 

@@ -70,14 +70,14 @@ class Batches:
         keys, staged, requests = self._keys, staged or StagedValues(), batch.requests
         records: list[Any] = []
         values, logs, halts = [*staged.values], dict(live_logs or {}), False
-        for commit in commits:
-            key = requests[commit.index].key
-            records += (key, commit.record)
-            if commit.output:
-                values += (key, commit.output)
-            if commit.log:
-                logs[commit.index] = commit.log
-            halts |= commit.halts
+        for step in commits:
+            key = requests[step.index].key
+            records += (key, step.record)
+            if step.output:
+                values += (key, step.output)
+            if step.log:
+                logs[step.index] = step.log
+            halts |= step.halts
         named_logs = [
             (f"{requests[at].attempt}:{requests[at].key}", text) for at, text in logs.items()
         ]
@@ -117,7 +117,7 @@ class Batches:
         )
 
     def activities(self, run_id: str, token: str | None = None) -> list[BatchActivity]:
-        """What one batch, or each batch of a run, is at."""
+        """The step that one batch, or each batch of a run, is running."""
         run = self._keys.run(run_id)
         tokens = [token] if token else map(bytes.decode, self._link.call("SMEMBERS", run.batches))
         reads = [("HMGET", run.batch(token), "step", "worker", "since") for token in tokens]

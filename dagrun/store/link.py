@@ -190,7 +190,7 @@ def retrying(action: Callable[[], T], seconds: float = math.inf) -> T:
 
 
 def _poll_briefly(connection: Any) -> None:
-    """Waking an idle core can take longer than a near Redis does to answer, above all in a VM."""
+    """Poll before blocking, since waking an idle core can take longer than Redis does to answer."""
     give_up_at = time.perf_counter() + _POLL_SECONDS
     while not connection.can_read(timeout=0) and time.perf_counter() < give_up_at:
         os.sched_yield()

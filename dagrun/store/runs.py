@@ -80,14 +80,14 @@ class Runs:
                 *(staged.values, staged.large, list(changes.dropped_values)),
                 *(flattened(changes.fresh_records), list(changes.dropped_records)),
             )
-            verdict = self._link.call(*command)
+            result = self._link.call(*command)
         except (FormatError, StoreFull):
             self._values.discard(staged)
             raise
         self._values.discard(staged)
-        if verdict == b"late":
+        if result == b"late":
             raise Unreachable(f"Redis at {self._link.where} was too slow to take the run.")
-        return bool(verdict == b"accepted")
+        return bool(result == b"accepted")
 
     def cancel(self, summary: RunSummary, step: str | None = None) -> bool:
         """Return False if the run has already ended."""

@@ -50,7 +50,7 @@ class Term:
         self._link, self._keys = store.link, store.keys
         self._term = term
         self._writes: list[list[Any]] = []
-        # The runs are read after this, so the events up to here have nothing to add.
+        # Runs are loaded after this point, so earlier events can be skipped.
         last = self._link.call("XREVRANGE", self._keys.events, "+", "-", "COUNT", 1)
         self._events = Listener(self._link, self._keys.events, last[0][0] if last else b"0-0")
         self._trimmed_to = b"0-0"

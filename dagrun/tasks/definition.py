@@ -77,7 +77,7 @@ def register(definition: TaskDefinition) -> None:
 
 
 def registered(preferring: Iterable[ModuleType] = ()) -> dict[str, TaskDefinition]:
-    """Every task defined so far. One that these modules hold hides others of its bare name."""
+    """Every task defined so far. Where bare names clash, a task in one of these modules wins."""
     found = (item for module in preferring for item in vars(module).values())
     own = {item._definition.name: item._definition for item in found if isinstance(item, BaseTask)}
     modules = {definition.module for definition in own.values()}

@@ -131,7 +131,7 @@ def _import_problem(spec: str, error: BaseException) -> Problem:
 
 
 def raised_in_users_code(error: BaseException, consequence: str) -> Problem:
-    """Place an exception at the last line that it passed in the first of the user's files."""
+    """Locate an exception at its innermost frame in the first of the user's files."""
     ours = str(Path(__file__).parents[1]) + os.sep
     frames = [
         frame

@@ -34,7 +34,7 @@ def ship(definition: TaskDefinition) -> ShippedTask:
     pickled = None
     if not (definition.is_importable and file):
         try:
-            # The classes go too: a postponed annotation does not keep hold of its own.
+            # The record classes go too, since annotations that are strings do not refer to them.
             pickled = _dumps((definition.function, definition.hints, definition.records))
         except Exception as error:
             raise PipelineError(

@@ -263,9 +263,9 @@ class _BatchRunner:
         """Commit steps, and hand back those from index `end` on."""
         claim, batch, first = self._claim, self._batch, self._committed
         end = len(batch.requests) if end is None else end
-        commit = self._slot.store.batches.commit
+        batches = self._slot.store.batches
         result, _ = retrying(
-            lambda: commit(
+            lambda: batches.commit(
                 claim, batch, first, commits, end=end, staged=staged, defer_report=defer_report
             )
         )

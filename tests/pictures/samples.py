@@ -100,7 +100,7 @@ def hostile():
     planned = plan_of(
         nested(f"s{HOSTILE}", step(first, task=HOSTILE), step(second, first, when=HOSTILE)),
         name=HOSTILE,
-        staged=True,
+        has_stages=True,
         notes=(HOSTILE,),
     )
     first, second, stage = planned.order

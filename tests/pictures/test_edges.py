@@ -17,7 +17,7 @@ def test_only_the_first_steps_of_a_stage_follow_the_stage_before():
     plan = plan_of(
         nested("one", step("a")),
         nested("two", step("b"), step("c", "b"), step("d", "c", "b", "a")),
-        staged=True,
+        has_stages=True,
     )
     assert edges(plan) == {
         ("one/a", "one"): ("reference",),
@@ -47,7 +47,9 @@ def random_steps(rng, prefix, visible, depth):
 def test_the_order_is_kept_by_the_fewest_structural_edges(seed):
     rng = random.Random(seed)
     stages = [nested(name, *random_steps(rng, name, [], 2)) for name in "abc"]
-    plan = plan_of(*stages, staged=True, pre_steps=(step("x"), step("y")), post_steps=(step("z"),))
+    plan = plan_of(
+        *stages, has_stages=True, pre_steps=(step("x"), step("y")), post_steps=(step("z"),)
+    )
     nodes = plan._graph.nodes
     whole = nx.DiGraph([(nodes[e.parent].id, node.id) for node in nodes for e in node.edges])
     shown = nx.DiGraph(list(edges(plan)))

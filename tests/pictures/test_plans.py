@@ -29,11 +29,11 @@ def marked():
     )
 
 
-def staged():
+def has_stages():
     return plan_of(
         nested("extract", step("orders"), step("rates")),
         nested("load", step("publish"), when="${param.live}"),
-        staged=True,
+        has_stages=True,
         pre_steps=(step("check"),),
         post_steps=(step("notify"),),
     )
@@ -81,7 +81,7 @@ def test_a_lane_holds_its_stage_and_nothing_else(length):
     plan = plan_of(
         nested("extract", step("orders"), step("rates")),
         nested("load", *chain),
-        staged=True,
+        has_stages=True,
         pre_steps=(step("check"),),
         post_steps=(step("notify"),),
     )
@@ -100,7 +100,7 @@ def test_a_lane_holds_its_stage_and_nothing_else(length):
 
 
 def test_a_stage_shows_its_condition():
-    assert "if ${param.live}" in words(parse(plan_svg(staged())), "condition")
+    assert "if ${param.live}" in words(parse(plan_svg(has_stages())), "condition")
 
 
 def test_numbered_steps_are_drawn_as_one_only_in_a_large_plan():
@@ -155,7 +155,10 @@ def test_dot():
     assert '"audit" [label="audit\\nif ${param.audit}", style="rounded,dashed"]' in text
     edges = re.findall(r'"(\w+)" -> "(\w+)"', text)
     assert edges == [("files", "scan"), ("files", "audit"), ("scan", "audit")]
-    assert re.findall(r'cluster_\d+ {\s+label="(\w+)"', plan_dot(staged())) == ["extract", "load"]
+    assert re.findall(r'cluster_\d+ {\s+label="(\w+)"', plan_dot(has_stages())) == [
+        "extract",
+        "load",
+    ]
 
 
 def test_mermaid():
@@ -170,7 +173,7 @@ def test_mermaid():
         "classDef conditional stroke-dasharray: 5 3",
         "class n2 conditional",
     ]
-    assert re.findall(r'subgraph \w+\["(\w+)"\]', plan_mermaid(staged())) == ["extract", "load"]
+    assert re.findall(r'subgraph \w+\["(\w+)"\]', plan_mermaid(has_stages())) == ["extract", "load"]
 
 
 def test_markup_stays_inside_dots_strings():

@@ -76,7 +76,7 @@ class PipelineReader:
             pre_steps=self._hooks(fields, "pre_steps", scope),
             post_steps=self._hooks(fields, "post_steps", scope),
             steps=self._steps(fields[fields.kind], fields.kind, scope),
-            staged=fields.kind == "stages",
+            has_stages=fields.kind == "stages",
             location=location,
         )
 

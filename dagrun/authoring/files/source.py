@@ -173,7 +173,7 @@ class SourceFile:
                 if name == "description" or name.startswith("x-"):
                     continue
                 unknown = True
-                name = self._meant(key, spec, what)
+                name = self._report_unknown_key(key, spec, what)
             if name and (spec.keys[name] is ANY or not is_null(value)):
                 fields.setdefault(name, value)
         kinds = [name for name in fields if name in spec.kinds]
@@ -191,7 +191,7 @@ class SourceFile:
             self._drop_strays(fields, spec, what)
         return fields
 
-    def _meant(self, key: Scalar, spec: MappingSpec, what: str) -> str:
+    def _report_unknown_key(self, key: Scalar, spec: MappingSpec, what: str) -> str:
         """Report an unknown key. Return the known one if it differs only in case or dashes."""
         same = next((name for name in spec.keys if _bare(name) == _bare(key.text)), "")
         synonym = same or _SYNONYMS.get(key.text.lower(), "")

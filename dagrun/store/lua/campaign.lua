@@ -1,6 +1,6 @@
 #!lua flags=allow-oom
 -- Become the leader, if there is none or the caller was it.
--- Each term has a new epoch, so a write from an earlier one that arrives late is refused.
+-- Each term has a new number, so a write from an earlier one that arrives late is refused.
 --
 -- Keys
 --   leader           the leader's term

@@ -44,7 +44,7 @@ class SharedLookups:
         """Add a step for each lookup that is read once, and a note in the plan for every lookup."""
         notes = tuple(self._note(name, pipeline) for name in self.declared)
         pipeline = replace(pipeline, notes=pipeline.notes + notes)
-        if not pipeline.staged:
+        if not pipeline.has_stages:
             return self._with_readers(pipeline, self._wanted(pipeline))
         # The first stage that uses a lookup reads it for all, unless that stage may be skipped.
         first_user: dict[str, Step] = {}

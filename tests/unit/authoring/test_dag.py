@@ -71,7 +71,7 @@ def test_closures_are_told_apart_and_a_method_is_sent_once():
     for n in range(2):
         dag.add(lambda n=n: n)
         dag.add(holder.read)
-    assert len(dag._program().tasks) == 3
+    assert len(dag._loaded().tasks) == 3
 
 
 def test_a_nearer_step_cannot_hide_the_step_of_a_handle():

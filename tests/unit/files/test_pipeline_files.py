@@ -107,7 +107,7 @@ def test_stages_and_hooks(read):
     )
     (stage,) = pipeline.steps
     inner = stage.action.pipeline
-    assert pipeline.staged
+    assert pipeline.has_stages
     assert (stage.id, stage.options, stage.pre_steps) == ("load", Options(retries=2), ())
     assert stage.when.text == "${var.n} == 0"
     assert [(h.id, h.action, h.set_var, h.options.on_failure) for h in inner.pre_steps] == [

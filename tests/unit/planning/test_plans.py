@@ -72,7 +72,7 @@ def test_random_plans_have_distinct_ids_and_parents_first(program, seed):
 
 
 def test_stages_and_nested_pipelines_join_one_graph(plan):
-    staged = plan("""
+    has_stages = plan("""
         stages:
           first:
             steps:
@@ -81,9 +81,9 @@ def test_stages_and_nested_pipelines_join_one_graph(plan):
             steps:
               b: {value: "${steps.inner/a}"}
     """)
-    assert staged.order == ("first/inner/a", "first/inner", "first", "second/b", "second")
-    assert staged.stages == ("first", "second")
-    assert staged.steps["first/inner/a"].stage == "first"
+    assert has_stages.order == ("first/inner/a", "first/inner", "first", "second/b", "second")
+    assert has_stages.stages == ("first", "second")
+    assert has_stages.steps["first/inner/a"].stage == "first"
 
 
 def test_a_nested_dag_and_its_step_may_both_have_hooks():
@@ -102,7 +102,7 @@ def test_a_large_constant_is_held_and_stored_once():
     dag, table = Dag(), list(range(5000))
     for _ in range(3):
         dag.add(len, table)
-    pipeline = dag._program().pipeline
+    pipeline = dag._loaded().pipeline
     assert len({id(step.action.args[0]) for step in pipeline.steps}) == 1
     planned = plan_run(pipeline)
     [(key,)] = {node.inputs for node in planned.graph.nodes}

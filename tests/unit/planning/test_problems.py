@@ -119,7 +119,7 @@ def test_a_run_checks_its_parameters(program):
 def test_a_parameter_whose_default_is_none_may_be_given_none():
     dag = Dag()
     dag.value(dag.param("limit", int, None))
-    pipeline = dag._program().pipeline
+    pipeline = dag._loaded().pipeline
     assert plan_run(pipeline, params={"limit": None}) == plan_run(pipeline)
 
 

@@ -51,11 +51,9 @@ class SimulatedBatch:
 
 
 class StoredRun:
-    def __init__(self, program, config, **arguments):
-        planned = plan_run(
-            program.pipeline, program.catalog, problems=program.problems, **arguments
-        )
-        self.graph, self.config, self.tasks = planned.graph, config, program.tasks
+    def __init__(self, loaded, config, **arguments):
+        planned = plan_run(loaded.pipeline, loaded.catalog, problems=loaded.problems, **arguments)
+        self.graph, self.config, self.tasks = planned.graph, config, loaded.tasks
         self.nodes = {node.id: node for node in self.graph.nodes}
         self.initial = frozenset(planned.inputs)
         self.values = dict(planned.inputs)
@@ -116,12 +114,12 @@ class Simulation:
     # The client
 
     def submit(self, source, *, params=None, **config):
-        program = load(source)
-        pipeline = program.pipeline
+        loaded = load(source)
+        pipeline = loaded.pipeline
         config.setdefault("policy", pipeline.policy or "critical-path")
         config.setdefault("max_concurrent", pipeline.max_concurrent)
         run = StoredRun(
-            program, MachineConfig(run_id=f"run-{len(self.runs)}", **config), params=params
+            loaded, MachineConfig(run_id=f"run-{len(self.runs)}", **config), params=params
         )
         self.runs[run.config.run_id] = run
         self._adopt(run)
