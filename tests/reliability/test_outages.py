@@ -128,8 +128,8 @@ def test_a_run_in_a_newer_format_is_refused_and_holds_up_no_other(site, stage, c
     stage.add("step", "wait")
     run = site.submit(stage)
     stage.await_start("step")
-    head = site.store.keys.run(run.id).head
-    site.redis.call("HSET", head, "format", FORMAT_VERSION + 1)
+    summary = site.store.keys.run(run.id).summary
+    site.redis.call("HSET", summary, "format", FORMAT_VERSION + 1)
     try:
         with pytest.raises(FormatError, match="Upgrade dagrun"):
             run.wait(60)
@@ -138,7 +138,7 @@ def test_a_run_in_a_newer_format_is_refused_and_holds_up_no_other(site, stage, c
         stage.release("step")
         check_slots()
     finally:
-        site.redis.call("HSET", head, "format", FORMAT_VERSION)
+        site.redis.call("HSET", summary, "format", FORMAT_VERSION)
         site.redis.call("DEL", site.store.keys.leader)
     assert outcomes(run.wait(60), "step") == ["succeeded"]
 
