@@ -113,3 +113,10 @@ def test_every_setting_command_option_and_public_name_is_documented():
     spellings = [[name] for name in (*dagrun.__all__, *main.commands)]
     spellings += [p.opts for c in main.commands.values() for p in c.params if p.opts[0][0] == "-"]
     assert [names for names in spellings if not any(name in manual for name in names)] == []
+
+
+def test_the_pages_that_the_source_cites_exist():
+    source = "".join(file.read_text() for file in ROOT.glob("dagrun/**/*.py"))
+    cited = set(re.findall(r"docs/[\w/-]+\.md", source))
+    assert cited
+    assert [page for page in cited if not (ROOT / page).exists()] == []

@@ -37,7 +37,7 @@ class StepOptions(TaskOptions, total=False):
 
 
 # These do not cascade as `Options` do. They become a step's edges and nodes, or hold references.
-_WIRING = {
+_WIRING_HELP = {
     "env": "Environment variables for the step, each a value or a handle.",
     "needs": "Handles of steps that must succeed first.",
     "reads": "Paths that it reads. It runs after the steps that write them.",
@@ -51,7 +51,7 @@ _WIRING = {
 
 def describe_options() -> str:
     """A line for each keyword of `@task`."""
-    helps = {name: option.help for name, option in OPTIONS.items()} | _WIRING
+    helps = {name: option.help for name, option in OPTIONS.items()} | _WIRING_HELP
     return "\n".join(f"    {name:<12}{help}" for name, help in helps.items())
 
 

@@ -141,13 +141,11 @@ class Leader:
 
     def _start_run(self, stored: StoredRun) -> None:
         summary, spec = stored.summary, stored.summary.spec
-        config = MachineConfig(
-            run_id=summary.run_id,
+        config = MachineConfig.from_spec(
+            summary.run_id,
+            spec,
             policy=self._policies.make(spec.policy, spec.execution.generation),
-            max_concurrent=spec.max_concurrent,
-            deadline=spec.timeout and summary.began_at + spec.timeout,
-            keep_all=spec.keep_all,
-            execution=spec.execution,
+            began_at=summary.began_at,
             history=stored.history,
         )
         instructions = self._scheduler.add_run(stored.graph, config, stored.snapshot, time.time())

@@ -58,7 +58,6 @@ class Driver:
         **options: Unpack[RunOptions],
     ) -> None:
         self._run = InProcessRun(prepare(load(pipeline, include), options), slots)
-        self._attempts: dict[Job, InProcessAttempt] = {}
 
     @property
     def is_done(self) -> bool:
@@ -67,18 +66,16 @@ class Driver:
 
     def take(self) -> list[Job]:
         """The jobs that may start now, which may be none. It does not wait."""
-        taken = {Job(attempt): attempt for attempt in self._run.take()}
-        self._attempts.update(taken)
-        return list(taken)
+        return [Job(attempt) for attempt in self._run.take()]
 
     def finish(self, job: Job) -> None:
         """Take back a job. If it has not run, its step is handed out again.
 
         Raises `UsageError` if the job is not this driver's, or was finished before.
         """
-        if (attempt := self._attempts.pop(job, None)) is None:
+        if not self._run.has_out(job._attempt):
             raise UsageError(f"{job!r} is not one that this driver has out.")
-        self._run.finish(attempt)
+        self._run.finish(job._attempt)
 
     def seconds_to_wait(self) -> float | None:
         """How long until `take` may have more with no job finishing, as after a backoff.

@@ -81,18 +81,17 @@ class InProcessRun:
         self._finish: FinishRun | None = None
         self._started_at = datetime.now(UTC)
         self._ended_at: datetime | None = None
-        self.deadline = spec.timeout and time.time() + spec.timeout
         tokens = map(str, count())
         self._scheduler = Scheduler(tokens.__next__, _NeverShort())
         self._scheduler.set_workers([WorkerInfo(WORKER, slots, allow_commands=True)])
-        config = MachineConfig(
-            run_id=submission.run_id,
+        config = MachineConfig.from_spec(
+            submission.run_id,
+            spec,
             policy=submission.local_policy(),
-            max_concurrent=spec.max_concurrent,
-            deadline=self.deadline,
-            keep_all=spec.keep_all,
-            execution=spec.execution,
+            began_at=self._started_at.timestamp(),
+            history={},
         )
+        self.deadline = config.deadline
         self._carry_out(
             self._scheduler.add_run(submission.graph, config, RunSnapshot(), time.time())
         )
@@ -105,6 +104,10 @@ class InProcessRun:
         """The attempts that may start now."""
         self._carry_out(self._scheduler.tick(time.time()))
         return [self._attempt_for(batch) for batch in self._scheduler.dispatch(time.time())]
+
+    def has_out(self, attempt: InProcessAttempt) -> bool:
+        """Whether `take` gave this very attempt, and it has not been finished."""
+        return self._attempts.get(attempt.token) is attempt
 
     def finish(self, attempt: InProcessAttempt) -> None:
         """Commit an attempt that has run. The step of one that has not is ready again."""

@@ -121,14 +121,14 @@ class Expander:
             placement.scope.post_steps = range(first, len(self.drafts))
         return ends
 
-    def _hooks(self, hooks: Sequence[Step], prefix: str, placement: _Placement) -> list[DraftNode]:
+    def _hooks(self, hooks: Sequence[Step], side: str, placement: _Placement) -> list[DraftNode]:
         """Chain hooks. Each waits for all before it, since an optional one may have failed."""
-        on_failure: OnFailure = "abort" if prefix == "pre" else "warn"
+        on_failure: OnFailure = "abort" if side == "pre" else "warn"
         ends: list[DraftNode] = []
         placement = replace(placement, defaults=placement.defaults.for_hooks())
         for number, hook in enumerate(hooks, start=1):
             options = hook.options.over(Options(on_failure=on_failure))
-            id = hook.id or self._hook_id(prefix, number, placement)
+            id = hook.id or self._hook_id(side, number, placement)
             hook = structs.replace(hook, id=id, options=options)
             nodes = self._named_step(hook, _following(placement, ends, EdgeKind(HOOK)))
             if hook.set_var is not None:
@@ -136,9 +136,9 @@ class Expander:
             ends += [nodes.output, *nodes.exits]
         return ends
 
-    def _hook_id(self, prefix: str, first: int, placement: _Placement) -> str:
+    def _hook_id(self, side: str, first: int, placement: _Placement) -> str:
         """A nested pipeline's hooks and those of its step are numbered together."""
-        ids = (f"{prefix}-{number}" for number in count(first))
+        ids = (f"{side}-{number}" for number in count(first))
         id = next(id for id in ids if placement.prefix + id not in self._numbered_hooks)
         self._numbered_hooks.add(placement.prefix + id)
         return id

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from dagrun.model.batches import ExecutionInfo
+from dagrun.model.runs import RunSpec
 from dagrun.scheduling.custom import Policy
 
 DEFAULT_POLICY = "critical-path"
@@ -22,3 +23,23 @@ class MachineConfig:
     keep_all: bool = False
     execution: ExecutionInfo = field(default_factory=ExecutionInfo)
     history: Mapping[str, float] = field(default_factory=dict)  # seconds by node id
+
+    @classmethod
+    def from_spec(
+        cls,
+        run_id: str,
+        spec: RunSpec,
+        *,
+        policy: str | Policy,
+        began_at: float,
+        history: Mapping[str, float],
+    ) -> MachineConfig:
+        return cls(
+            run_id=run_id,
+            policy=policy,
+            max_concurrent=spec.max_concurrent,
+            deadline=spec.timeout and began_at + spec.timeout,
+            keep_all=spec.keep_all,
+            execution=spec.execution,
+            history=history,
+        )

@@ -1,7 +1,7 @@
 """Data steps: read, transform, validate and write tables. They need the `tables` extra.
 
 `table`, `sql`, `gate` and `lookup` each make a step to pass to `Dag.add`. `read_table` reads a
-path or a step's output at once. docs/data-steps.md is the reference.
+path or a step's output at once. docs/reference/data-steps.md has the details.
 """
 
 from __future__ import annotations

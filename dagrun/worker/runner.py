@@ -41,7 +41,7 @@ log = logging.getLogger("dagrun.worker")
 
 _ITEMS_AT_ONCE, _BYTES_AT_ONCE = 2000, 4 * limits.MIB
 _FULL_STORE_SECONDS = 10.0
-_RETRY_SECONDS = 0.5
+_PAUSE_SECONDS = 0.5
 _CACHED_BUNDLES = 64
 _encode = msgpack.Encoder().encode
 
@@ -250,7 +250,7 @@ class _BatchRunner:
             except Unreachable as error:
                 if isinstance(error, StoreFull) and clock.monotonic() > give_up_at:
                     raise
-            clock.sleep(_RETRY_SECONDS)
+            clock.sleep(_PAUSE_SECONDS)
 
     def _commit(
         self,
