@@ -23,6 +23,10 @@ class RunWhileImporting(DagrunError):
     """A module starts a run as it is imported."""
 
 
+class StaleImports(DagrunError):
+    """This process holds other code than a run needs, and a new process would not."""
+
+
 def refuse_while_importing() -> None:
     if name := _importing.get():
         raise RunWhileImporting(
