@@ -93,13 +93,10 @@ def worker(
 ) -> None:
     """Run a cluster's steps. SIGTERM lets the running ones finish."""
     from dagrun.settings import default_slots
-    from dagrun.tasks import modules
     from dagrun.worker.app import serve
     from dagrun.worker.config import WorkerConfig
 
     settings = _cluster_settings(redis)
-    for spec in include:
-        modules.include(spec)
     _check_reachable(settings)
     config = WorkerConfig.for_cluster(settings, include, allow_commands, allow_pickle)
     names = [name.strip() for queue in queues for name in queue.split(",") if name.strip()]

@@ -6,8 +6,9 @@ import os
 import selectors
 import signal
 import subprocess
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from threading import current_thread, main_thread
 
 from dagrun import limits
 from dagrun.errors import DagrunError, PermanentError
@@ -26,6 +27,21 @@ def shell_argv(script: str) -> list[str]:
     return ["/bin/sh", "-e", "-c", script]
 
 
+@contextmanager
+def _exit_status_kept() -> Iterator[None]:
+    """If an import has ignored or handled SIGCHLD, every program would seem to exit with 0."""
+    handler = signal.getsignal(signal.SIGCHLD)
+    is_taken = handler not in (signal.SIG_DFL, None) and current_thread() is main_thread()
+    if is_taken:
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        if is_taken:
+            signal.signal(signal.SIGCHLD, handler)
+
+
+@_exit_status_kept()
 def run(argv: Sequence[str], env: Mapping[str, str], *, log_stdout: bool) -> str:
     """Return the program's standard output. Its standard error goes to the step's log."""
     if not argv:
@@ -75,9 +91,10 @@ def _read_until_exit(process: subprocess.Popen[bytes], log_stdout: bool) -> tupl
     with selectors.DefaultSelector() as selector:
         selector.register(process.stdout, selectors.EVENT_READ)
         selector.register(process.stderr, selectors.EVENT_READ)
-        has_exited = False
-        while selector.get_map() and not has_exited:
-            has_exited = process.poll() is not None  # then one more read empties each pipe
+        reads_left = 2  # after the exit, one read empties a pipe and the next finds its end
+        while selector.get_map() and reads_left:
+            if has_exited := process.poll() is not None:
+                reads_left -= 1
             for key, _ in selector.select(0 if has_exited else _EXIT_CHECK_SECONDS):
                 if not (data := os.read(key.fd, limits.MIB)):
                     selector.unregister(key.fileobj)
@@ -89,5 +106,15 @@ def _read_until_exit(process: subprocess.Popen[bytes], log_stdout: bool) -> tupl
                     os.write(_STDERR, data)
             if len(output) > limits.VALUE_BYTES:
                 raise PermanentError("the command printed too much. Redirect it to a file.")
+        for key in selector.get_map().values():
+            _discard_output(key.fd)
     process.wait()
     return bytes(output), complaint
+
+
+def _discard_output(pipe: int) -> None:
+    """A job in the background holds the pipe, and would die of SIGPIPE if nothing read it."""
+    # Left to itself, the reader lives as long as the job does, which may be longer than we do.
+    script = "exec 3<&0; cat <&3 &"
+    quiet = subprocess.DEVNULL
+    subprocess.run(["/bin/sh", "-c", script], stdin=pipe, stdout=quiet, stderr=quiet, check=False)

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import os
+import signal
 from contextlib import suppress
 
 import psutil
+
+# Interrupts the step that a process is running.
+STOP_SIGNAL = signal.SIGUSR2
 
 # Linux gives the boot time in whole seconds, so a process can seem that much older than it is.
 _CLOCK_SLACK = 1.1

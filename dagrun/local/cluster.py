@@ -32,6 +32,7 @@ from dagrun.tasks import modules
 logging.getLogger("dagrun").addHandler(logging.NullHandler())
 
 _TEARDOWN_SECONDS = 30.0
+_EXIT_SECONDS = 2.0  # beyond the time that a slot gives its threads and exit hooks
 
 
 class LocalCluster(Client):
@@ -141,8 +142,7 @@ class EmbeddedCluster(EmbeddedConnection):
             self.cancel(run)
         for run in runs:
             run.wait_for_end(deadline)
-        if self._tracing:  # a slot sends its last spans as it exits
-            self._worker.drain(self.settings.grace)
+        self._worker.drain(2 * self.settings.grace + _EXIT_SECONDS)
 
     def _leave_scope(self, store: Store, scope_lock: Lock) -> None:
         with suppress(DagrunError):  # the next command in this folder then closes the scope

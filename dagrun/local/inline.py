@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+import math
 import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from dagrun.execution.baseline import Baseline
 from dagrun.execution.context import StopReason
-from dagrun.execution.processes import ChildProcesses
+from dagrun.execution.imports import ImportWatch
+from dagrun.execution.processes import STOP_SIGNAL, ChildProcesses
 from dagrun.local.in_process import InProcessAttempt, InProcessRun
 from dagrun.model.result import RunResult
 from dagrun.settings import Settings
 from dagrun.submitting.submission import Submission
-
-_STOP_SIGNAL = signal.SIGUSR2
 
 
 class InlineRun:
@@ -40,16 +41,13 @@ class InlineRun:
         return run.result()
 
     def _execute(self, attempt: InProcessAttempt) -> None:
-        run, limits = self._run, list[tuple[float, StopReason]]()
-        if timeout := attempt.request.timeout:
-            limits.append((timeout, "timeout"))
-        if run.deadline and (left := run.deadline - time.time()) > 0:
-            limits.append((left, "cancelled"))
-        if limits:
-            with _time_limit(attempt, *min(limits)):
+        run = self._run
+        with _baseline_kept() as imports:
+            if attempt.request.timeout or run.deadline:
+                with _stopped_when_due(attempt, _time_left(attempt, run.deadline, imports)):
+                    attempt.run()
+            else:
                 attempt.run()
-        else:
-            attempt.run()
         if attempt.stop_reason == "cancelled":
             # The run's time is up. Its timer must fire first, so that the timeout is the cause.
             run.take()
@@ -65,8 +63,42 @@ class InlineRun:
 
 
 @contextmanager
-def _time_limit(attempt: InProcessAttempt, seconds: float, reason: StopReason) -> Iterator[None]:
-    """Stop the attempt, and the processes that it has started, after `seconds`.
+def _baseline_kept() -> Iterator[ImportWatch | None]:
+    """Undo a step's changes, as a slot does. In another thread, the process is not the run's."""
+    if threading.current_thread() is not threading.main_thread():
+        yield None
+        return
+    imports = ImportWatch(baseline := Baseline())
+    imports.start()
+    try:
+        yield imports
+    finally:
+        imports.stop()
+        baseline.restore()
+
+
+def _time_left(
+    attempt: InProcessAttempt, run_deadline: float | None, imports: ImportWatch | None
+) -> Callable[[], tuple[float, StopReason]]:
+    """Make a function that says how soon the attempt must be stopped, and why."""
+    now = time.monotonic()
+    step_due = now + (attempt.request.timeout or math.inf)
+    run_left = (run_deadline or math.inf) - time.time()
+    run_due = now + run_left if run_left > 0 else math.inf  # a teardown step runs after the end
+
+    def time_left() -> tuple[float, StopReason]:
+        now = time.monotonic()
+        step_left = step_due - now + (imports.time.excused(now) if imports else 0)
+        return (step_left, "timeout") if step_left < run_due - now else (run_due - now, "cancelled")
+
+    return time_left
+
+
+@contextmanager
+def _stopped_when_due(
+    attempt: InProcessAttempt, time_left: Callable[[], tuple[float, StopReason]]
+) -> Iterator[None]:
+    """Stop the attempt, and the processes that it has started, once it has no time left.
 
     Only the main thread can be interrupted. In another, the task runs on until it returns.
     """
@@ -77,18 +109,23 @@ def _time_limit(attempt: InProcessAttempt, seconds: float, reason: StopReason) -
     grace = Settings.from_env("").grace
 
     def enforce() -> None:
-        if is_over.wait(seconds):
-            return
+        seconds, reason = time_left()
+        while seconds > 0:
+            if is_over.wait(min(seconds, threading.TIMEOUT_MAX)):
+                return
+            seconds, reason = time_left()
         attempt.stop(reason)
         children.identify()
         if can_interrupt:
-            signal.pthread_kill(threading.main_thread().ident or 0, _STOP_SIGNAL)
+            signal.pthread_kill(threading.main_thread().ident or 0, STOP_SIGNAL)
         children.terminate()
         is_over.wait(grace)
         children.kill(also_new=False)
 
     if can_interrupt:
-        previous = signal.signal(_STOP_SIGNAL, lambda *_: attempt.interrupt(reason))
+        previous = signal.signal(
+            STOP_SIGNAL, lambda *_: attempt.interrupt(attempt.stop_reason or "cancelled")
+        )
     (timer := threading.Thread(target=enforce, daemon=True)).start()
     try:
         yield
@@ -96,4 +133,4 @@ def _time_limit(attempt: InProcessAttempt, seconds: float, reason: StopReason) -
         is_over.set()
         timer.join()
         if can_interrupt:
-            signal.signal(_STOP_SIGNAL, previous)
+            signal.signal(STOP_SIGNAL, previous)

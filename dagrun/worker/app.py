@@ -13,6 +13,7 @@ from typing import Any
 
 from celery import Celery
 from celery.exceptions import SecurityWarning
+from celery.loaders.app import AppLoader
 
 from dagrun import broker
 from dagrun.model.batches import DEFAULT_QUEUE
@@ -21,15 +22,29 @@ from dagrun.worker.config import WorkerConfig
 from dagrun.worker.pool import WorkerSetup
 
 _OWNER_CHECK_SECONDS = 0.2
+_SLOT_START_SECONDS = 3600.0  # its imports may load a model
+
+
+class _Loader(AppLoader):  # type: ignore[misc]
+    def read_configuration(self, env: str = "") -> None:
+        return None
+
+
+class _App(Celery):  # type: ignore[misc]
+    """Deaf to the `CELERY_*` variables, which are meant for the user's own app."""
+
+    def connection_for_read(self, url: str | None = None, **options: Any) -> Any:
+        return super().connection_for_read(self.conf.get("broker_url"), **options)
+
+    def connection_for_write(self, url: str | None = None, **options: Any) -> Any:
+        return super().connection_for_write(self.conf.get("broker_url"), **options)
 
 
 def plain_app(settings: Settings) -> Any:
     """An app that reaches the cluster's broker, as Flower needs."""
     endpoint = broker.endpoint(settings)
-    app = Celery("dagrun", fixups=[], autofinalize=True)
+    app = _App("dagrun", loader=_Loader, backend="disabled", fixups=[], set_as_current=False)
     app.conf.update(
-        broker_read_url=endpoint.url,
-        broker_write_url=endpoint.url,
         broker_url=endpoint.url,
         broker_transport_options=endpoint.options,
         broker_use_ssl=endpoint.tls,
@@ -60,7 +75,7 @@ def build_app(config: WorkerConfig) -> Any:
         # It applies only to tasks that are acknowledged late. Left unset, Celery warns about it.
         worker_cancel_long_running_tasks_on_connection_loss=True,
         worker_lost_wait=1.0,
-        worker_proc_alive_timeout=120.0,  # a spawned slot imports the tasks' modules again
+        worker_proc_alive_timeout=_SLOT_START_SECONDS,
         worker_send_task_events=switch("TASK_EVENTS"),
         worker_redirect_stdouts=False,
         worker_enable_remote_control=config.settings.scope == MAIN_SCOPE,

@@ -3,16 +3,28 @@
 from __future__ import annotations
 
 import os
+import sys
+import traceback
 from collections.abc import Sequence
 from typing import Any
 
-from msgspec import Struct, json
+from msgspec import Struct, field, json
 
 from dagrun.errors import UsageError
 from dagrun.settings import Settings, process_name, setting, switch
 
 # Passes the configuration to a child process. It holds passwords, and `ps` would show arguments.
 ENVIRONMENT_VARIABLE = "_DAGRUN_WORKER"
+# Celery and billiard write these for their own use. Steps see them as the user had set them.
+CELERYS_VARIABLES = (
+    *("CELERY_LOG_FILE", "CELERY_LOG_LEVEL", "CELERY_LOG_REDIRECT", "CELERY_LOG_REDIRECT_LEVEL"),
+    *("FORKED_BY_MULTIPROCESSING", "MULTIPROCESSING_FORKING_DISABLE", "MP_MAIN_FILE"),
+    *("_MP_FORK_LOGFILE_", "_MP_FORK_LOGFORMAT_", "_MP_FORK_LOGLEVEL_"),
+)
+
+
+def _celerys_variables() -> dict[str, str]:
+    return {name: os.environ[name] for name in CELERYS_VARIABLES if name in os.environ}
 
 
 class WorkerConfig(Struct, frozen=True):
@@ -25,6 +37,11 @@ class WorkerConfig(Struct, frozen=True):
     owner_pid: int | None = None
     import_path: tuple[str, ...] = ()
     folder: str = ""  # where its slots keep their status and log files
+    celerys_variables: dict[str, str] = field(default_factory=_celerys_variables)
+
+    @property
+    def is_embedded(self) -> bool:
+        return self.owner_pid is not None
 
     @classmethod
     def for_cluster(
@@ -59,7 +76,8 @@ def celery_app(
         app = celery_app(include=["my_tasks"])
 
     `celery -A my_worker worker --concurrency 4 -Q default,gpu` starts a worker with four slots,
-    for the steps whose `queue` is `default` or `gpu`.
+    for the steps whose `queue` is `default` or `gpu`. Each slot is a new interpreter, which
+    imports `my_worker` and then `include`.
 
     Args:
         include: The modules or `.py` files that define the tasks the worker can run.
@@ -78,4 +96,16 @@ def celery_app(
     if not (url := setting("REDIS_URL", str, "")):
         raise UsageError("a worker needs a cluster. Set DAGRUN_REDIS_URL.")
     settings = Settings.from_env(url)
-    return build_app(WorkerConfig.for_cluster(settings, include, allow_commands, allow_pickle))
+    include = [*_site_module(), *include]
+    app = build_app(WorkerConfig.for_cluster(settings, include, allow_commands, allow_pickle))
+    # This process has run the user's code, so a fork of it would share what that has made.
+    app.conf.worker_pool_start_method = "spawn"
+    return app
+
+
+def _site_module() -> list[str]:
+    """The module that `-A` names, as a list of one or none. Each slot imports it too."""
+    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    machinery = {"__main__", "__mp_main__", "celery", "click", "dagrun", "kombu"}
+    machinery |= sys.stdlib_module_names
+    return [name for name in callers if name.partition(".")[0] not in machinery][-1:]

@@ -6,10 +6,12 @@ moves faster than that commits and hands back its steps by itself.
 
 from __future__ import annotations
 
+import logging
 import os
 import signal
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Protocol
 
 from msgspec import msgpack
@@ -17,7 +19,7 @@ from msgspec import msgpack
 from dagrun.execution import failures
 from dagrun.execution.commands import signal_name
 from dagrun.execution.context import StopReason
-from dagrun.execution.processes import ChildProcesses
+from dagrun.execution.processes import STOP_SIGNAL, ChildProcesses
 from dagrun.execution.secrets import scrub
 from dagrun.model.batches import Batch, Claim, StepRequest
 from dagrun.model.graph import owner_of
@@ -28,12 +30,13 @@ from dagrun.store.batches import StepCommit
 from dagrun.worker.capture import LogFile
 from dagrun.worker.config import WorkerConfig
 from dagrun.worker.status import (
-    STOP_SIGNAL,
     StatusHeader,
     StatusReader,
     StatusSnapshot,
     status_path,
 )
+
+log = logging.getLogger("dagrun.worker")
 
 
 class SlotProcess(Protocol):
@@ -97,7 +100,8 @@ class SlotMonitor:
         if snapshot := self.snapshot:
             if self._monitored is None or self._monitored.claim != snapshot.claim:
                 self._monitored = _MonitoredBatch(snapshot.claim)
-            if 0 < snapshot.header.deadline < self._clock.monotonic():
+            now = self._clock.monotonic()
+            if 0 < snapshot.header.deadline < now - status.import_time().excused(now):
                 self._stop_step("timeout")
         if self._log:
             self._log.limit_size()
@@ -160,11 +164,13 @@ class SlotMonitor:
             if not (commits and commits[-1].index == index):
                 commits = [*commits, self._final_commit(snapshot, batch.requests[index])]
             self._commit(snapshot, batch, commits)
+        elif self._log and (printed := self._log.peek().strip()):
+            log.info("printed by a slot as it ended: %s", printed)
         if self._status and self._log:
             self._status.close()
             self._log.close()
-            self._log.path.unlink(missing_ok=True)
-            status_path(self._config.folder, self._process.pid).unlink(missing_ok=True)
+            for path in Path(self._config.folder).glob(f"{self._process.pid}.*"):
+                path.unlink(missing_ok=True)
 
     def _open_status(self) -> StatusReader | None:
         # The pool makes a process before it starts it, so there may be no pid or file yet.
@@ -229,7 +235,7 @@ class SlotMonitor:
             case "timeout":
                 outcome, error = "failed", failures.timed_out(request)
             case _:
-                cause = _cause_of_death(self._process.exitcode)
+                cause = cause_of_death(self._process.exitcode)
                 outcome = "lost"
                 error = Failure(step=owner_of(request.key), type="ProcessDied", message=cause)
         attempt = Attempt(
@@ -248,7 +254,7 @@ class SlotMonitor:
         return scrub(text, request.work, self._config.settings.passwords)
 
 
-def _cause_of_death(exit_code: int) -> str:
+def cause_of_death(exit_code: int) -> str:
     if exit_code < 0:
         return f"its process was killed by {signal_name(-exit_code)}."
     return f"its process exited with status {exit_code}."

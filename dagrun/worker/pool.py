@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import tempfile
+import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
@@ -13,21 +14,26 @@ from celery import bootsteps, signals
 from celery.apps.worker import install_worker_term_handler
 from celery.concurrency.asynpool import AsynPool
 from celery.concurrency.prefork import TaskPool
+from celery.worker import state
 from msgspec import structs
 
 import dagrun
 from dagrun import broker, telemetry
+from dagrun.errors import UsageError
 from dagrun.model.batches import WorkerInfo
 from dagrun.model.records import FORMAT_VERSION
 from dagrun.store import Store
-from dagrun.tasks.registry import TaskRegistry
 from dagrun.telemetry import logs
+from dagrun.worker.announcement import await_slots
+from dagrun.worker.child import PoolChild
 from dagrun.worker.config import ENVIRONMENT_VARIABLE, WorkerConfig
 from dagrun.worker.control import replace_commands
 from dagrun.worker.reaper import Reaper
 from dagrun.worker.supervisor import Supervisor
 
 log = logging.getLogger("dagrun.worker")
+
+_BAD_USAGE = 2
 
 
 class WorkerSetup(bootsteps.Step):  # type: ignore[misc]
@@ -37,24 +43,20 @@ class WorkerSetup(bootsteps.Step):  # type: ignore[misc]
 
     def __init__(self, worker: Any, **options: Any) -> None:
         config, queues = self.config, worker.app.amqp.queues
-        is_embedded = config.owner_pid is not None
         logs.configure(config.settings.passwords)
-        registry = TaskRegistry.including(config.include)
         info = WorkerInfo(
             name=config.name,
             slots=worker.concurrency,
-            queues=None if is_embedded else frozenset(queues.consume_from),
-            tasks=frozenset(registry.names(with_extensions=not is_embedded)),
+            queues=None if config.is_embedded else frozenset(queues.consume_from),
             allow_commands=config.allow_commands,
             allow_pickle=config.allow_pickle,
             lease=config.settings.lease,
             version=dagrun.__version__,
             format=FORMAT_VERSION,
             pid=os.getpid(),
-            task_options=registry.options(),
         )
         telemetry.tracing()  # if the extra is missing, fail once here and not in each slot
-        if not (is_embedded or broker.allows_broadcasts(config.settings)):
+        if not (config.is_embedded or broker.allows_broadcasts(config.settings)):
             _disable_broadcasts(worker)
         # `-Q` names routing labels, kept in `info`. The only Celery queue is the worker's own.
         queues.select([queues.add(broker.queue_for(config.settings, config.name)).name])
@@ -62,7 +64,7 @@ class WorkerSetup(bootsteps.Step):  # type: ignore[misc]
         config = structs.replace(config, folder=tempfile.mkdtemp(prefix="dagrun-worker-"))
         os.environ[ENVIRONMENT_VARIABLE] = config.serialized()
         supervisor = Supervisor(config, info, Store(config.settings))
-        attributes = {"supervisor": supervisor, "reaper": Reaper(config.folder)}
+        attributes = {"config": config, "supervisor": supervisor, "reaper": Reaper(config.folder)}
         worker.pool_cls = type("SlotPool", (_SlotPool,), attributes)
 
         def on_ready(sender: Any, **_: Any) -> None:
@@ -71,12 +73,19 @@ class WorkerSetup(bootsteps.Step):  # type: ignore[misc]
             supervisor.attach(sender)
             supervisor.start()
 
+        def on_shutting_down(**_: Any) -> None:
+            supervisor.drain()
+            # Celery's loop would notice only within a second, unless another thread wakes it.
+            threading.Thread(target=worker.hub.call_soon, args=(lambda: None,)).start()
+
         signals.worker_ready.connect(on_ready, weak=False)
-        signals.worker_shutting_down.connect(lambda **_: supervisor.drain(), weak=False)
+        signals.worker_shutting_down.connect(on_shutting_down, weak=False)
         replace_commands(supervisor, config.settings.passwords)
 
 
 class _MonitoredPool(AsynPool):  # type: ignore[misc]
+    Worker = PoolChild
+
     def __init__(self, on_new_process: Callable[[Any], None], **options: Any) -> None:
         self._on_new_process = on_new_process
         super().__init__(**options)
@@ -88,16 +97,39 @@ class _MonitoredPool(AsynPool):  # type: ignore[misc]
 
 
 class _SlotPool(TaskPool):  # type: ignore[misc]
+    config: ClassVar[WorkerConfig]
     supervisor: ClassVar[Supervisor]
     reaper: ClassVar[Reaper]
 
     def on_start(self) -> None:
         self.Pool = partial(_MonitoredPool, self.supervisor.add_slot)
         super().on_start()
+        try:
+            self.supervisor.add_tasks(
+                await_slots(self.config.folder, self._pool._pool, state.maybe_shutdown)
+            )
+        except UsageError as error:
+            log.error("%s", error)
+            self.on_terminate()
+            raise SystemExit(_BAD_USAGE) from None
+        except SystemExit:  # a slot that is still importing would not hear of it
+            self.on_terminate()
+            raise
 
     def did_start_ok(self) -> bool:
         """A slot that dies early is replaced like any other. Celery would end the worker."""
         return True
+
+    def on_close(self) -> None:
+        """An embedded worker leaves as soon as its slots have. Celery's own way takes a second."""
+        super().on_close()
+        if self.config.is_embedded and self._pool and state.should_terminate is None:
+            slots = list(self._pool._pool)
+            self._pool._stop_task_handler(self._pool._task_handler)
+            for slot in slots:
+                slot.join()
+            self._shut_down()
+            os._exit(0)
 
     def on_stop(self) -> None:
         self.supervisor.drain()

@@ -8,8 +8,10 @@ step's parent is still uncommitted, an output is large, or the journal is full.
 from __future__ import annotations
 
 import logging
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Literal
 
@@ -20,6 +22,7 @@ from dagrun.errors import DagrunError, Unreachable
 from dagrun.execution import failures
 from dagrun.execution.context import Context
 from dagrun.execution.executor import StepExecutor
+from dagrun.execution.imports import ImportWatch
 from dagrun.execution.secrets import mask, scrub
 from dagrun.model.batches import BATCH_WINDOW, Batch, Claim, StepRequest
 from dagrun.model.graph import CODE_KEY
@@ -30,6 +33,7 @@ from dagrun.store.batches import CommitResult, StepCommit
 from dagrun.store.link import StoreFull, retrying
 from dagrun.store.values import SMALL_BYTES, StagedValues, ValueGone
 from dagrun.tasks.definition import TaskDefinition
+from dagrun.tasks.modules import StaleImports
 from dagrun.tasks.registry import TaskRegistry
 from dagrun.tasks.shipping import CodeBundle
 from dagrun.values import Encoded
@@ -58,8 +62,9 @@ class SlotRunner:
         *,
         store: Store,
         executor: StepExecutor,
-        registry: TaskRegistry,
+        registry: Callable[[], TaskRegistry],
         status: StatusWriter,
+        imports: ImportWatch,
         after_step: Callable[[], str | None],
         clock: Clock = REAL_CLOCK,
     ) -> None:
@@ -67,10 +72,12 @@ class SlotRunner:
         self.executor = executor
         self.registry = registry
         self.status = status
+        self.imports = imports
         self.after_step = after_step
         self.clock = clock
         self.cache = Cache(store.settings.cache_bytes, store.values.absent)
         self.bundle = lru_cache(_CACHED_BUNDLES)(self._fetch_bundle)
+        self.has_stale_imports = False
         # The running step, if there is one.
         self.request: StepRequest | None = None
         self.context: Context | None = None
@@ -114,6 +121,8 @@ class _BatchRunner:
         self._failed_attempt: Attempt | None = None
         self._must_stop = False
         self._bundle: CodeBundle | None = None
+        self._tasks: dict[str, TaskDefinition] = {}
+        self._loading_seconds = 0.0  # of the running step
 
     def run(self, window_end: float) -> Attempt | None:
         slot, batch, status = self._slot, self._batch, self._slot.status
@@ -135,11 +144,15 @@ class _BatchRunner:
             )
             # Publish the index before reading the clock. Once the window is over, the supervisor
             # then knows that no later step will start, and can hand those back.
+            slot.imports.reset_time()
             status.start_step(index, request.timeout)
             if index and (monotonic() > window_end or status.is_stop_requested()):
                 break
             record, output = slot.executor.execute(batch, request, self, context)
-            self._finish_step(index, request, record, output)
+            if slot.has_stale_imports:  # the step has not begun, and goes to the next slot
+                slot.after_step()
+                break
+            self._finish_step(index, request, self._without_loading_time(record), output)
         slot.request = slot.context = None
         if self._committed < len(batch.requests):
             self._commit_pending(end=self._committed + len(self._pending))
@@ -147,7 +160,8 @@ class _BatchRunner:
 
     def fetch(self, request: StepRequest, keys: Sequence[str]) -> Mapping[str, Encoded]:
         if keys and self._bundle is None and self._batch.execution.shipped:
-            self._load_bundle()  # the inputs may be instances of record classes that it defines
+            with self._loading_code():  # the inputs may be instances of its record classes
+                self._load_bundle()
         return self._inputs.get(request, keys) if keys else {}
 
     def put(self, values: Mapping[str, Encoded]) -> None:
@@ -160,10 +174,39 @@ class _BatchRunner:
                 return
 
     def task(self, name: str) -> TaskDefinition:
+        if name not in self._tasks:
+            with self._loading_code():
+                self._tasks[name] = self._load_task(name)
+        return self._tasks[name]
+
+    @contextmanager
+    def _loading_code(self) -> Iterator[None]:
+        began_at = self._slot.clock.monotonic()
+        try:
+            with self._slot.imports.importing():
+                yield
+        except StaleImports:
+            self._slot.has_stale_imports = True
+            raise
+        finally:
+            self._loading_seconds += self._slot.clock.monotonic() - began_at
+
+    def _without_loading_time(self, record: StepRecord) -> StepRecord:
+        """An attempt starts once its code is loaded. Estimates are learnt from its duration."""
+        seconds, self._loading_seconds = self._loading_seconds, 0.0
+        if not seconds or record.status == "skipped":
+            return record
+        *earlier, last = record.attempts
+        started_at = min(last.started_at + seconds, last.ended_at or math.inf)
+        attempts = (*earlier, structs.replace(last, started_at=started_at))
+        return structs.replace(record, attempts=attempts)
+
+    def _load_task(self, name: str) -> TaskDefinition:
+        registry = self._slot.registry()  # first, since a task's module may need the worker's
         is_shipped = name in self._batch.execution.shipped
         if is_shipped and (bundle := self._bundle or self._load_bundle()):
             return bundle.load(name)
-        return self._slot.registry.find(name, is_shipped=is_shipped)
+        return registry.find(name, is_shipped=is_shipped)
 
     def _load_bundle(self) -> CodeBundle | None:
         if self._slot.executor.allow_pickle:

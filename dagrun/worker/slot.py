@@ -1,69 +1,109 @@
-"""Set a pool child up as a slot: its process group, signals, standard streams and runner."""
+"""A slot: the process that imports the user's code, and runs one batch at a time."""
 
 from __future__ import annotations
 
+import logging
 import os
 import signal
+from collections.abc import Callable
+from functools import cache, partial
 from types import FrameType
-from typing import Literal
+from typing import ClassVar, Literal
 
 from billiard.process import current_process
 from celery.signals import worker_process_shutdown
 
 from dagrun import telemetry
+from dagrun.errors import DagrunError
+from dagrun.execution.baseline import Baseline
 from dagrun.execution.executor import StepExecutor
+from dagrun.execution.imports import ImportWatch
+from dagrun.execution.processes import STOP_SIGNAL
 from dagrun.model.records import Attempt
 from dagrun.store import Store
 from dagrun.tasks.registry import TaskRegistry
+from dagrun.worker.announcement import Announcement, announce
 from dagrun.worker.capture import LogFile
 from dagrun.worker.config import WorkerConfig
-from dagrun.worker.process_state import ProcessState
 from dagrun.worker.runner import SlotRunner
-from dagrun.worker.status import STOP_SIGNAL, StatusWriter, status_path
+from dagrun.worker.status import StatusWriter, status_path
+from dagrun.worker.streams import Streams
+
+log = logging.getLogger("dagrun.worker")
 
 
 class Slot:
+    current: ClassVar[Slot]
+
     def __init__(self, config: WorkerConfig) -> None:
         # In a process group of its own, its subprocesses can be found, and a Ctrl-C in the
         # worker's terminal does not reach it.
         os.setpgid(0, 0)
+        signal.signal(STOP_SIGNAL, self._on_stop_signal)
+        self._config = config
+        self._streams = Streams(LogFile(config.folder, os.getpid()), self._redact)
+        self._baseline = Baseline()
+        status = StatusWriter(status_path(config.folder, os.getpid()))
+        self._imports = ImportWatch(self._baseline, status.set_import_time)
         store = Store(config.settings)
-        registry = TaskRegistry.including(config.include)
-        executor = StepExecutor(
-            worker=config.name,
-            slot=getattr(current_process(), "index", 0) or 0,
-            memo=store.memo,
-            allow_commands=config.allow_commands,
-            allow_pickle=config.allow_pickle,
-            passwords=config.settings.passwords,
-        )
-        if tracing := telemetry.tracing():
-            executor.around = tracing.around(executor)
-            worker_process_shutdown.connect(lambda **_: tracing.flush(), weak=False)
         self._runner = SlotRunner(
             store=store,
-            executor=executor,
-            registry=registry,
-            status=StatusWriter(status_path(config.folder, os.getpid())),
-            after_step=self._restore_process_state,
+            executor=_executor(config, store),
+            # A failure is not cached, so each step tries again, and fails with its cause.
+            registry=cache(partial(TaskRegistry.including, config.include)),
+            status=status,
+            imports=self._imports,
+            after_step=self._clean_up,
         )
-        self._process_state = ProcessState(LogFile(config.folder, os.getpid()), self._runner.redact)
-        self._install_stop_handler()
+
+    @property
+    def must_retire(self) -> bool:
+        """Whether only a new process can run steps rightly."""
+        return self._runner.has_stale_imports or self._imports.was_interrupted
+
+    def import_modules(self, then: Callable[[], object]) -> None:
+        """Import the worker's modules and call `then`, as part of the baseline, and announce it."""
+        try:
+            with self._imports.importing():
+                registry = self._runner.registry()
+                then()
+            names = registry.names(with_extensions=not self._config.is_embedded)
+            announcement = Announcement(frozenset(names), registry.options())
+        except DagrunError as error:
+            announcement = Announcement(error=str(error))
+        self._imports.start()
+        if printed := self._clean_up():
+            log.info("printed on import: %s", printed.rstrip())
+        announce(self._config.folder, os.getpid(), announcement)
 
     def run_batch(self, run_id: str, token: str) -> Attempt | Literal["unclaimed"] | None:
-        self._install_stop_handler()  # an earlier task may have replaced it
         return self._runner.run_batch(run_id, token)
 
-    def reset_signal_handlers(self) -> None:
-        """Let signals kill the process. Celery's handlers would raise in the task, and fail it."""
-        for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM):
-            signal.signal(number, signal.SIG_DFL)
+    def _clean_up(self) -> str | None:
+        """Undo what a step has changed, and return its log."""
+        self._baseline.restore()
+        if not self._streams.flush():
+            with self._baseline.adopting():
+                self._streams.open()
+        return self._streams.take_log()
 
-    def _restore_process_state(self) -> str | None:
-        return self._process_state.restore()
-
-    def _install_stop_handler(self) -> None:
-        signal.signal(STOP_SIGNAL, self._on_stop_signal)
+    def _redact(self, text: str) -> str:
+        return self._runner.redact(text)
 
     def _on_stop_signal(self, number: int, frame: FrameType | None) -> None:
         self._runner.stop_step_if_requested()
+
+
+def _executor(config: WorkerConfig, store: Store) -> StepExecutor:
+    executor = StepExecutor(
+        worker=config.name,
+        slot=getattr(current_process(), "index", 0) or 0,
+        memo=store.memo,
+        allow_commands=config.allow_commands,
+        allow_pickle=config.allow_pickle,
+        passwords=config.settings.passwords,
+    )
+    if tracing := telemetry.tracing():
+        executor.around = tracing.around(executor)
+        worker_process_shutdown.connect(lambda **_: tracing.flush(), weak=False)
+    return executor

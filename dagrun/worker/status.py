@@ -3,6 +3,7 @@
 | Offset | Written by | Holds |
 |---|---|---|
 | 0 | the slot | the header: which step is running, since when, and its deadline |
+| 48 | the slot | the time that the step has spent on imports, which moves its deadline |
 | 64 | the supervisor | the stop request |
 | 128 | the slot | the journal: the claim, then each finished step that is not yet committed |
 
@@ -14,7 +15,6 @@ from __future__ import annotations
 
 import math
 import mmap
-import signal
 import struct
 from pathlib import Path
 from typing import NamedTuple
@@ -25,18 +25,17 @@ from msgspec import convert, msgpack
 
 from dagrun import limits
 from dagrun.execution.context import StopReason
+from dagrun.execution.imports import ImportTime
 from dagrun.model.batches import Claim
 from dagrun.pacing import REAL_CLOCK, Clock
 from dagrun.store.batches import StepCommit
-
-# Tells a slot to read its stop request now.
-STOP_SIGNAL = signal.SIGUSR2
 
 _HEADER = struct.Struct("<iddII")  # the fields of `StatusHeader`
 _CHECKSUM = struct.Struct("<I")
 _HEADER_BYTES = _HEADER.size + _CHECKSUM.size
 _STOP_REQUEST = struct.Struct("<32si?")  # the token, the index to stop, and whether it timed out
-_STOP_REQUEST_AT, _JOURNAL_AT = 64, 128
+_IMPORT_TIME = struct.Struct("<dd")
+_IMPORT_TIME_AT, _STOP_REQUEST_AT, _JOURNAL_AT = 48, 64, 128
 _FILE_BYTES = limits.MIB
 _encode = msgpack.Encoder().encode
 
@@ -92,6 +91,9 @@ class StatusWriter(_SlotStatus):
     def start_step(self, index: int, timeout: float | None) -> None:
         self._index, self._started_at = index, self._clock.time()
         self._write_header(self._clock.monotonic() + timeout if timeout else math.inf)
+
+    def set_import_time(self, time: ImportTime) -> None:
+        self._memory[_IMPORT_TIME_AT:_STOP_REQUEST_AT] = _IMPORT_TIME.pack(*time)
 
     def add_to_journal(self, commit: StepCommit) -> bool:
         """Return False if the journal is full. The supervisor sees it at the next header write."""
@@ -153,6 +155,9 @@ class StatusReader(_SlotStatus):
             window_end=window_end,
             commits=convert(commits, list[StepCommit]),
         )
+
+    def import_time(self) -> ImportTime:
+        return ImportTime._make(_IMPORT_TIME.unpack_from(self._memory, _IMPORT_TIME_AT))
 
     def request_stop(self, token: str, index: int = -1, reason: StopReason = "cancelled") -> None:
         """Ask the slot to start no more of a batch, and on `STOP_SIGNAL` to stop step `index`."""

@@ -7,12 +7,15 @@ import threading
 from contextlib import suppress
 from typing import Literal, Protocol
 
+from msgspec import structs
+
 from dagrun.errors import DagrunError, Unreachable
 from dagrun.model.batches import WorkerInfo
 from dagrun.model.graph import owner_of
 from dagrun.pacing import REAL_CLOCK, Clock, Interval
 from dagrun.store import Store
 from dagrun.store.membership import Heartbeat, heartbeat_interval
+from dagrun.worker.announcement import Announcement
 from dagrun.worker.config import WorkerConfig
 from dagrun.worker.monitor import SlotMonitor, SlotProcess
 
@@ -54,6 +57,12 @@ class Supervisor:
 
     def add_slot(self, process: SlotProcess) -> None:
         self._monitors.append(SlotMonitor(process, self._config, self._store, self._clock))
+
+    def add_tasks(self, announcement: Announcement) -> None:
+        """Call this before the first tick."""
+        self._info = structs.replace(
+            self._info, tasks=announcement.tasks, task_options=announcement.task_options
+        )
 
     def attach(self, consumer: ConsumerControls) -> None:
         """Call this before the first tick. Celery makes its consumer only after the slots."""

@@ -1,20 +1,18 @@
-"""The one Celery task, which runs a batch, and the slot that each pool child keeps for it."""
+"""The one Celery task, which runs a batch."""
 
 from __future__ import annotations
 
 import logging
 import os
 from contextlib import suppress
-from functools import cache
 from typing import Any
 
-from celery import shared_task, signals
+from celery import shared_task
 from celery.exceptions import Ignore
 
 from dagrun import broker
 from dagrun.errors import FormatError
 from dagrun.store.formats import check_format
-from dagrun.worker.config import WorkerConfig
 from dagrun.worker.slot import Slot
 
 log = logging.getLogger("dagrun.worker")
@@ -22,23 +20,6 @@ log = logging.getLogger("dagrun.worker")
 
 class StepFailed(Exception):
     """Raised so that Flower shows the task as failed. The step's record is already stored."""
-
-
-@cache
-def _slot() -> Slot:
-    return Slot(WorkerConfig.inherited())
-
-
-@cache
-def _working_slot() -> Slot:
-    """Celery installs its signal handlers after `_start_slot`, so the first batch resets them."""
-    _slot().reset_signal_handlers()
-    return _slot()
-
-
-@signals.worker_process_init.connect  # type: ignore[untyped-decorator]
-def _start_slot(**options: Any) -> None:
-    _slot()
 
 
 @shared_task(name=broker.TASK, bind=True, throws=(StepFailed,))  # type: ignore[untyped-decorator]
@@ -50,7 +31,7 @@ def _run_batch(task: Any, format: int, *message: str) -> None:
         raise Ignore from None
     run_id, token = message
     try:
-        failed_attempt = _working_slot().run_batch(run_id, token)
+        failed_attempt = Slot.current.run_batch(run_id, token)
     except BaseException:
         # Exit, so that the supervisor settles the batch. A live slot would hold its claim for ever.
         try:

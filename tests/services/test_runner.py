@@ -5,7 +5,9 @@ from contextlib import closing
 import pytest
 
 from dagrun import PermanentError, limits
+from dagrun.execution.baseline import Baseline
 from dagrun.execution.executor import StepExecutor
+from dagrun.execution.imports import ImportWatch
 from dagrun.model.batches import BATCH_WINDOW, Claim
 from dagrun.model.expressions import Stored
 from dagrun.store.values import SMALL_BYTES
@@ -26,7 +28,8 @@ class Slot:
         self.runner = SlotRunner(
             store=stored.store,
             executor=StepExecutor("w", 0, stored.store.memo, passwords=["hunter2!"]),
-            registry=TaskRegistry(self._tasks),
+            registry=lambda: TaskRegistry(self._tasks),
+            imports=ImportWatch(Baseline()),
             status=StatusWriter(path, clock),
             after_step=self._after_step,
             clock=clock,

@@ -11,13 +11,14 @@ import psutil
 import pytest
 from msgspec import msgpack
 
+from dagrun.execution.processes import STOP_SIGNAL
 from dagrun.model.batches import BATCH_WINDOW, Claim, WorkerInfo
 from dagrun.model.records import StepRecord
 from dagrun.store.batches import StepCommit
 from dagrun.store.membership import Heartbeat, heartbeat_interval
 from dagrun.worker.capture import LogFile
 from dagrun.worker.config import WorkerConfig
-from dagrun.worker.status import STOP_SIGNAL, StatusWriter, status_path
+from dagrun.worker.status import StatusWriter, status_path
 from dagrun.worker.supervisor import Supervisor
 from tests.services.support import RUN, TOKEN, step
 from tests.support.waiting import wait_until
