@@ -56,10 +56,12 @@ def submit(
     allow_pickle: bool,
 ) -> None:
     """Run a pipeline file, or a Dag in a Python file, and print its output."""
+    import atexit
     from contextlib import ExitStack
 
     from dagrun.authoring.loading import NO_WORKER_TASKS, load
     from dagrun.cli import following
+    from dagrun.execution.finalizing import finalize_users_objects
     from dagrun.pacing import paused_gc
     from dagrun.submitting.submission import prepare
 
@@ -68,6 +70,8 @@ def submit(
         raise UsageError("--inline runs in this process, so it cannot --detach. Drop one of them.")
     _check_destination(destination, detach=detach, slots=None if inline else slots)
     following.handle_signals(owns_workers=inline or not destination.has_persistent_cluster)
+    if inline:
+        atexit.register(finalize_users_objects)
     with ExitStack() as stack:
         # A cluster is first asked which tasks it has. An embedded one starts after the checks.
         connection = None

@@ -12,12 +12,15 @@ from contextlib import suppress
 from types import FrameType
 from typing import NoReturn
 
+from dagrun.execution.finalizing import finalize_users_objects
+
 _BUFFERED_FILES = (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom)
 
 
 def prepare_for_exit() -> None:
     """Call this before the user's modules are imported, so that their exit hooks run first."""
     atexit.unregister(gc.freeze)  # the command line's shortcut would skip their finalizers
+    atexit.register(finalize_users_objects)
     atexit.register(_flush_files)
     gc.freeze()  # what the parent has made is not this process's to finalize
 

@@ -23,7 +23,7 @@ from dagrun.authoring.loading import load
 from dagrun.local.destinations import Destination
 from dagrun.local.running import run_to_end
 from dagrun.submitting.submission import prepare
-from tests.support.deployment import DAGRUN, ROOT, Deployment
+from tests.support.deployment import DAGRUN, ROOT, Deployment, run_cli
 from tests.support.processes import Process
 
 PLACES = ("inline", "embedded", "up", "worker", "celery")
@@ -97,6 +97,9 @@ class Place:
         if error:
             raise error
         return result
+
+    def cli(self, *args, **options):
+        return run_cli(*args, cwd=self.folder, env=self._env, **options)
 
     def stop(self):
         """End the slot in the orderly way."""

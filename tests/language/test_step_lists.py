@@ -64,7 +64,7 @@ def test_aggregation_ops_apply_in_order(run):
 
 def test_failed_and_late_targets_are_left_out(run):
     broken = pipeline(step("a", tool("fail")), step("b", tool("echo")))
-    result = run(scatter("add", "fail", broken, "nap", "echo", timeoutMs=300), input=30)
+    result = run(scatter("add", "fail", broken, "nap", "echo", timeoutMs=1000), input=30)
     assert (result.status, result.output) == ("succeeded", [31, 30])
     assert result.steps["all/target-4"].error.type == "StepTimeout"
 

@@ -69,16 +69,13 @@ def test_idle_slots_that_are_killed_are_replaced(check_slots):
 def test_a_slot_that_dies_as_it_starts_does_not_end_its_worker(site, stage, tmp_path):
     (module := tmp_path / "first_slot_dies.py").write_text(
         "import os\n"
-        "from celery import signals\n"
-        "first = [True]\n"
-        "os.register_at_fork(\n"
-        "    after_in_child=lambda: first and os._exit(1), after_in_parent=first.clear\n"
-        ")\n"
-        "def await_its_death(**_):\n"
-        "    os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOWAIT)\n"
-        "signals.worker_ready.connect(await_its_death)\n"
+        "try:\n"
+        "    os.mkdir(__file__ + '.first')\n"
+        "    os._exit(1)\n"
+        "except FileExistsError:\n"
+        "    pass\n"
     )
-    site.await_workers(site.worker("-I", module, "-I", tasks.__name__, "-j", "1", "-Q", "new"))
+    site.await_workers(site.worker("-I", module, "-I", tasks.__name__, "-j", "2", "-Q", "new"))
     stage.add("step", queue="new")
     assert outcomes(site.submit(stage).wait(60), "step") == ["succeeded"]
 

@@ -11,6 +11,8 @@ import psutil
 import pytest
 from msgspec import msgpack
 
+from dagrun import limits
+from dagrun.execution.imports import ImportTime
 from dagrun.execution.processes import STOP_SIGNAL
 from dagrun.model.batches import BATCH_WINDOW, Claim, WorkerInfo
 from dagrun.model.records import StepRecord
@@ -201,6 +203,24 @@ def test_a_slot_that_stops_the_step_within_the_grace_lives_on(slot, stored, afte
     slot.status.end_batch()
     after(stored.store.settings.grace + 1)
     assert slot.was_signalled(), "it still answers"
+
+
+def test_time_spent_on_imports_is_added_to_the_timeout(slot, after):
+    slot.claim("a", at=0, timeout=30.0)
+    slot.status.set_import_time(ImportTime(spent=10))
+    after(39.9)
+    assert not slot.was_signalled()
+    after(0.2)
+    assert slot.was_signalled()
+
+
+def test_an_import_that_hangs_is_timed_out_too(slot, clock, after):
+    slot.claim("a", at=0, timeout=30.0)
+    slot.status.set_import_time(ImportTime(since=clock.monotonic()))
+    after(29.9 + limits.IMPORT_SECONDS)
+    assert not slot.was_signalled()
+    after(0.2)
+    assert slot.was_signalled()
 
 
 def test_time_spent_committing_is_no_timeout(slot, after):

@@ -1,0 +1,26 @@
+"""Close what the user's modules hold open, when a process that has run their steps exits."""
+
+from __future__ import annotations
+
+import sys
+from types import ModuleType
+
+from dagrun.tasks.origins import is_users_file
+
+
+def finalize_users_objects() -> None:
+    """Drop the data in the user's modules, newest first. Register this before they are imported.
+
+    Python would get to it late, since tasks are still referred to. By then the libraries that
+    write an archive's last bytes may have been taken apart.
+    """
+    for module in reversed(list(sys.modules.values())):
+        names = vars(module) if type(module) is ModuleType else {}
+        if (file := names.get("__file__")) and is_users_file(file):
+            for name in reversed(list(names)):
+                if not (name.startswith("__") or _is_code(names.get(name))):
+                    names.pop(name, None)
+
+
+def _is_code(value: object) -> bool:
+    return callable(value) or type(value) is ModuleType
