@@ -10,6 +10,7 @@ import _signal  # type: ignore[import-not-found]
 import decimal
 import locale
 import logging
+import operator
 import os
 import signal
 import socket
@@ -36,6 +37,8 @@ class Baseline:
         self._values = _read_all()
 
     def restore(self) -> None:
+        if _read_all() == self._values:  # as after most steps
+            return
         for aspect, value in zip(_ASPECTS, self._values, strict=True):
             if aspect.read() != value:
                 aspect.write(value)
@@ -61,7 +64,7 @@ class _Aspect(NamedTuple):
 
 
 def _read_all() -> list[Any]:
-    return [aspect.read() for aspect in _ASPECTS]
+    return list(map(operator.call, _READERS))
 
 
 def _merge_dicts(baseline: dict[Any, Any], before: dict[Any, Any], after: dict[Any, Any]) -> Any:
@@ -205,3 +208,4 @@ _ASPECTS = (
     _Aspect(lambda: _root.level, _root.setLevel),
     _Aspect(lambda: _root.manager.disable, logging.disable),
 )
+_READERS = [aspect.read for aspect in _ASPECTS]

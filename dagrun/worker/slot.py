@@ -45,6 +45,7 @@ class Slot:
         self._baseline = Baseline()
         status = StatusWriter(status_path(config.folder, os.getpid()))
         self._imports = ImportWatch(self._baseline, status.set_import_time)
+        os.register_at_fork(after_in_child=self._imports.stop)  # a task's fork shares the status
         store = Store(config.settings)
         self._runner = SlotRunner(
             store=store,
