@@ -66,6 +66,7 @@ def submit(
     from dagrun.submitting.submission import prepare
 
     destination = common.find_destination(redis, allow_pickle)
+    destination = destination if detach else destination.to_wait_on()
     if inline and detach:
         raise UsageError("--inline runs in this process, so it cannot --detach. Drop one of them.")
     _check_destination(destination, detach=detach, slots=None if inline else slots)
@@ -162,6 +163,7 @@ def resume(
     from dagrun.cli import following
 
     destination = common.find_destination(redis, allow_pickle)
+    destination = destination if detach else destination.to_wait_on()
     _check_destination(destination, detach=detach, slots=slots)
     following.handle_signals(owns_workers=not destination.has_persistent_cluster)
     # The run is looked up first, so that a wrong id starts no workers.

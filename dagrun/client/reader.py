@@ -9,6 +9,7 @@ from contextlib import closing
 from fnmatch import fnmatchcase
 from itertools import islice
 
+from dagrun.client.deadlocks import DeadlockWatch
 from dagrun.client.explanation import LiveRunExplainer, explain_ended
 from dagrun.client.results import read_result
 from dagrun.display.documents import preview
@@ -100,6 +101,7 @@ class RunReader:
         self.id = id
         self._store = store
         self._allow_pickle = allow_pickle
+        self._is_own = submission is not None
         # A resume may change the graph, so it is cached for one generation only.
         self._graph = submission.graph if submission else None
         self._generation = submission.spec.execution.generation if submission else None
@@ -194,12 +196,14 @@ class RunReader:
         `watch` is called several times a second, with the live run or with the outage's error.
         """
         interval = _WATCH_SECONDS if watch else _POLL_SECONDS
-        with closing(self._store.runs.end_listener(self.id)) as end_listener:
+        deadlocks = DeadlockWatch(self._store, deadline, is_own_run=self._is_own)
+        with closing(self._store.runs.end_listener(self.id)) as end_listener, closing(deadlocks):
             while True:
                 try:
                     end_listener.read(min(interval, deadline - time.monotonic()))
                     if not (summary := self.summary()).is_live:
                         return summary
+                    deadlocks.check(summary)
                     if watch:
                         watch(summary)
                 except Unreachable as outage:

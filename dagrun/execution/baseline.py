@@ -23,6 +23,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+from dagrun.execution import environment
 from dagrun.execution.processes import STOP_SIGNAL
 
 _SIGNALS = tuple(map(int, signal.valid_signals()))
@@ -127,16 +128,8 @@ def _merge_handlers(baseline: list[Any], before: list[Any], after: list[Any]) ->
     ]
 
 
-def _read_environment() -> dict[bytes, bytes]:
-    # The dict behind `os.environ`. Copying `os.environ` itself costs more than a short step.
-    variables: dict[bytes, bytes] = vars(os.environb)["_data"]
-    return variables.copy()
-
-
 def _write_environment(variables: dict[bytes, bytes]) -> None:
-    for name in _read_environment().keys() - variables.keys():
-        del os.environb[name]
-    os.environb.update(variables)
+    environment.write_own(variables)
     time.tzset()
 
 
@@ -190,7 +183,7 @@ _ASPECTS = (
         partial(signal.pthread_sigmask, signal.SIG_SETMASK),
     ),
     _Aspect(_read_handlers, _write_handlers, _merge_handlers),
-    _Aspect(_read_environment, _write_environment, _merge_dicts),
+    _Aspect(environment.read_own, _write_environment, _merge_dicts),
     _Aspect(lambda: (time.tzname, time.timezone), lambda _: time.tzset()),
     _Aspect(_read_folder, _write_folder),
     _Aspect(_read_umask, os.umask),

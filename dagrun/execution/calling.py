@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import contextvars
 import hashlib
 import inspect
-import os
-from collections.abc import Callable, Coroutine, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from contextvars import copy_context
 from functools import partial
 from types import AsyncGeneratorType, CodeType, CoroutineType, GeneratorType
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from dagrun.errors import EncodingError, PermanentError
+from dagrun.execution import event_loop
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.values import classes, encode
 
@@ -25,7 +25,17 @@ _converters: WeakKeyDictionary[TaskDefinition, dict[str, Callable[[Any], Any]]] 
 def call(definition: TaskDefinition, args: list[Any], kwargs: dict[str, Any]) -> Any:
     if definition.records:
         args, kwargs = _with_records(definition, args, kwargs)
-    result = definition.function(*args, **kwargs)
+    callers_loop = event_loop.adopt_current()
+    event_loop.make_current()
+    try:
+        # In a copy, so that the context variables that a step sets do not reach the next.
+        return copy_context().run(_call_to_end, definition.function, args, kwargs)
+    finally:
+        event_loop.make_current(callers_loop)  # `asyncio.run` leaves the thread with none
+
+
+def _call_to_end(function: Callable[..., Any], args: list[Any], kwargs: dict[str, Any]) -> Any:
+    result = function(*args, **kwargs)
     if type(result) is CoroutineType:
         result = _wait_for(result)
     if type(result) is GeneratorType:
@@ -33,21 +43,6 @@ def call(definition: TaskDefinition, args: list[Any], kwargs: dict[str, Any]) ->
     if type(result) is AsyncGeneratorType:
         return _wait_for(_collect(result))
     return result
-
-
-@contextmanager
-def environment(variables: Mapping[str, str]) -> Iterator[None]:
-    """Set a step's `env` for the time of a call."""
-    before = {name: os.environ.get(name) for name in variables}
-    os.environ.update(variables)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
 
 
 def fingerprint(definition: TaskDefinition) -> bytes:
@@ -150,21 +145,6 @@ async def _collect(generator: Any) -> list[Any]:
 
 
 def _wait_for(coroutine: Coroutine[Any, Any, Any]) -> Any:
-    import asyncio
-    from concurrent.futures import ThreadPoolExecutor
+    from dagrun.execution import awaiting  # it imports asyncio, which is slow
 
-    if not _is_in_event_loop():
-        return asyncio.run(coroutine)
-    # An inline run in a notebook: this thread's loop is busy running us.
-    context = contextvars.copy_context()
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(lambda: context.run(asyncio.run, coroutine)).result()
-
-
-def _is_in_event_loop() -> bool:
-    import asyncio
-
-    try:
-        return asyncio.get_running_loop().is_running()
-    except RuntimeError:
-        return False
+    return awaiting.run(coroutine)

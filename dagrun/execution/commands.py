@@ -12,6 +12,7 @@ from threading import current_thread, main_thread
 
 from dagrun import limits
 from dagrun.errors import DagrunError, PermanentError
+from dagrun.execution import environment
 
 _STDERR = 2
 _STDERR_KEPT = 1000
@@ -49,7 +50,7 @@ def run(argv: Sequence[str], env: Mapping[str, str], *, log_stdout: bool) -> str
     try:
         process = subprocess.Popen(
             argv,
-            env={**os.environ, **env} if env else None,
+            env={**environment.current(), **env},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,

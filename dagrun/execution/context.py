@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextvars import ContextVar
-from typing import Literal, TypeAlias
+from typing import ClassVar, Literal, Protocol, TypeAlias
 
 from dagrun.errors import UsageError
 
@@ -14,15 +14,35 @@ class Interrupted(KeyboardInterrupt):
     """Raised in a task to stop it. Like Ctrl-C, it gets past `except Exception` and asyncio."""
 
 
+class Cancellable(Protocol):
+    """The call of an async task, which is stopped by cancelling it."""
+
+    def cancel(self) -> None: ...
+    def needs_interrupt(self) -> bool: ...
+
+
 class Context:
     """The running attempt, as `dagrun.context()` gives it to a task.
 
     `run_id` and `step_id` say what is running, and `attempt` counts from 1.
     """
 
-    __slots__ = ("_flow", "_is_armed", "_nonce", "_stop", "attempt", "run_id", "step_id")
+    __slots__ = (
+        "_async_call",
+        "_flow",
+        "_has_missed_turn",
+        "_is_armed",
+        "_nonce",
+        "_outer",
+        "_stop",
+        "attempt",
+        "run_id",
+        "step_id",
+    )
 
-    def __init__(self, run_id: str, nonce: str, step_id: str, attempt: int) -> None:
+    def __init__(
+        self, run_id: str, nonce: str, step_id: str, attempt: int, outer: Context | None = None
+    ) -> None:
         self.run_id = run_id
         self.step_id = step_id
         self.attempt = attempt
@@ -30,6 +50,9 @@ class Context:
         self._flow: tuple[tuple[str, str, int], ...] = ()
         self._stop: StopReason | None = None
         self._is_armed = False
+        self._outer = outer  # the step that started this one's inline run
+        self._async_call: Cancellable | None = None
+        self._has_missed_turn = False  # it was stopped while it waited to have its `env`
 
     @property
     def idempotency_key(self) -> str:
@@ -45,23 +68,44 @@ class Context:
         """Record that `count` things went from one place to another, for the run's report."""
         self._flow += ((str(source), str(target), int(count)),)
 
+    def _request_stop(self, reason: StopReason) -> None:
+        """Ask the task to stop, from any thread. The first reason given is the one that counts."""
+        self._stop = self._stop or reason
+        if call := self._async_call:
+            call.cancel()
+
     def _interrupt(self, reason: StopReason) -> None:
         """Stop the attempt. Call this from a signal handler, in the thread that runs it."""
-        self._stop = self._stop or reason
-        if self._is_armed:
+        self._request_stop(reason)
+        # Raising in the event loop itself could break the tasks that outlast this step.
+        if self._is_armed and ((call := self._async_call) is None or call.needs_interrupt()):
             self._is_armed = False
             raise Interrupted
 
 
 class RunningAttempt:
-    """`here` tells apart inline runs in several threads. `latest` serves a task's own threads."""
+    """`here` tells apart attempts in several threads. `anywhere` serves a task's own threads."""
 
     here: ContextVar[Context | None] = ContextVar("dagrun_context", default=None)
-    latest: Context | None = None
+    anywhere: ClassVar[set[Context]] = set()
+
+    @classmethod
+    def find(cls) -> Context | None:
+        """A thread does not know who started it, so it has an attempt only if no other can be."""
+        if found := cls.here.get():
+            return found
+        running = cls.anywhere.copy()
+        innermost = running - {attempt._outer for attempt in running}
+        return innermost.pop() if len(innermost) == 1 else None
 
 
 def context() -> Context:
     """Return the `Context` of the running step. Outside a step, this raises `UsageError`."""
-    if found := RunningAttempt.here.get() or RunningAttempt.latest:
+    if found := RunningAttempt.find():
         return found
+    if len(RunningAttempt.anywhere) > 1:
+        raise UsageError(
+            "dagrun.context() cannot tell which of the steps that run in this process has started "
+            "this thread. Call it in the task, and pass the result to the thread."
+        )
     raise UsageError("dagrun.context() works only inside a task that is running as a step.")

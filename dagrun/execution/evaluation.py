@@ -20,7 +20,7 @@ from uuid import UUID
 
 from dagrun import extensions
 from dagrun.errors import PermanentError, did_you_mean
-from dagrun.execution import aggregation
+from dagrun.execution import aggregation, environment
 from dagrun.model.datatypes import coerce
 from dagrun.model.expressions import Apply, Const, Expr, Stored
 from dagrun.model.graph import CONSTANT_PREFIX, INPUT_KEY, ITEM_SUFFIX, PARAM_PREFIX
@@ -174,7 +174,7 @@ def _length(value: Any) -> int:
 
 
 def _environment(name: str) -> str:
-    if (value := os.environ.get(name)) is None:
+    if (value := environment.get(name)) is None:
         raise MissingValue(
             f"the environment variable {name} is not set on the worker. Set it, or give a default."
         )

@@ -9,13 +9,14 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
+from threading import current_thread, main_thread
 from typing import Any, NamedTuple, NoReturn, Protocol, assert_never
 
 from msgspec import structs
 
-from dagrun import limits
+from dagrun import limits, raised
 from dagrun.errors import PermanentError, Refused
-from dagrun.execution import calling, commands, failures
+from dagrun.execution import calling, commands, environment, failures
 from dagrun.execution.context import Context, RunningAttempt, context
 from dagrun.execution.evaluation import EvaluationError, Evaluator, as_text
 from dagrun.execution.secrets import scrub
@@ -73,7 +74,7 @@ class StepExecutor:
         self, batch: Batch, request: StepRequest, io: StepIO, attempt: Context
     ) -> AttemptResult:
         started_at, pid = time.time(), os.getpid()
-        previous, RunningAttempt.latest = RunningAttempt.latest, attempt
+        RunningAttempt.anywhere.add(attempt)
         token = RunningAttempt.here.set(attempt)
         made = error = None
         try:
@@ -83,12 +84,12 @@ class StepExecutor:
                     made = self._work(batch, request, io)
             finally:
                 attempt._is_armed = False
-        except BaseException as raised:
-            error = raised
+        except BaseException as caught:
+            error = caught
         if os.getpid() != pid:
             _end_fork(error)
         RunningAttempt.here.reset(token)
-        RunningAttempt.latest = previous
+        RunningAttempt.anywhere.discard(attempt)
 
         ended = Attempt(
             outcome="succeeded",
@@ -98,7 +99,7 @@ class StepExecutor:
             worker=self.worker,
             slot=self.slot,
         )
-        if error or attempt._stop:
+        if error is not None or attempt._stop:
             return AttemptResult(request.ended(self._unsuccessful(request, attempt, error, ended)))
         if made is None:
             assert request.work.when is not None
@@ -128,13 +129,14 @@ class StepExecutor:
         error: BaseException | None,
         ended: Attempt,
     ) -> Attempt:
-        is_ctrl_c = self.is_inline and isinstance(error, KeyboardInterrupt) and not attempt._stop
-        if attempt._stop == "cancelled" or is_ctrl_c:
+        can_get_ctrl_c = self.is_inline and current_thread() is main_thread()
+        is_ctrl_c = can_get_ctrl_c and failures.holds(error, KeyboardInterrupt)
+        if attempt._stop == "cancelled" or (is_ctrl_c and not attempt._stop):
             return structs.replace(ended, outcome="cancelled")
-        failure = failures.describe(request, error) if error else None
+        failure = None if error is None else failures.describe(request, error)
         if failure is None or attempt._stop:
             failure = failures.timed_out(request, failure.traceback if failure else "")
-        is_permanent = isinstance(error, PermanentError) and not attempt._stop
+        is_permanent = failures.holds(error, PermanentError) and not attempt._stop
         return structs.replace(
             ended, outcome="failed", error=self.cleaned(request, failure), permanent=is_permanent
         )
@@ -187,7 +189,7 @@ class StepExecutor:
         kwargs = {name: evaluator.value(value) for name, value in call.kwargs}
 
         def make() -> bytes:
-            with calling.environment(env) if env else _NOTHING:
+            with self._environment(env):
                 return self._encode(calling.call(definition, args, kwargs))
 
         if not request.memoize:
@@ -195,6 +197,11 @@ class StepExecutor:
         code = request.version or calling.fingerprint(definition)
         recipe = [task_name(definition.name), code, args, sorted(kwargs.items()), env]
         return self._memoized(batch, request.memoize, recipe, make)
+
+    def _environment(self, env: Mapping[str, str]) -> AbstractContextManager[None]:
+        if self.is_inline:  # other threads may be running tasks too
+            return environment.Turn(context(), env)
+        return environment.Applied(env) if env else _NOTHING
 
     def _command(
         self, batch: Batch, request: StepRequest, argv: list[str], env: Mapping[str, str]
@@ -245,7 +252,9 @@ class StepExecutor:
 
 def _end_fork(error: BaseException | None) -> NoReturn:
     """A process that the task has forked must not go on as if it were the slot."""
-    status = (error.code or 0) if isinstance(error, SystemExit) else int(error is not None)
+    status: object = int(error is not None)
+    if error is not None and raised.is_a(error, SystemExit):
+        status = 0 if (code := raised.exit_code(error)) is None else code
     with suppress(Exception):
         sys.stdout.flush()
     os._exit(status if isinstance(status, int) else 1)

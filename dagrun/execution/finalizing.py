@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from types import ModuleType
 
+from dagrun.execution import event_loop
 from dagrun.tasks.origins import is_users_file
 
 
@@ -14,6 +15,7 @@ def finalize_users_objects() -> None:
     Python would get to it late, since tasks are still referred to. By then the libraries that
     write an archive's last bytes may have been taken apart.
     """
+    event_loop.close()  # first, since the tasks on it may use that data as they end
     for module in reversed(list(sys.modules.values())):
         names = vars(module) if type(module) is ModuleType else {}
         if (file := names.get("__file__")) and is_users_file(file):

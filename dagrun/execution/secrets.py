@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import json
-import os
 import re
 from collections.abc import Iterable, Iterator
 from urllib.parse import quote
 
+from dagrun.execution import environment
 from dagrun.model.actions import expressions_of
 from dagrun.model.expressions import Apply, Const, walk
 from dagrun.model.graph import Work
@@ -21,7 +21,7 @@ _FRAGMENT = 8
 
 
 def scrub(text: str, work: Work, passwords: Iterable[str] = ()) -> str:
-    read = (os.environ.get(name, "") for name in _environment_read_by(work))
+    read = (environment.get(name) or "" for name in _environment_read_by(work))
     return mask(text, {*passwords, *read})
 
 

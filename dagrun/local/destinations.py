@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dagrun import settings
 from dagrun.client.connection import Connection, connect
+from dagrun.execution.enclosing import EnclosingSlot, enclosing_slot
 from dagrun.local import scopes
 from dagrun.local.cluster import EmbeddedCluster
 from dagrun.local.embedded import connect_embedded
@@ -20,6 +21,7 @@ class Destination:
     url: str | None
     home: Path
     allow_pickle: bool
+    waiting_slot: EnclosingSlot | None = None  # set if the run must keep off `dagrun up`
 
     @classmethod
     def find(cls, url: str | None = None, *, allow_pickle: bool = False) -> Destination:
@@ -27,11 +29,23 @@ class Destination:
         url = url or settings.setting("REDIS_URL", str, "") or None
         return cls(url, settings.home(), allow_pickle or settings.switch("ALLOW_PICKLE"))
 
+    def to_wait_on(self) -> Destination:
+        """Where a run goes that the caller will wait for.
+
+        A step holds a slot meanwhile, and `dagrun up` may have no other. So its run gets workers of
+        its own, as it would with no `up`, and they import what its slot has.
+        """
+        if self.url is None and self.has_persistent_cluster:
+            return replace(self, waiting_slot=enclosing_slot())
+        return self
+
     @property
     def has_persistent_cluster(self) -> bool:
         """Whether a cluster is there that outlasts this process."""
         if self.url:
             return True
+        if self.waiting_slot:
+            return False
         return scopes.has_owner(self.home, Settings.from_env("").namespace, MAIN_SCOPE)
 
     @property
@@ -49,4 +63,5 @@ class Destination:
         """Connect to the cluster. If there is none, start one that lasts until it is closed."""
         if self.has_persistent_cluster:
             return self.connect()
-        return EmbeddedCluster(slots, home=self.home)
+        include = self.waiting_slot.include if self.waiting_slot else ()
+        return EmbeddedCluster(slots, include=include, home=self.home)

@@ -33,7 +33,10 @@ class Job:
         return self
 
     def time_out(self) -> None:
-        """Have the attempt count as timed out. Its task sees `context().cancelled`."""
+        """Have the attempt count as timed out. Its task sees `context().cancelled`.
+
+        An async task is cancelled too.
+        """
         self._attempt.stop("timeout")
 
     def __repr__(self) -> str:

@@ -11,7 +11,8 @@ from itertools import count
 
 from dagrun import telemetry
 from dagrun.errors import UsageError
-from dagrun.execution.context import Context, StopReason
+from dagrun.execution import event_loop
+from dagrun.execution.context import Context, RunningAttempt, StopReason
 from dagrun.execution.executor import AttemptResult, StepExecutor
 from dagrun.local.lazy_memo import LazyMemo
 from dagrun.model.batches import Batch, BatchReport, StepRequest, WorkerInfo
@@ -42,25 +43,34 @@ class InProcessAttempt:
     """One attempt at one step, in a batch by itself. `result` is None until it has run."""
 
     def __init__(
-        self, batch: Batch, slot: int, execute: Callable[[Context], AttemptResult]
+        self,
+        batch: Batch,
+        slot: int,
+        execute: Callable[[Context], AttemptResult],
+        outer: Context | None,
     ) -> None:
         self.request = request = batch.requests[0]
         self.token = batch.token
         self.slot = slot
         self.result: AttemptResult | None = None
         self._execute = execute
-        self._context = Context(batch.run_id, batch.execution.nonce, request.key, request.attempt)
+        self._context = Context(
+            batch.run_id, batch.execution.nonce, request.key, request.attempt, outer
+        )
 
     @property
     def stop_reason(self) -> StopReason | None:
         return self._context._stop
 
     def run(self) -> None:
-        self.result = self._execute(self._context)
+        result = self._execute(self._context)
+        # Time spent waiting for other tasks' `env` to go is no fault of this step.
+        if not (self._context._has_missed_turn and self.stop_reason == "timeout"):
+            self.result = result
 
     def stop(self, reason: StopReason) -> None:
         """Ask the task to stop, from any thread. The first reason given is the one that counts."""
-        self._context._stop = self._context._stop or reason
+        self._context._request_stop(reason)
 
     def interrupt(self, reason: StopReason) -> None:
         """Raise in the task. Call this from a signal handler, in the thread that runs it."""
@@ -74,6 +84,8 @@ class InProcessRun:
         assert submission.loaded is not None
         spec, self._submission = submission.spec, submission
         self._io = _MemoryIO(submission.inputs, TaskRegistry(submission.loaded.tasks))
+        self._outer = RunningAttempt.here.get()
+        event_loop.adopt_current()  # the threads that run the attempts could not see it
         self._memo = LazyMemo()
         self._tracing = telemetry.tracing()
         self._records: dict[str, StepRecord] = {}
@@ -155,7 +167,7 @@ class InProcessRun:
         if self._tracing:
             executor.around = self._tracing.around(executor)
         execute = partial(executor.execute, batch, batch.requests[0], self._io)
-        attempt = self._attempts[batch.token] = InProcessAttempt(batch, slot, execute)
+        attempt = self._attempts[batch.token] = InProcessAttempt(batch, slot, execute, self._outer)
         return attempt
 
     def _carry_out(self, instructions: Iterable[Instruction]) -> None:

@@ -23,7 +23,7 @@ def run_to_end(
         if inline_run.was_interrupted:
             raise KeyboardInterrupt
     else:
-        with Destination.find().connect_with_workers(slots) as connection:
+        with Destination.find().to_wait_on().connect_with_workers(slots) as connection:
             run = connection.submit(submission).run
             try:
                 summary = run.wait_for_end()

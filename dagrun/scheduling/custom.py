@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
-from dagrun import limits
+from dagrun import limits, raised
 from dagrun.model.actions import Gather
 from dagrun.model.records import Failure, StepStatus
 from dagrun.scheduling import deadline
@@ -214,11 +214,9 @@ class PolicyAdapter:
             self._record_fault(
                 f"{method} did not return within {TIME_LIMIT_SECONDS:g}s", stalled.stack
             )
-        except deadline.Raised as raised:
-            report = traceback.TracebackException.from_exception(raised.error)
-            self._record_fault(
-                f"{method} raised {type(raised.error).__name__}: {report}", report.stack
-            )
+        except deadline.Raised as fault:
+            cause = f"{method} raised {raised.summary(fault.error)}"
+            self._record_fault(cause, raised.frames(fault.error))
         return None
 
     def _record_fault(self, cause: str, stack: Sequence[traceback.FrameSummary] = ()) -> None:

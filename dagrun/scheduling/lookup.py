@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from types import ModuleType
 from typing import cast
 
+from dagrun import raised
 from dagrun.errors import DagrunError, did_you_mean
 from dagrun.scheduling.custom import TIME_LIMIT_SECONDS, Policy
 from dagrun.scheduling.deadline import Raised, Stalled, call_within
@@ -40,8 +41,8 @@ class PolicyRegistry:
             raise PolicyError(f"the coordinator does not know the policy {name!r}.{hint} {fix}")
         try:
             return cast(Policy, call_within(TIME_LIMIT_SECONDS, self.classes[name]))
-        except Raised as raised:
-            cause = f"{type(raised.error).__name__}: {raised.error}"
+        except Raised as fault:
+            cause = raised.summary(fault.error)
         except Stalled:
             cause = f"__init__ did not return within {TIME_LIMIT_SECONDS:g}s"
         raise PolicyError(f"the policy {name!r} cannot be made: {cause}")

@@ -127,6 +127,15 @@ class Batches:
             if step
         ]
 
+    def step_in_slot(self, run_id: str, worker: str, slot: int) -> str | None:
+        """The step of a run that this slot is running."""
+        run = self._keys.run(run_id)
+        tokens = map(bytes.decode, self._link.call("SMEMBERS", run.batches))
+        reads = [("HMGET", run.batch(token), "step", "worker", "slot") for token in tokens]
+        wanted = [worker.encode(), b"%d" % slot]
+        found = (step.decode() for step, *holder in self._link.call_many(reads) if holder == wanted)
+        return next(found, None)
+
     def stops(self, claims: Sequence[Claim]) -> list[list[str] | Literal["stale"] | None]:
         """For each claim: the steps that it is told to stop, or that it is no longer good."""
         reads = [

@@ -53,6 +53,7 @@ class Keys:
         self.workers = prefix + "workers"  # hash: name -> its WorkerInfo
         self.heartbeats = prefix + "beats"  # hash: name -> its last heartbeat, with the time
         self.needs_reconnect = prefix + "deaf"  # set of the workers that miss their messages
+        self.waits = prefix + "waits"  # sorted set of the steps that wait for runs, by expiry
         self.broker_prefix = prefix + "broker:"
 
     def in_scope(self, scope: str) -> Keys:

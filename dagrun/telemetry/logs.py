@@ -27,7 +27,7 @@ class Formatter(logging.Formatter):
         self._redact = redact
 
     def format(self, record: logging.LogRecord) -> str:
-        attempt = RunningAttempt.here.get() or RunningAttempt.latest
+        attempt = RunningAttempt.find()
         names = ("run_id", "step_id", "attempt")
         fields = {name: getattr(record, name, getattr(attempt, name, None)) for name in names}
         fields = {name: value for name, value in fields.items() if value is not None}

@@ -9,8 +9,8 @@ from __future__ import annotations
 import copy
 import hashlib
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 from opentelemetry import trace
@@ -85,32 +85,18 @@ class Tracing(Observer):
         span = self._start(execution, _RUN, None, f"run {name}", attributes, began_at)
         _end(span, finish.status, finish.error)
 
-    @contextmanager
     def _attempt(
         self, executor: StepExecutor, batch: Batch, request: StepRequest
-    ) -> Iterator[None]:
+    ) -> AbstractContextManager[object]:
         if not _has_span(batch.execution, request.key):
-            yield
-            return
+            return nullcontext()
         span = self._start_step(
             batch.run_id, batch.execution, request.key, request.attempt, time.time()
         )
         span.set_attribute("dagrun.worker", executor.worker)
         if isinstance(action := request.work.action, Call):
             span.set_attribute("dagrun.task", task_name(action.task))
-        failure = None
-        try:
-            # The SDK would record the error as it is, with any secret that it holds.
-            with trace.use_span(span, record_exception=False, set_status_on_exception=False):
-                yield
-        except BaseException as error:
-            failure = executor.cleaned(request, failures.describe(request, error))
-            raise
-        finally:
-            if (stop := context()._stop) is not None:
-                failure = failures.timed_out(request) if stop == "timeout" else None
-            outcome: Outcome = "failed" if failure else "cancelled" if stop else "succeeded"
-            _end(span, outcome, failure)
+        return _AttemptSpan(span, executor, request)
 
     def _start_step(
         self, run_id: str, execution: ExecutionInfo, key: str, attempt: int, at: float
@@ -153,6 +139,27 @@ class Tracing(Observer):
         flags = TraceFlags(TraceFlags.SAMPLED if decision is Decision.RECORD_AND_SAMPLE else 0)
         parent = SpanContext(trace_id, ids.generate_span_id(), is_remote=True, trace_flags=flags)
         return trace.set_span_in_context(NonRecordingSpan(parent), Context())
+
+
+class _AttemptSpan:
+    """Keeps the task's exception from the SDK, which would record any secret that it holds."""
+
+    def __init__(self, span: Span, executor: StepExecutor, request: StepRequest) -> None:
+        self._span, self._executor, self._request = span, executor, request
+        self._active = trace.use_span(span)
+
+    def __enter__(self) -> None:
+        self._active.__enter__()
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._active.__exit__(None, None, None)
+        request, stop, failure = self._request, context()._stop, None
+        if stop == "timeout":
+            failure = failures.timed_out(request)
+        elif stop is None and error is not None:
+            failure = self._executor.cleaned(request, failures.describe(request, error))
+        outcome: Outcome = "failed" if failure else "cancelled" if stop else "succeeded"
+        _end(self._span, outcome, failure)
 
 
 class _Ids(IdGenerator):

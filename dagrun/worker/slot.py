@@ -16,6 +16,7 @@ from celery.signals import worker_process_shutdown
 from dagrun import telemetry
 from dagrun.errors import DagrunError
 from dagrun.execution.baseline import Baseline
+from dagrun.execution.enclosing import EnclosingSlot
 from dagrun.execution.executor import StepExecutor
 from dagrun.execution.imports import ImportWatch
 from dagrun.execution.processes import STOP_SIGNAL
@@ -42,6 +43,7 @@ class Slot:
         signal.signal(STOP_SIGNAL, self._on_stop_signal)
         self._config = config
         self._streams = Streams(LogFile(config.folder, os.getpid()), self._redact)
+        EnclosingSlot(config.name, _slot_number(), os.getpid(), config.include).publish()
         self._baseline = Baseline()
         status = StatusWriter(status_path(config.folder, os.getpid()))
         self._imports = ImportWatch(self._baseline, status.set_import_time)
@@ -95,10 +97,14 @@ class Slot:
         self._runner.stop_step_if_requested()
 
 
+def _slot_number() -> int:
+    return getattr(current_process(), "index", 0) or 0
+
+
 def _executor(config: WorkerConfig, store: Store) -> StepExecutor:
     executor = StepExecutor(
         worker=config.name,
-        slot=getattr(current_process(), "index", 0) or 0,
+        slot=_slot_number(),
         memo=store.memo,
         allow_commands=config.allow_commands,
         allow_pickle=config.allow_pickle,

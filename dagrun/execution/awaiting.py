@@ -1,0 +1,86 @@
+"""Run the coroutine of one async step on the process's loop, until it has really ended."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Coroutine
+from contextvars import copy_context
+from typing import Any
+
+from dagrun.execution import event_loop
+from dagrun.execution.context import RunningAttempt
+from dagrun.execution.subtasks import Subtasks
+
+
+def run(coroutine: Coroutine[Any, Any, Any]) -> Any:
+    shared, attempt = event_loop.get(), RunningAttempt.here.get()
+    call = AsyncCall(coroutine, shared.loop)
+    if attempt is None:
+        return _wait(shared, call)
+    attempt._async_call = call
+    try:
+        if attempt.cancelled:
+            call.cancel()
+        return _wait(shared, call)
+    finally:
+        attempt._async_call = None
+
+
+def _wait(shared: event_loop.SharedLoop, call: AsyncCall) -> Any:
+    Subtasks.stop_collecting()  # an outer step must not cancel this before it has cleaned up
+    ended = shared.start(call.run())
+    interruption: BaseException | None = None
+    while not ended.done():
+        try:
+            shared.wait(ended)
+        except (KeyboardInterrupt, SystemExit) as error:
+            # asyncio raises the same one out of the loop at each task that it passes through.
+            if interruption is not None and error is not interruption:
+                raise  # a second Ctrl-C does not wait
+            interruption = error
+            call.cancel()
+    task = ended.result()
+    if interruption is not None:
+        raise interruption
+    return task.result()
+
+
+class AsyncCall:
+    """One attempt's coroutine, with all that it starts. Any thread may cancel it."""
+
+    def __init__(
+        self, coroutine: Coroutine[Any, Any, Any], loop: asyncio.AbstractEventLoop
+    ) -> None:
+        self._coroutine = coroutine
+        self._loop = loop
+        self._subtasks = Subtasks()
+        self._task: asyncio.Task[Any] | None = None
+        self._is_stopping = False
+
+    async def run(self) -> asyncio.Task[Any]:
+        """Return the coroutine's task, once that and the step's other work have ended."""
+        variables = copy_context()
+        variables.run(self._subtasks.collect, self._loop)
+        task = self._task = variables.run(self._loop.create_task, self._coroutine)
+        if self._is_stopping:
+            task.cancel()
+        await asyncio.wait([task])
+        await self._subtasks.end(has_failed=task.cancelled() or task.exception() is not None)
+        return task
+
+    def cancel(self) -> None:
+        self._loop.call_soon_threadsafe(self._cancel_once)
+
+    def needs_interrupt(self) -> bool:
+        """Whether a signal has found the step in code that blocks, where no cancel reaches it."""
+        if self._is_stopping or asyncio._get_running_loop() is not self._loop:
+            return False
+        current = asyncio.current_task()
+        self._is_stopping = current is self._task  # a cancel too would cut its `finally` short
+        return current in self._subtasks
+
+    def _cancel_once(self) -> None:
+        if not self._is_stopping:
+            self._is_stopping = True
+            if self._task:
+                self._task.cancel()

@@ -1,0 +1,165 @@
+"""The asyncio tasks that a step starts, and which of them outlast it.
+
+The loop outlives the step, so what the step leaves on it would go on during later steps. That is
+right for a client's background task, and wrong for the step's own unfinished work. A task counts as
+a client's if the object or the module that started it has kept it, as asyncio asks them to.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import gc
+import inspect
+import sys
+import traceback
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar, copy_context
+from functools import partial
+from types import FunctionType, ModuleType
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+from weakref import WeakSet
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_Task: TypeAlias = "asyncio.Task[Any]"
+
+# Enough for `self._tasks[name]`. Much deeper, a pool's locks refer to whichever task holds them.
+_SEARCH_DEPTH = 4
+_LARGEST_SEARCHED = 10_000
+_NOT_SEARCHED = (ModuleType, FunctionType, type, asyncio.Future, asyncio.AbstractEventLoop)
+
+_collecting: ContextVar[Subtasks | None] = ContextVar("dagrun_subtasks", default=None)
+_with_threads: WeakSet[asyncio.AbstractEventLoop] = WeakSet()
+
+
+class Subtasks:
+    """The unfinished tasks of one step, and the jobs that they have given to the loop's threads."""
+
+    def __init__(self) -> None:
+        self._starters: dict[_Task, list[object]] = {}
+        self._jobs: dict[Future[Any], _Task | None] = {}
+        self._is_open = True
+
+    def __contains__(self, task: object) -> bool:
+        return task in self._starters
+
+    def collect(self, loop: asyncio.AbstractEventLoop) -> None:
+        """Take in all that is started in the present context of variables, or in a copy of it."""
+        _collecting.set(self)
+        if getattr(factory := loop.get_task_factory(), "func", None) is not _make_task:
+            loop.set_task_factory(partial(_make_task, factory))
+        if getattr(loop, "_default_executor", None) is None and loop not in _with_threads:
+            _with_threads.add(loop)
+            loop.set_default_executor(_Threads(thread_name_prefix="asyncio"))
+
+    @staticmethod
+    def stop_collecting() -> None:
+        _collecting.set(None)
+
+    def add_task(self, task: _Task) -> None:
+        if self._is_open:
+            self._starters[task] = list(_callers())
+            task.add_done_callback(self._starters.pop)
+
+    def add_job(self, job: Future[Any]) -> None:
+        if self._is_open:
+            self._jobs[job] = asyncio.current_task()
+            job.add_done_callback(self._jobs.pop)
+
+    async def end(self, *, has_failed: bool) -> None:
+        """Cancel the step's own work, and wait for it. Its threads cannot be cancelled."""
+        lasting: set[_Task | None] = set()
+        while True:
+            await asyncio.sleep(0)  # a dropped async generator gets a task that closes it
+            tasks = [task for task in self._starters if not (task.done() or task in lasting)]
+            lasting |= self._of_clients(tasks, has_failed)
+            if unfinished := [task for task in tasks if task not in lasting]:
+                for task in unfinished:
+                    if not (task.cancelling() or _closes_a_generator(task)):
+                        task.cancel()
+                await asyncio.wait(unfinished)
+            elif jobs := [job for job, task in self._jobs.copy().items() if task not in lasting]:
+                await asyncio.gather(*map(asyncio.wrap_future, jobs), return_exceptions=True)
+            else:
+                self._is_open = False
+                return
+
+    def _of_clients(self, tasks: list[_Task], has_failed: bool) -> set[_Task]:
+        tasks = [task for task in tasks if not (task.cancelling() or _is_gathered(task))]
+        kept = _tasks_kept_by(starter for task in tasks for starter in self._starters[task])
+        return {
+            task
+            for task in tasks
+            # A careless client starts a method of its own, and keeps no reference.
+            if task in kept or (not has_failed and _runs_method_of(task, self._starters[task]))
+        }
+
+
+class _Threads(ThreadPoolExecutor):
+    """The loop's default executor. `context()` works in its jobs, as in `asyncio.to_thread`."""
+
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        job = super().submit(copy_context().run, partial(fn, *args, **kwargs))
+        if subtasks := _collecting.get():
+            subtasks.add_job(job)
+        return job
+
+
+def _make_task(
+    users_factory: Any, loop: asyncio.AbstractEventLoop, coroutine: Any, **options: Any
+) -> _Task:
+    task: _Task = (
+        users_factory(loop, coroutine, **options)
+        if users_factory
+        else asyncio.Task(coroutine, loop=loop, **options)
+    )
+    if subtasks := _collecting.get():
+        subtasks.add_task(task)
+    return task
+
+
+def _callers() -> Iterator[object]:
+    """The variables of each module, and each `self`, on the stack of the running task."""
+    for frame, _ in traceback.walk_stack(sys._getframe(3)):  # from the caller of `_make_task`
+        module = frame.f_globals.get("__name__", "")
+        if module == "asyncio.events" or module.startswith("dagrun.execution"):
+            return
+        if not module.startswith("asyncio."):
+            yield frame.f_globals
+            if (first := frame.f_code.co_varnames[:1]) in (("self",), ("cls",)):
+                yield frame.f_locals.get(first[0])
+
+
+def _tasks_kept_by(starters: Iterable[object]) -> set[object]:
+    pending = deque({id(starter): (starter, 0) for starter in starters}.values())
+    kept, seen = set[object](), set[int]()
+    while pending:
+        holder, depth = pending.popleft()
+        if len(held := gc.get_referents(holder)) > _LARGEST_SEARCHED:
+            continue
+        for value in filter(gc.is_tracked, held):
+            if issubclass(type(value), asyncio.Task):
+                kept.add(value)
+            elif depth + 1 < _SEARCH_DEPTH and id(value) not in seen:
+                seen.add(id(value))
+                if not issubclass(type(value), _NOT_SEARCHED):
+                    pending.append((value, depth + 1))
+    return kept
+
+
+def _is_gathered(task: _Task) -> bool:
+    """When one task of a `gather` fails, the others go on."""
+    callbacks = getattr(task, "_callbacks", None) or ()
+    return any(getattr(f, "__qualname__", "").startswith("gather.") for f, _ in callbacks)
+
+
+def _runs_method_of(task: _Task, starters: list[object]) -> bool:
+    coroutine = task.get_coro()
+    owner = inspect.getcoroutinelocals(coroutine).get("self")  # type: ignore[arg-type]
+    return owner is not None and any(owner is starter for starter in starters)
+
+
+def _closes_a_generator(task: _Task) -> bool:
+    return type(task.get_coro()).__name__ == "async_generator_athrow"
