@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pytest
 
 from dagrun.errors import PermanentError
-from dagrun.execution import calling
+from dagrun.execution import calling, environment
 from dagrun.tasks.definition import TaskDefinition
 
 
@@ -63,7 +63,7 @@ def test_plain_data_becomes_the_records_that_are_annotated():
 
 def test_the_environment_is_put_back(monkeypatch):
     monkeypatch.setenv("OLD", "before")
-    with calling.environment({"OLD": "during", "BRAND_NEW": "1"}):
+    with environment.Applied({"OLD": "during", "BRAND_NEW": "1"}):
         assert (os.environ["OLD"], os.environ["BRAND_NEW"]) == ("during", "1")
     assert (os.environ["OLD"], os.environ.get("BRAND_NEW")) == ("before", None)
 
