@@ -10,7 +10,9 @@ import traceback
 from collections.abc import Iterator
 from contextlib import suppress
 from textwrap import indent
-from typing import Any
+from typing import Any, TypeGuard, TypeVar
+
+E = TypeVar("E", bound=BaseException)
 
 _MOST_SHOWN = 20  # of the exceptions in a chain or a group
 _DEEPEST_GROUP = 2
@@ -18,7 +20,7 @@ _CAUSE = "\nThe above exception was the direct cause of the following exception:
 _CONTEXT = "\nDuring handling of the above exception, another exception occurred:\n\n"
 
 
-def is_a(error: BaseException, kind: type[BaseException]) -> bool:
+def is_a(error: BaseException, kind: type[E]) -> TypeGuard[E]:
     return issubclass(type(error), kind)
 
 

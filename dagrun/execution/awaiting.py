@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Coroutine
+from concurrent.futures import Future
 from contextvars import copy_context
 from typing import Any
 
@@ -27,8 +28,8 @@ def run(coroutine: Coroutine[Any, Any, Any]) -> Any:
 
 
 def _wait(shared: event_loop.SharedLoop, call: AsyncCall) -> Any:
-    Subtasks.stop_collecting()  # an outer step must not cancel this before it has cleaned up
-    ended = shared.start(call.run())
+    Subtasks.stop_collecting()  # an outer step must not take this one's tasks for its own
+    ended = shared.start(call.begin)
     interruption: BaseException | None = None
     while not ended.done():
         try:
@@ -55,18 +56,26 @@ class AsyncCall:
         self._loop = loop
         self._subtasks = Subtasks()
         self._task: asyncio.Task[Any] | None = None
+        self._cleaning: asyncio.Task[None] | None = None  # the loop keeps no task alive
         self._is_stopping = False
 
-    async def run(self) -> asyncio.Task[Any]:
-        """Return the coroutine's task, once that and the step's other work have ended."""
+    def begin(self, ended: Future[asyncio.Task[Any]]) -> None:
+        """`ended` gets the coroutine's task, once that and the step's other work have ended.
+
+        No task waits for it meanwhile. The step would find that one in `asyncio.all_tasks()`.
+        """
+
+        def clean_up(task: asyncio.Task[Any]) -> None:
+            has_failed = task.cancelled() or task.exception() is not None
+            self._cleaning = self._loop.create_task(self._subtasks.end(has_failed=has_failed))
+            self._cleaning.add_done_callback(lambda _: ended.set_result(task))
+
         variables = copy_context()
         variables.run(self._subtasks.collect, self._loop)
-        task = self._task = variables.run(self._loop.create_task, self._coroutine)
+        self._task = variables.run(self._loop.create_task, self._coroutine)
+        self._task.add_done_callback(clean_up)
         if self._is_stopping:
-            task.cancel()
-        await asyncio.wait([task])
-        await self._subtasks.end(has_failed=task.cancelled() or task.exception() is not None)
-        return task
+            self._task.cancel()
 
     def cancel(self) -> None:
         self._loop.call_soon_threadsafe(self._cancel_once)

@@ -25,13 +25,12 @@ _converters: WeakKeyDictionary[TaskDefinition, dict[str, Callable[[Any], Any]]] 
 def call(definition: TaskDefinition, args: list[Any], kwargs: dict[str, Any]) -> Any:
     if definition.records:
         args, kwargs = _with_records(definition, args, kwargs)
-    callers_loop = event_loop.adopt_current()
-    event_loop.make_current()
+    callers_loop = event_loop.enter_step()
     try:
         # In a copy, so that the context variables that a step sets do not reach the next.
         return copy_context().run(_call_to_end, definition.function, args, kwargs)
     finally:
-        event_loop.make_current(callers_loop)  # `asyncio.run` leaves the thread with none
+        event_loop.leave_step(callers_loop)
 
 
 def _call_to_end(function: Callable[..., Any], args: list[Any], kwargs: dict[str, Any]) -> Any:

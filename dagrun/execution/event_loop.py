@@ -14,7 +14,7 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Coroutine
+from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -32,7 +32,7 @@ _CLOSING_SECONDS = 2.0
 
 
 class SharedLoop:
-    """An event loop on which any thread can start a coroutine, and wait for it."""
+    """An event loop on which any thread can start work, and wait for it."""
 
     def __init__(self, loop: AbstractEventLoop) -> None:
         self.loop = loop
@@ -40,16 +40,20 @@ class SharedLoop:
         self._changed = threading.Condition()
         self._running_for: Future[Any] | None = None
 
-    def start(self, coroutine: Coroutine[Any, Any, T]) -> Future[T]:
-        """It gets a copy of the caller's context variables."""
-        import asyncio
+    def start(self, begin: Callable[[Future[T]], object]) -> Future[T]:
+        """Call `begin` on the loop, with a copy of the caller's context variables.
+
+        It is given a future, which it or its callbacks must complete.
+        """
+        from concurrent.futures import Future
 
         if not self.is_used:
             self.is_used = True
             with suppress(AttributeError):
                 self.loop.close = self._close_outside_steps  # type: ignore[method-assign]
-        future = asyncio.run_coroutine_threadsafe(coroutine, self.loop)
+        future = Future[T]()
         future.add_done_callback(self._on_done)
+        self.loop.call_soon_threadsafe(begin, future)
         return future
 
     def wait(self, future: Future[Any]) -> None:
@@ -174,6 +178,21 @@ def get() -> SharedLoop:
     return _loops.at(blocked[0] + 1 if blocked else 0)
 
 
+def enter_step() -> AbstractEventLoop | None:
+    """Make the process's loop the current one, and return any other that was, for `leave_step`."""
+    if _is_current():
+        return None
+    callers_loop = adopt_current()
+    _make_current()
+    return callers_loop
+
+
+def leave_step(callers_loop: AbstractEventLoop | None) -> None:
+    """The task may have left another loop current, or as `asyncio.run` does, none."""
+    if callers_loop or not _is_current():
+        _make_current(callers_loop)
+
+
 def adopt_current() -> AbstractEventLoop | None:
     """Return the main thread's idle loop, which a module may have taken or set on import."""
     if not _can_set_current():
@@ -194,7 +213,11 @@ def adopt_current() -> AbstractEventLoop | None:
     return loop
 
 
-def make_current(loop: AbstractEventLoop | None = None) -> None:
+def close() -> None:
+    _loops.close()
+
+
+def _make_current(loop: AbstractEventLoop | None = None) -> None:
     """Have `asyncio.get_event_loop()` give this loop if it is open, or else the process's."""
     if _can_set_current():
         import asyncio
@@ -202,8 +225,13 @@ def make_current(loop: AbstractEventLoop | None = None) -> None:
         asyncio.set_event_loop(_loops.at(0).loop if loop is None or loop.is_closed() else loop)
 
 
-def close() -> None:
-    _loops.close()
+def _is_current() -> bool:
+    """The quick check that most steps pass."""
+    try:
+        loop = _loops.by_depth[0].loop
+        return sys.modules["asyncio"].get_event_loop() is loop and not loop.is_closed()
+    except (KeyError, RuntimeError):
+        return False
 
 
 def _can_set_current() -> bool:
@@ -227,7 +255,7 @@ def _start_afresh() -> None:
     _inherited.append(_loops)
     _loops = _Loops()
     if _inherited[-1].by_depth and sys.version_info < (3, 12):  # later ones forget it themselves
-        make_current()
+        _make_current()
 
 
 os.register_at_fork(after_in_child=_start_afresh)

@@ -18,7 +18,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from functools import partial
 from types import FunctionType, ModuleType
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
 from weakref import WeakSet
 
 P = ParamSpec("P")
@@ -28,22 +28,27 @@ _Task: TypeAlias = "asyncio.Task[Any]"
 # Enough for `self._tasks[name]`. Much deeper, a pool's locks refer to whichever task holds them.
 _SEARCH_DEPTH = 4
 _LARGEST_SEARCHED = 10_000
-_NOT_SEARCHED = (ModuleType, FunctionType, type, asyncio.Future, asyncio.AbstractEventLoop)
+_NOT_SEARCHED = (ModuleType, FunctionType, type, asyncio.AbstractEventLoop)
 
 _collecting: ContextVar[Subtasks | None] = ContextVar("dagrun_subtasks", default=None)
 _with_threads: WeakSet[asyncio.AbstractEventLoop] = WeakSet()
+
+
+class _Origin(NamedTuple):
+    parent: _Task | None
+    callers: list[object]
 
 
 class Subtasks:
     """The unfinished tasks of one step, and the jobs that they have given to the loop's threads."""
 
     def __init__(self) -> None:
-        self._starters: dict[_Task, list[object]] = {}
+        self._origins: dict[_Task, _Origin] = {}  # oldest first
         self._jobs: dict[Future[Any], _Task | None] = {}
         self._is_open = True
 
     def __contains__(self, task: object) -> bool:
-        return task in self._starters
+        return task in self._origins
 
     def collect(self, loop: asyncio.AbstractEventLoop) -> None:
         """Take in all that is started in the present context of variables, or in a copy of it."""
@@ -60,8 +65,8 @@ class Subtasks:
 
     def add_task(self, task: _Task) -> None:
         if self._is_open:
-            self._starters[task] = list(_callers())
-            task.add_done_callback(self._starters.pop)
+            self._origins[task] = _Origin(asyncio.current_task(task.get_loop()), list(_callers()))
+            task.add_done_callback(self._origins.pop)
 
     def add_job(self, job: Future[Any]) -> None:
         if self._is_open:
@@ -73,8 +78,8 @@ class Subtasks:
         lasting: set[_Task | None] = set()
         while True:
             await asyncio.sleep(0)  # a dropped async generator gets a task that closes it
-            tasks = [task for task in self._starters if not (task.done() or task in lasting)]
-            lasting |= self._of_clients(tasks, has_failed)
+            tasks = [task for task in self._origins if not (task.done() or task in lasting)]
+            self._find_lasting(tasks, lasting, has_failed)
             if unfinished := [task for task in tasks if task not in lasting]:
                 for task in unfinished:
                     if not (task.cancelling() or _closes_a_generator(task)):
@@ -86,15 +91,20 @@ class Subtasks:
                 self._is_open = False
                 return
 
-    def _of_clients(self, tasks: list[_Task], has_failed: bool) -> set[_Task]:
-        tasks = [task for task in tasks if not (task.cancelling() or _is_gathered(task))]
-        kept = _tasks_kept_by(starter for task in tasks for starter in self._starters[task])
-        return {
-            task
-            for task in tasks
+    def _find_lasting(
+        self, tasks: list[_Task], lasting: set[_Task | None], has_failed: bool
+    ) -> None:
+        """Add the tasks of clients to `lasting`, and those that they have started."""
+        tasks = [task for task in tasks if not task.cancelling()]
+        kept = _futures_kept_by(caller for task in tasks for caller in self._origins[task].callers)
+        kept_gathers = (future for future in kept if not future.done())
+        lasting.update(task for future in kept_gathers for task in getattr(future, "_children", ()))
+        for task in tasks:
+            parent, callers = self._origins[task]
             # A careless client starts a method of its own, and keeps no reference.
-            if task in kept or (not has_failed and _runs_method_of(task, self._starters[task]))
-        }
+            is_clients = task in kept or (not has_failed and _runs_method_of(task, callers))
+            if parent in lasting or (is_clients and not _is_gathered(task)):
+                lasting.add(task)
 
 
 class _Threads(ThreadPoolExecutor):
@@ -126,21 +136,24 @@ def _callers() -> Iterator[object]:
         module = frame.f_globals.get("__name__", "")
         if module == "asyncio.events" or module.startswith("dagrun.execution"):
             return
+        if module == "asyncio.base_events":  # the loop refers to every task that is due
+            continue
         if not module.startswith("asyncio."):
             yield frame.f_globals
-            if (first := frame.f_code.co_varnames[:1]) in (("self",), ("cls",)):
-                yield frame.f_locals.get(first[0])
+        if (first := frame.f_code.co_varnames[:1]) in (("self",), ("cls",)):
+            yield frame.f_locals.get(first[0])
 
 
-def _tasks_kept_by(starters: Iterable[object]) -> set[object]:
-    pending = deque({id(starter): (starter, 0) for starter in starters}.values())
-    kept, seen = set[object](), set[int]()
+def _futures_kept_by(callers: Iterable[object]) -> set[asyncio.Future[Any]]:
+    pending = deque({id(caller): (caller, 0) for caller in callers}.values())
+    kept: set[asyncio.Future[Any]] = set()
+    seen: set[int] = set()
     while pending:
         holder, depth = pending.popleft()
         if len(held := gc.get_referents(holder)) > _LARGEST_SEARCHED:
             continue
         for value in filter(gc.is_tracked, held):
-            if issubclass(type(value), asyncio.Task):
+            if issubclass(type(value), asyncio.Future):
                 kept.add(value)
             elif depth + 1 < _SEARCH_DEPTH and id(value) not in seen:
                 seen.add(id(value))
@@ -155,10 +168,10 @@ def _is_gathered(task: _Task) -> bool:
     return any(getattr(f, "__qualname__", "").startswith("gather.") for f, _ in callbacks)
 
 
-def _runs_method_of(task: _Task, starters: list[object]) -> bool:
+def _runs_method_of(task: _Task, callers: list[object]) -> bool:
     coroutine = task.get_coro()
     owner = inspect.getcoroutinelocals(coroutine).get("self")  # type: ignore[arg-type]
-    return owner is not None and any(owner is starter for starter in starters)
+    return owner is not None and any(owner is caller for caller in callers)
 
 
 def _closes_a_generator(task: _Task) -> bool:

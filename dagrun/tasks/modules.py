@@ -6,12 +6,12 @@ import importlib
 import importlib.util
 import os
 import sys
-import traceback
 from contextvars import ContextVar
 from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
 
+from dagrun import raised
 from dagrun.errors import DagrunError, PipelineError, Problem
 from dagrun.values.classes import ALIAS_PREFIX
 
@@ -57,7 +57,9 @@ def include(spec: str) -> ModuleType:
             return importlib.import_module(spec)
         finally:
             _importing.reset(token)
-    except (Exception, SystemExit) as error:
+    except KeyboardInterrupt:
+        raise
+    except BaseException as error:
         raise PipelineError(_import_problem(spec, error)) from error
 
 
@@ -127,7 +129,7 @@ def _add_to_path(folder: str) -> None:
 
 
 def _import_problem(spec: str, error: BaseException) -> Problem:
-    if isinstance(error, SyntaxError):
+    if raised.is_a(error, SyntaxError) and error.filename:
         return Problem(f"{type(error).__name__}: {error.msg}", error.filename, error.lineno)
     if (problem := raised_in_users_code(error, "cannot be imported")).file:
         return problem
@@ -139,10 +141,10 @@ def raised_in_users_code(error: BaseException, consequence: str) -> Problem:
     ours = str(Path(__file__).parents[1]) + os.sep
     frames = [
         frame
-        for frame in traceback.extract_tb(error.__traceback__)
+        for frame in raised.frames(error)
         if not frame.filename.startswith((ours, "<")) and "importlib" not in frame.filename
     ]
-    cause = str(error) if isinstance(error, DagrunError) else f"{type(error).__name__}: {error}"
+    cause = raised.message(error) if raised.is_a(error, DagrunError) else raised.summary(error)
     if not frames:
         return Problem(f"{consequence}: {cause}")
     own = [frame for frame in frames if frame.filename == frames[0].filename][-1]

@@ -80,3 +80,9 @@ def test_a_step_that_waits_for_its_own_run_fails_and_cancels_nothing(site):
     result = submit(site, "steps: {it: {task: wait_for}}").wait(60, check=False)
     assert (result.status, result.error.type) == ("failed", "Deadlock")
     assert "cancelled" not in result.error.message
+
+
+def test_parents_that_fill_every_slot_leave_no_run_behind(site):
+    parent = submit(site, "steps: {it: {task: wait_for, for_each: [1, 2, 3], with: [child.yaml]}}")
+    assert parent.wait(60, check=False).error.type == "Deadlock"
+    wait_until(lambda: not site.client._store.runs.live_ids("main"))

@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from dagrun import Dag, PermanentError
+from dagrun import Dag, Driver, PermanentError, PipelineError
 
 
 def failure_of(error):
@@ -113,3 +113,22 @@ def test_a_policy_that_raises_something_odd_fails_its_run():
     (dag := Dag()).add(abs, 1)
     error = dag.run(inline=True, check=False, policy=Policy()).error
     assert error.message.endswith("reset raised Odd: declined")
+
+
+@pytest.mark.parametrize(
+    ("statement", "cause"),
+    [
+        ("raise type('Odd', (BaseException,), {'__getattr__': {}.__getitem__})('no')", "Odd: no"),
+        (
+            "raise type('Odd', (Exception,), {'__str__': None})('no')",
+            "Odd: no (its __str__ failed)",
+        ),
+        ("raise ExceptionGroup('checks', [ValueError('no')])", "ValueError: no"),
+        ("raise SyntaxError('no')", "SyntaxError: no"),
+    ],
+)
+def test_an_odd_exception_on_import_is_located(tmp_path, statement, cause):
+    (file := tmp_path / "odd_import.py").write_text(statement)
+    with pytest.raises(PipelineError) as caught:
+        Driver(file)
+    assert str(caught.value).endswith(f"odd_import.py:1: cannot be imported: {cause}")

@@ -80,7 +80,7 @@ def held():
 
 def test_commands_and_expressions_neither_wait_nor_see_it(held):
     dag = Dag()
-    dag.output([dag.add(shell("echo ${WHO:--}")), dag.env("WHO").otherwise("-")])
+    dag.output([dag.add(shell("echo ${WHO:--}")), dag.env("WHO").default("-")])
     assert drive(dag) == ["-", "-"]
 
 
