@@ -28,6 +28,7 @@ from dagrun.model.option_types import whole_number
 from dagrun.model.options import Duration, parse_option, parse_options
 from dagrun.model.pipeline import Action, Declaration, Nested, Pipeline, Step
 from dagrun.model.pools import parse_pools
+from dagrun.tasks.edits import warn_if_edited
 
 if TYPE_CHECKING:
     from dagrun.authoring.run_options import RunOptions
@@ -224,6 +225,7 @@ class Dag(TypedAdding):
             raise PipelineError(f"in the defaults: {error}") from None
 
     def _loaded(self) -> LoadedPipeline:
+        warn_if_edited(self.name, self._lowering.tasks.values())
         pipeline = structs.replace(
             self._top.pipeline(),
             output=self._output,
@@ -256,6 +258,8 @@ class Dag(TypedAdding):
             raise PipelineError(
                 "this Dag has stages, so add the step inside `with dag.stage(...)`."
             )
+        if callable(task):
+            task = self._lowering.task(task)
         settings: StepSettings = getattr(task, "_settings", NO_SETTINGS)
         action, stem = self._action(task, args, kwargs)
         step = self._lowering.step(level.new_id(settings.id, stem), action, settings, items)

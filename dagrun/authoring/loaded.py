@@ -12,6 +12,7 @@ from dagrun.model.plan import Plan
 from dagrun.planning import plan
 from dagrun.tasks.catalog import Catalog
 from dagrun.tasks.definition import TaskDefinition
+from dagrun.tasks.project import Project
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class LoadedPipeline:
     problems: Sequence[Problem] = ()
     source: str | None = None  # `FILE[:DAG]`, for a resume to load again
     include: tuple[str, ...] = ()
+    project: Project | None = None  # of a file; a Dag's is whatever its program has at the time
 
     def plan(self, params: Mapping[str, object] | None = None) -> Plan:
         return plan(

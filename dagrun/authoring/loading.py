@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+import threading
+from collections.abc import Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, replace
 from pathlib import Path
-from types import MappingProxyType, ModuleType
-from typing import TypeAlias
+from types import ModuleType
+from typing import TypeAlias, TypeVar
 
 from dagrun import extensions
 from dagrun.authoring.dag import Dag
@@ -18,13 +19,29 @@ from dagrun.model.options import Options
 from dagrun.model.pipeline import Nested, Pipeline, Step
 from dagrun.tasks import modules
 from dagrun.tasks.catalog import Catalog
-from dagrun.tasks.definition import registered
+from dagrun.tasks.definition import TaskDefinition
+from dagrun.tasks.discovery import find_tasks
+from dagrun.tasks.project import Project, check_imports, refresh
 from dagrun.values import classes
 
+T = TypeVar("T")
 PipelineSource: TypeAlias = Dag | LoadedPipeline | str | os.PathLike[str]
-# The tasks of a cluster's workers, each with the options on its decorator.
-WorkerTasks: TypeAlias = Mapping[str, Options]
-NO_WORKER_TASKS: WorkerTasks = MappingProxyType({})
+
+
+@dataclass(frozen=True)
+class WorkerTasks:
+    """The tasks that workers announce, each with the options on its decorator.
+
+    Embedded workers also run the submitter's tasks, and those come first.
+    """
+
+    options: Mapping[str, Options]
+    is_embedded: bool = False
+
+
+NO_WORKER_TASKS = WorkerTasks({}, is_embedded=True)
+# Loading a file may forget modules, which another thread must not be importing.
+_loading = threading.RLock()
 
 
 def load(
@@ -44,13 +61,21 @@ def load(
     file, colon, dag_name = os.fspath(source).rpartition(":")
     if not (colon and file.endswith(".py")):
         file, dag_name = os.fspath(source), ""
-    if not file.endswith(".py"):
+    with _loading:
+        if file.endswith(".py"):
+            return _from_python(file, dag_name, include)
         return _from_file(file, include, worker_tasks)
+
+
+def _from_python(file: str, dag_name: str, include: tuple[str, ...]) -> LoadedPipeline:
+    project = Project.here(include, program=os.path.abspath(file))
+    check_imports(project)
+    refresh(project)
     for spec in include:
         modules.include(spec)
     dag = _find_dag(modules.include(file), file, dag_name)
     where = f"{os.path.abspath(file)}:{dag_name}".removesuffix(":")
-    return replace(dag._loaded(), source=where, include=include)
+    return replace(dag._loaded(), source=where, include=include, project=project)
 
 
 def _find_dag(module: ModuleType, file: str, name: str) -> Dag:
@@ -84,6 +109,9 @@ def _from_file(
         raise PipelineError(*problems)
     pipelines = list(_pipelines_in(pipeline))
     specs = dict.fromkeys([*include, *(spec for p in pipelines for spec in p.include)])
+    project = Project.here(list(specs))
+    check_imports(project)
+    refresh(project)
     included, failures = [], list[Problem]()
     for spec in specs:
         try:
@@ -91,23 +119,18 @@ def _from_file(
         except PipelineError as error:
             failures += error.problems
     # A submitter to a cluster need not be able to import what the workers can.
-    if failures and worker_tasks == NO_WORKER_TASKS:
+    if failures and worker_tasks and (worker_tasks.is_embedded or not worker_tasks.options):
         raise PipelineError(*problems, *failures)
 
     called = {s.action.task for p in pipelines for s in _steps_of(p) if isinstance(s.action, Call)}
-    # A bare name means the workers' task, and not a namesake that only this process has.
-    theirs = {_bare(name) for name in worker_tasks or ()}
-    tasks = {
-        name: definition
-        for name, definition in registered(preferring=included).items()
-        if _bare(name) not in theirs or name in called or name in (worker_tasks or ())
-    }
+    found = find_tasks(included)
+    tasks, theirs = _without_namesakes(found.preferred, worker_tasks or NO_WORKER_TASKS, called)
     signatures = {name: definition.signature for name, definition in tasks.items()}
-    others = set(worker_tasks or ())
+    others = set(theirs)
     if not called <= Catalog(signatures).names():
         others.update(name for extension in extensions.installed() for name in extension.tasks)
-    options = {**(worker_tasks or {}), **{name: task.options for name, task in tasks.items()}}
-    catalog = Catalog(dict.fromkeys(others) | signatures, options)
+    options = {**theirs, **{name: task.options for name, task in tasks.items()}}
+    catalog = Catalog(dict.fromkeys(others) | signatures, options, found.clashes)
     for definition in tasks.values():
         classes.introduce(definition.records)
     is_checkable = worker_tasks is not None or (bool(included) and not failures)
@@ -118,7 +141,22 @@ def _from_file(
         problems=problems,
         source=os.path.abspath(file),
         include=include,
+        project=project,
     )
+
+
+def _without_namesakes(
+    ours: Mapping[str, TaskDefinition], workers: WorkerTasks, called: Set[str]
+) -> tuple[Mapping[str, TaskDefinition], Mapping[str, Options]]:
+    """A bare name that both have means a cluster's task, but not an embedded worker's."""
+
+    def yielding(tasks: Mapping[str, T], to: Mapping[str, object]) -> dict[str, T]:
+        taken = set(map(_bare, to))
+        return {n: t for n, t in tasks.items() if _bare(n) not in taken or n in called or n in to}
+
+    if workers.is_embedded:
+        return ours, yielding(workers.options, ours)
+    return yielding(ours, workers.options), workers.options
 
 
 def _bare(name: str) -> str:

@@ -12,7 +12,7 @@ from dagrun.authoring.handle import Handle, lower
 from dagrun.authoring.references import parse_template
 from dagrun.authoring.settings import StepSettings
 from dagrun.authoring.steps import StepSpec, hook
-from dagrun.authoring.task import Task
+from dagrun.authoring.task import Task, as_task
 from dagrun.errors import PipelineError, did_you_mean
 from dagrun.model.actions import Call, Command, Shell, Value
 from dagrun.model.expressions import Apply, Const, Expr, Ref, apply, const, walk
@@ -33,7 +33,7 @@ class Lowering:
     def __init__(self, owner: object) -> None:
         self.tasks: dict[str, TaskDefinition] = {}
         self._owner = owner
-        self._plain: dict[object, TaskDefinition] = {}  # functions that were never marked as tasks
+        self._plain: dict[object, Task[..., Any]] = {}  # for the callables that are not a `Task`
         self._constants: dict[Expr, Expr] = {}
         self._fitting_calls: set[tuple[object, ...]] = set()
 
@@ -43,10 +43,16 @@ class Lowering:
             return self._constants.setdefault(expr, expr)  # one copy, however many steps take it
         return expr
 
-    def _define(self, function: Callable[..., Any]) -> TaskDefinition:
+    def task(self, function: object) -> Task[..., Any]:
+        if type(function) is Task:
+            return function
+        if not callable(function):
+            raise PipelineError(
+                f"{function!r} is not a task or a Dag. For a constant, use dag.value."
+            )
         key = function if inspect.ismethod(function) else id(function)  # `a.f` is new each time
         if key not in self._plain:
-            self._plain[key] = TaskDefinition(function)
+            self._plain[key] = as_task(function)
         return self._plain[key]
 
     def _adopt(self, definition: TaskDefinition) -> str:
@@ -55,17 +61,15 @@ class Lowering:
             classes.introduce(definition.records)
         elif known.function is not definition.function:
             raise PipelineError(
-                f"two different functions are both the task {definition.name!r}. "
-                "Give one another name, with @task(name=...)."
+                f"two different functions are both the task {definition.name!r}. Give one another "
+                "name, with @task(name=...). If it has been defined again, build the Dag again."
             )
         return definition.key
 
     def call(
         self, task: Callable[..., Any], args: Sequence[object], kwargs: Mapping[str, object]
     ) -> Call:
-        if not callable(task):
-            raise PipelineError(f"{task!r} is not a task or a Dag. For a constant, use dag.value.")
-        name = self._adopt(task._definition if isinstance(task, Task) else self._define(task))
+        name = self._adopt(self.task(task)._definition)
         if (shape := (name, len(args), *kwargs)) not in self._fitting_calls:
             signature = self.tasks[name].signature
             if fault := signature and why_call_fails(signature, len(args), kwargs):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 from dagrun.authoring.handle import Handle
 from dagrun.authoring.settings import NO_SETTINGS, StepOptions, StepSettings
+from dagrun.authoring.task import as_task
 from dagrun.errors import PipelineError
 
 if TYPE_CHECKING:
@@ -52,7 +53,8 @@ def hook(task: Callable[..., Any] | Dag, /, *args: object, **kwargs: object) -> 
 
     List it in `pre_steps` or `post_steps`. Give it options with `task.options(...)`.
     """
-    return StepSpec("call", task, getattr(task, "_settings", NO_SETTINGS), args, kwargs)
+    settings = getattr(as_task(task) if callable(task) else task, "_settings", NO_SETTINGS)
+    return StepSpec("call", task, settings, args, kwargs)
 
 
 def check(

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable
-from typing import Any, Generic, ParamSpec, TypeVar, Unpack, overload
+from typing import Any, Generic, ParamSpec, TypeVar, Unpack, cast, overload
 
 from dagrun.authoring.settings import (
     NO_SETTINGS,
@@ -15,7 +16,8 @@ from dagrun.authoring.settings import (
     describe_options,
 )
 from dagrun.errors import PipelineError
-from dagrun.tasks.definition import BaseTask, TaskDefinition, register
+from dagrun.tasks.definition import BaseTask, TaskDefinition, declare, is_task
+from dagrun.tasks.discovery import definition_of
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -45,13 +47,25 @@ class Task(BaseTask, Generic[P, R]):
         return self.__wrapped__(*args, **kwargs)
 
     def __reduce__(self) -> str | tuple[Any, ...]:
-        if self._definition.is_importable and hasattr(self, "__qualname__"):
-            return self._definition.qualname
+        definition = self._definition
+        is_current = definition.namespace is getattr(
+            sys.modules.get(definition.module), "__dict__", 0
+        )
+        if is_current and definition.is_importable and definition.attribute is self:
+            return definition.qualname
         # The function goes as state, so that a task that calls itself can be pickled.
         return object.__new__, (Task,), vars(self) | {"_settings": NO_SETTINGS}
 
     def __repr__(self) -> str:
         return f"<Task {self.name}>"
+
+
+def as_task(function: Callable[..., Any]) -> Task[..., Any]:
+    """What a step calls: a task, with any decorators above it, or else a plain function."""
+    if is_task(function):
+        return cast("Task[..., Any]", function)
+    definition = definition_of(function) or TaskDefinition(function)
+    return Task(definition, getattr(definition.wraps or function, "_settings", NO_SETTINGS))
 
 
 @overload
@@ -76,8 +90,7 @@ def task(
         if not callable(function):
             raise PipelineError(f"@task takes a function, not {function!r}. Did you mean name=?")
         definition = TaskDefinition(function, name, settings.options)
-        if not definition.is_closure:
-            register(definition)
+        declare(definition)
         made: Task[..., Any] = Task(definition, settings)
         functools.update_wrapper(made, function, updated=())
         return made

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from dagrun.cli import common
+
+if TYPE_CHECKING:
+    from dagrun.authoring.loading import WorkerTasks
 
 
 @click.command()
@@ -34,7 +38,7 @@ def plan(
 
     kind = out and common.kind_of_file(out, (".svg", ".html", ".dot", ".mmd"))
     with common.prints_to_stderr(), paused_gc():
-        loaded = load(file, include)
+        loaded = load(file, include, _tasks_of_up())
         planned = loaded.plan(common.given_params(loaded, params_file, assignments))
     if out and kind:
         from dagrun.display import pictures
@@ -50,6 +54,19 @@ def plan(
         common.show_json(documents.of_plan(planned))
     elif not out:
         common.show(listings.of_plan(planned))
+
+
+def _tasks_of_up() -> WorkerTasks:
+    """What `dagrun up` announces, if it is running for this folder."""
+    from dagrun import settings
+    from dagrun.authoring.loading import NO_WORKER_TASKS
+
+    if settings.home().exists():  # checked first, since what connects is slow to import
+        destination = common.find_destination(None)
+        if not destination.url and destination.has_persistent_cluster:
+            with destination.connect() as connection:
+                return connection.submitter.worker_tasks() or NO_WORKER_TASKS
+    return NO_WORKER_TASKS
 
 
 @click.command()

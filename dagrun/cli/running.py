@@ -71,7 +71,7 @@ def submit(
     with ExitStack() as stack:
         # A cluster is first asked which tasks it has. An embedded one starts after the checks.
         connection = None
-        if destination.url and not inline:
+        if destination.has_persistent_cluster and not inline:
             connection = stack.enter_context(destination.connect())
         with common.prints_to_stderr(), paused_gc():
             worker_tasks = connection.submitter.worker_tasks() if connection else NO_WORKER_TASKS

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -12,12 +13,16 @@ from dagrun.authoring.loading import NO_WORKER_TASKS, PipelineSource, WorkerTask
 from dagrun.client.connection import Connection
 from dagrun.local import scopes
 from dagrun.local.server import EmbeddedServer
+from dagrun.model.actions import Call
 from dagrun.model.runs import RunSummary
 from dagrun.settings import MAIN_SCOPE, Settings
 from dagrun.store import Store
+from dagrun.submitting.submission import Submission
 from dagrun.submitting.submitter import Submitter
-from dagrun.tasks.definition import TaskDefinition
-from dagrun.tasks.shipping import ShippedTask, ship
+from dagrun.tasks import modules
+from dagrun.tasks.project import Project
+from dagrun.tasks.scripts import Script
+from dagrun.tasks.shipping import WORKERS_OWN, ShippedTask, ship
 
 
 class EmbeddedSubmitter(Submitter):
@@ -28,7 +33,8 @@ class EmbeddedSubmitter(Submitter):
         self._home = home
 
     def worker_tasks(self) -> WorkerTasks:
-        return NO_WORKER_TASKS
+        announced = super().worker_tasks() or NO_WORKER_TASKS
+        return WorkerTasks(announced.options, is_embedded=True)
 
     def resume(
         self,
@@ -45,8 +51,27 @@ class EmbeddedSubmitter(Submitter):
             summary = structs.replace(summary, status="failed")
         super().resume(summary, source, from_step=from_step, include=include)
 
-    def _ship(self, tasks: Mapping[str, TaskDefinition]) -> dict[str, ShippedTask]:
-        return {name: ship(task) for name, task in tasks.items()}
+    def _ship(self, submission: Submission) -> dict[str, ShippedTask]:
+        """The workers' own tasks are listed too, so that a slot checks their files for edits."""
+        shipped_tasks = {name: ship(task) for name, task in submission.called_tasks().items()}
+        if not (submission.loaded and submission.loaded.catalog):
+            return shipped_tasks
+        actions = (node.work.action for node in submission.graph.nodes)
+        others = {action.task for action in actions if isinstance(action, Call)} - {*shipped_tasks}
+        theirs = others and others & self.worker_tasks().options.keys()
+        return dict.fromkeys(theirs, WORKERS_OWN) | shipped_tasks
+
+    def _project(self, submission: Submission, stored: Mapping[str, ShippedTask]) -> Project:
+        spec, loaded = submission.spec, submission.loaded
+        if loaded and loaded.project:
+            return structs.replace(loaded.project, made_at=time.time())
+        include = [modules.absolute(name) for name in spec.include]
+        if loaded:
+            return Project.here(include, Script.running() if spec.script else None)
+        # A resume of the stored graph, perhaps by another program than the one that built it.
+        project = Project.here(include, spec.script)
+        first = next((task.project for task in stored.values() if task.project), project)
+        return structs.replace(project, path=first.path + project.path)
 
 
 class EmbeddedConnection(Connection):

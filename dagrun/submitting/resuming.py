@@ -23,7 +23,7 @@ from dagrun.store import Store
 from dagrun.store.runs import decode_graph, decode_records
 from dagrun.submitting.submission import Submission, new_generation, prepare
 from dagrun.tasks import modules
-from dagrun.tasks.definition import registered
+from dagrun.tasks.discovery import find_tasks
 from dagrun.tasks.shipping import ShippedTask, ship, unpack
 from dagrun.values import decode
 
@@ -110,5 +110,5 @@ def _with_original_options(new: RunSpec, original: RunSpec) -> RunSpec:
 
 def _current_code(script: str, shipped_tasks: dict[str, ShippedTask]) -> dict[str, ShippedTask]:
     """The script's top-level tasks as they are now. Its closures stay as they were."""
-    tasks = registered(preferring=[modules.include(script)])
+    tasks = find_tasks([modules.include(script)]).preferred
     return {name: ship(tasks[name]) for name in shipped_tasks if name in tasks}

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from msgspec import msgpack, structs
 
-from dagrun.authoring.loading import PipelineSource, WorkerTasks
+from dagrun.authoring.loading import NO_WORKER_TASKS, PipelineSource, WorkerTasks
 from dagrun.errors import PipelineError, UsageError, did_you_mean
 from dagrun.model.graph import CODE_KEY, PLAN_KEY
 from dagrun.model.runs import ResumeChanges, RunSummary
@@ -17,7 +17,8 @@ from dagrun.store import Store
 from dagrun.store.link import RETRY_SECONDS, retrying
 from dagrun.submitting.resuming import prepare_resume
 from dagrun.submitting.submission import Submission
-from dagrun.tasks.definition import TaskDefinition
+from dagrun.tasks.definition import is_task
+from dagrun.tasks.project import Project
 from dagrun.tasks.shipping import ShippedTask, pack, ship
 
 
@@ -35,7 +36,7 @@ class Submitter:
         """The tasks that the workers have imported, or None if no worker is up to say."""
         workers = retrying(self._store.members.live_workers, RETRY_SECONDS)
         tasks = {name: options for w in workers for name, options in w.task_options.items()}
-        return tasks if workers else None
+        return WorkerTasks(tasks) if workers else None
 
     def submit(self, submission: Submission) -> bool:
         """Start a run. Return False, and write nothing, if its id is taken."""
@@ -72,7 +73,7 @@ class Submitter:
         already_shipped: Mapping[str, ShippedTask],
         changes: ResumeChanges | None = None,
     ) -> bool:
-        shipped_tasks = {**already_shipped, **self._ship(submission.called_tasks())}
+        shipped_tasks = {**already_shipped, **self._ship(submission)}
         policy = submission.spec.policy
         if policy not in BUILT_IN:
             policy = self._resolve_custom_policy(submission, is_resume=changes is not None)
@@ -80,25 +81,30 @@ class Submitter:
         spec = structs.replace(submission.spec, execution=execution, policy=policy)
         values = submission.inputs | {PLAN_KEY: msgpack.encode(submission.graph)}
         if shipped_tasks:
-            values[CODE_KEY] = pack(shipped_tasks)
+            values[CODE_KEY] = pack(shipped_tasks, self._project(submission, already_shipped))
         return retrying(
             lambda: self._store.runs.submit(submission.run_id, spec, values, changes),
             RETRY_SECONDS,
         )
 
-    def _ship(self, tasks: Mapping[str, TaskDefinition]) -> dict[str, ShippedTask]:
-        """Choose the code to store with the run: only what the workers could never import."""
-        unimportable = {name: task for name, task in tasks.items() if not task.is_importable}
-        if not unimportable:
+    def _ship(self, submission: Submission) -> dict[str, ShippedTask]:
+        """Choose the code to store with the run: only what the workers may not have by name."""
+        tasks = submission.called_tasks().items()
+        doubtful = {n: t for n, t in tasks if not (t.is_importable and is_task(t.attribute))}
+        if not doubtful:
             return {}
-        shipped_tasks, worker_tasks = {}, self.worker_tasks() or ()
-        for name, task in unimportable.items():
+        shipped_tasks, announced = {}, (self.worker_tasks() or NO_WORKER_TASKS).options
+        for name, task in doubtful.items():
             if task.is_closure:
-                shipped_tasks[name] = ship(task)
-            elif name not in worker_tasks:
+                shipped_tasks[name] = ship(task, by_pickle=True)
+            elif name not in announced:
                 with suppress(PipelineError):  # a worker that starts later may have it by name
-                    shipped_tasks[name] = ship(task)
+                    shipped_tasks[name] = ship(task, by_pickle=True)
         return shipped_tasks
+
+    def _project(self, submission: Submission, stored: Mapping[str, ShippedTask]) -> Project | None:
+        """A cluster's workers do not share the submitter's files."""
+        return None
 
     def _resolve_custom_policy(self, submission: Submission, *, is_resume: bool) -> str:
         """Return the policy's name to store, having checked that the coordinator can make it."""

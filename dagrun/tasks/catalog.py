@@ -10,13 +10,18 @@ from dagrun.model.options import NO_OPTIONS, Options
 
 
 class Catalog:
-    """Task names, each with its signature and its own options where those are known."""
+    """Task names, each with its signature and its own options where those are known.
+
+    `clashes` has the names that several functions claim, each with what to say of it.
+    """
 
     def __init__(
         self,
         signatures: Mapping[str, inspect.Signature | None],
         options: Mapping[str, Options] | None = None,
+        clashes: Mapping[str, str] | None = None,
     ) -> None:
+        self._clashes = clashes or {}
         self._signatures = signatures
         self._options = options or {}
         self._by_bare_name: dict[str, list[str]] = {}
@@ -30,10 +35,10 @@ class Catalog:
 
     def resolve(self, name: str) -> str:
         """Return a task's full name. A `LookupError` says what is wrong, and what to do."""
-        if name in self._signatures:
-            return name
-        candidates = self._by_bare_name.get(name, [])
+        candidates = self._candidates(name)
         if len(candidates) == 1:
+            if clash := self._clashes.get(candidates[0]):
+                raise LookupError(f"ambiguous task {name!r}. {clash}")
             return candidates[0]
         if candidates:
             choices = " or ".join(map(repr, sorted(candidates)))
@@ -45,11 +50,13 @@ class Catalog:
 
     def options(self, name: str) -> Options:
         """The options on a task's decorator. The name may be a bare one, or a wrong one."""
-        candidates = [name] if name in self._signatures else self._by_bare_name.get(name, [name])
-        return self._options.get(candidates[0], NO_OPTIONS)
+        return self._options.get(next(iter(self._candidates(name)), name), NO_OPTIONS)
 
     def signature(self, name: str) -> inspect.Signature | None:
         return self._signatures[name]
+
+    def _candidates(self, name: str) -> list[str]:
+        return [name] if name in self._signatures else self._by_bare_name.get(name, [])
 
 
 def why_call_fails(

@@ -5,16 +5,16 @@ from __future__ import annotations
 import functools
 import inspect
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from itertools import count
-from types import ModuleType
-from typing import Any
+from typing import Any, TypeGuard
 
 from dagrun.model.options import NO_OPTIONS, Options
+from dagrun.tasks import sources, standard
 from dagrun.values import classes
 
-_defined: dict[str, TaskDefinition] = {}
+_defined: dict[tuple[str, str | None, str], TaskDefinition] = {}  # the latest last
 _closures = count(1)
 
 
@@ -35,7 +35,29 @@ class TaskDefinition:
         self.is_closure = not name and not (
             inspect.isfunction(inspect.unwrap(function)) and "<" not in self.qualname
         )
-        self.key = f"{self.name}#{next(_closures)}" if self.is_closure else self.name
+        self.key = self.name
+        if self.is_closure:
+            self.key = standard.name_of(function) or f"{self.name}#{next(_closures)}"
+        # The module may be imported again, or give way to a namesake. This stays the task's own.
+        self.namespace: Mapping[str, Any] = getattr(sys.modules.get(self.module), "__dict__", {})
+        self.source: sources.Source | None = None  # for a task in one of the user's files
+        self.is_declared = False  # whether a decorator made it a task, and not just `dag.add`
+        self.wraps: BaseTask | None = None  # the task, if the function is a decorator above it
+
+    def moved_to(self, module: str, qualname: str, namespace: Mapping[str, Any]) -> TaskDefinition:
+        """Declare it as the task of a module's attribute, whatever the function says of itself."""
+        self.module, self.qualname, self.namespace = module, qualname, namespace
+        self.is_declared = True
+        return self
+
+    @property
+    def file(self) -> str | None:
+        return self.namespace.get("__file__")
+
+    @property
+    def attribute(self) -> object:
+        """What its module now has under the function's name."""
+        return self.namespace.get(self.qualname)
 
     @cached_property
     def signature(self) -> inspect.Signature | None:
@@ -56,10 +78,15 @@ class TaskDefinition:
         return [cls for hint in self.hints.values() for cls in classes.records_in(hint)]
 
     @property
+    def is_attribute(self) -> bool:
+        """Whether its module's attribute is this very task."""
+        if is_task(found := self.attribute):
+            return found._definition is self
+        return self.is_declared and found is self.function
+
+    @property
     def is_importable(self) -> bool:
-        """Whether importing its module gives this very task."""
-        found = getattr(sys.modules.get(self.module), self.qualname, None)
-        return self.module != "__main__" and getattr(found, "_definition", None) is self
+        return self.module != "__main__" and self.is_attribute
 
     def __reduce__(self) -> tuple[Any, ...]:
         return TaskDefinition, (self.function, self.name)
@@ -71,19 +98,37 @@ class BaseTask:
     _definition: TaskDefinition
 
 
-def register(definition: TaskDefinition) -> None:
-    """Let pipeline files name the task."""
-    _defined[definition.name] = definition
+def is_task(value: object) -> TypeGuard[BaseTask]:
+    """Unlike `isinstance`, it does not take a proxy around a task for the task."""
+    return issubclass(type(value), BaseTask)
 
 
-def registered(preferring: Iterable[ModuleType] = ()) -> dict[str, TaskDefinition]:
-    """Every task defined so far. Where bare names clash, a task in one of these modules wins."""
-    found = (item for module in preferring for item in vars(module).values())
-    own = {item._definition.name: item._definition for item in found if isinstance(item, BaseTask)}
-    modules = {definition.module for definition in own.values()}
-    hidden = {name.rpartition(".")[2] for name in own}
-    return {
-        name: definition
-        for name, definition in _defined.items()
-        if name.rpartition(".")[2] not in hidden or definition.module in modules
-    } | own
+def declare(definition: TaskDefinition) -> None:
+    """Make it a task, which pipeline files can name unless it is a closure."""
+    definition.is_declared = True
+    module = definition.module
+    if module != "__main__" and (file := sources.users_file_of(sys.modules.get(module))):
+        definition.source = sources.source_of(module, file)
+    if not definition.is_closure:
+        _defined.pop(place := _place_of(definition), None)
+        _defined[place] = definition
+
+
+def unregister(module: str, file: str | None = None) -> None:
+    """Forget the tasks of a module, or only of the one with that name in this file."""
+    for place, definition in list(_defined.items()):
+        if definition.module == module and file in (None, definition.file):
+            del _defined[place]
+
+
+def declared() -> list[TaskDefinition]:
+    return list(_defined.values())
+
+
+def latest(definition: TaskDefinition) -> TaskDefinition:
+    """The task that has since been declared in its place, or else the task itself."""
+    return _defined.get(_place_of(definition), definition)
+
+
+def _place_of(definition: TaskDefinition) -> tuple[str, str | None, str]:
+    return definition.name, definition.file, definition.qualname

@@ -7,16 +7,18 @@ import importlib.util
 import os
 import sys
 import traceback
-from contextvars import ContextVar
-from importlib.machinery import PathFinder
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
 from dagrun.errors import DagrunError, PipelineError, Problem
+from dagrun.tasks import definition, finding, sources
+from dagrun.tasks.sources import Source
 from dagrun.values.classes import ALIAS_PREFIX
 
-_importing: ContextVar[str | None] = ContextVar("importing", default=None)
-_loaded: dict[str, tuple[tuple[int, int], ModuleType]] = {}
+# By file, since included files may share a name. `sys.modules` has the one that was last asked for.
+_loaded: dict[str, tuple[Source, ModuleType]] = {}
 
 
 class RunWhileImporting(DagrunError):
@@ -28,7 +30,7 @@ class StaleImports(DagrunError):
 
 
 def refuse_while_importing() -> None:
-    if name := _importing.get():
+    if name := sources.importing.get():
         raise RunWhileImporting(
             f"{name} starts a run as it is imported. "
             'Put that call under `if __name__ == "__main__":`.'
@@ -43,52 +45,73 @@ def absolute(spec: str) -> str:
     return os.path.abspath(spec) if is_file(spec) else spec
 
 
-def include(spec: str) -> ModuleType:
-    """Import what `-I` or `include` names. Any failure is a `PipelineError` with its location."""
+def include(spec: str, folder: str | None = None) -> ModuleType:
+    """Import what `-I` or `include` names. Any failure is a `PipelineError` with its location.
+
+    A module's name is first looked for in `folder`, by default the working one.
+    """
     if is_file(spec) and not os.path.isfile(spec):
         raise PipelineError(Problem("there is no such file. Check the path.", spec))
     try:
         if is_file(spec):
             return load(None, os.path.abspath(spec))
-        _add_to_path(os.getcwd())
-        token = _importing.set(spec)
-        try:
-            _prefer_working_folder(spec.partition(".")[0])
+        finding.add_to_path(folder := folder or os.getcwd())
+        with importing(spec):
+            _prefer_folder(spec.partition(".")[0], folder)
             return importlib.import_module(spec)
-        finally:
-            _importing.reset(token)
     except (Exception, SystemExit) as error:
         raise PipelineError(_import_problem(spec, error)) from error
 
 
 def load(name: str | None, file: str) -> ModuleType:
     """Return the module in a file as the file is now, importing it again if it has changed."""
-    status = os.stat(file)
-    version = (status.st_mtime_ns, status.st_size)
-    root, found_name = _package_of(Path(file))
+    root, found_name = finding.package_of(file)
     name = name or found_name
     current = sys.modules.get(name)
-    if file not in _loaded and current and _file_of(current) == os.path.realpath(file):
-        _loaded[file] = (version, current)
-    if file in _loaded and _loaded[file][0] == version:
+    its_file: str | None = getattr(current, "__file__", None)
+    if current and its_file and os.path.realpath(its_file) == os.path.realpath(file):
+        _loaded[file] = (sources.source_of(name, its_file), current)
+    if file in _loaded and not _loaded[file][0].has_changed():
         module = sys.modules[_loaded[file][1].__name__] = _loaded[file][1]
         return module
     is_ours = any(current is module for _, module in _loaded.values())
     if (current and not is_ours) or name in sys.stdlib_module_names:
         name = ALIAS_PREFIX + name
-    _add_to_path(str(root))
-    _add_to_path(os.getcwd())
+    finding.add_root(root)
+    finding.add_to_path(os.getcwd())
     module = _execute(name, file)
-    _loaded[file] = (version, module)
+    _loaded[file] = (sources.source_of(name, file), module)
     return module
 
 
-def _prefer_working_folder(name: str) -> None:
+def forget(names: Iterable[str]) -> None:
+    """Drop modules and their tasks, so that the next import of each reads its file."""
+    for name in list(names):
+        module = sys.modules.pop(name, None)
+        package, _, attribute = name.rpartition(".")
+        if module and vars(sys.modules.get(package, sys)).get(attribute) is module:
+            delattr(sys.modules[package], attribute)
+        for file in [file for file, (source, _) in _loaded.items() if source.name == name]:
+            del _loaded[file]
+        definition.unregister(name)
+        importlib.invalidate_caches()
+
+
+@contextmanager
+def importing(what: str) -> Iterator[None]:
+    token = sources.importing.set(what)
+    try:
+        yield
+    finally:
+        sources.importing.reset(token)
+
+
+def _prefer_folder(name: str, folder: str) -> None:
     """What a user names is first looked for where they are, as `python -m` would."""
-    if name not in sys.modules and name not in sys.stdlib_module_names:
-        found = PathFinder.find_spec(name, [os.getcwd()])
-        if found and found.origin and found.origin.endswith(".py"):
-            _execute(name, found.origin)
+    is_free = name not in sys.modules and name not in sys.stdlib_module_names
+    if is_free and (file := finding.locate(name, [folder])):
+        finding.add_root(folder)
+        _execute(name, file)
 
 
 def _execute(name: str, file: str) -> ModuleType:
@@ -96,34 +119,15 @@ def _execute(name: str, file: str) -> ModuleType:
     if spec is None:
         raise ImportError(f"{file} is not a Python file")
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    token = _importing.set(file)
+    definition.unregister(name, file)
     try:
-        # Compiled here because cached bytecode misses an edit made within the same second.
-        exec(compile(Path(file).read_bytes(), file, "exec", dont_inherit=True), vars(module))
+        with importing(file):
+            sources.record(name, file)
+            exec(compile(Path(file).read_bytes(), file, "exec", dont_inherit=True), vars(module))
     except BaseException:
         sys.modules.pop(name, None)
         raise
-    finally:
-        _importing.reset(token)
     return module
-
-
-def _package_of(file: Path) -> tuple[Path, str]:
-    """The folder that a file is imported from, and its dotted name there."""
-    folder, parts = file.parent, [] if file.stem == "__init__" else [file.stem]
-    while (folder / "__init__.py").is_file() and folder != folder.parent:
-        folder, parts = folder.parent, [folder.name, *parts]
-    return folder, ".".join(parts)
-
-
-def _file_of(module: ModuleType) -> str | None:
-    file: str | None = getattr(module, "__file__", None)
-    return file and os.path.realpath(file)
-
-
-def _add_to_path(folder: str) -> None:
-    if folder not in sys.path:
-        sys.path.append(folder)  # last, so that a user's `email.py` breaks no library
 
 
 def _import_problem(spec: str, error: BaseException) -> Problem:

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import io
-import marshal
-import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from types import CodeType
-from typing import Any
 
-from msgspec import Struct, msgpack
+from msgspec import Struct, msgpack, structs
 
-from dagrun.errors import PipelineError
-from dagrun.tasks import modules
+from dagrun.errors import Refused
+from dagrun.tasks import modules, switching
 from dagrun.tasks.definition import TaskDefinition
-from dagrun.values import Encoded, classes, pickles
+from dagrun.tasks.discovery import definition_of
+from dagrun.tasks.project import Project
+from dagrun.tasks.registry import TaskRegistry
+from dagrun.tasks.scripts import Script
+from dagrun.tasks.unpickling import PickledTask, SentGlobals
+from dagrun.values import Encoded, classes
 
 
 class ShippedTask(Struct, frozen=True, array_like=True):
@@ -26,46 +26,36 @@ class ShippedTask(Struct, frozen=True, array_like=True):
     qualname: str
     pickled: bytes | None
     has_records: bool
+    script: Script | None = None  # runs before the pickle is loaded
+    project: Project | None = None  # the whole run's, which only its first task carries
 
 
-def ship(definition: TaskDefinition) -> ShippedTask:
-    module = definition.module
-    file = None if module == "__main__" else getattr(sys.modules.get(module), "__file__", None)
-    pickled = None
-    if not (definition.is_importable and file):
-        try:
-            # The record classes go too, since annotations that are strings do not refer to them.
-            pickled = _dumps((definition.function, definition.hints, definition.records))
-        except Exception as error:
-            raise PipelineError(
-                f"task {definition.name} cannot be sent to a worker: {error}. It uses a variable "
-                "from outside that cannot be pickled; make that object inside the task."
-            ) from None
+# A task that an embedded worker has from its own -I.
+WORKERS_OWN = ShippedTask(module="", file=None, qualname="", pickled=None, has_records=False)
+
+
+def ship(definition: TaskDefinition, *, by_pickle: bool = False) -> ShippedTask:
+    file = None if definition.module == "__main__" else definition.file
+    pickled = script = None
+    if by_pickle or not (definition.is_importable and file):
+        from dagrun.tasks.pickling import pickle_task
+
+        pickled, script = pickle_task(definition)
     return ShippedTask(
-        module=module,
+        module=definition.module,
         file=file,
         qualname=definition.qualname,
         pickled=pickled,
         has_records=bool(definition.records),
+        script=script,
     )
 
 
-def _dumps(value: object) -> bytes:
-    import cloudpickle
-
-    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-        def reducer_override(self, part: object) -> Any:
-            # cloudpickle drops the name of the code's file, and with it a traceback's source lines.
-            if isinstance(part, CodeType):
-                return marshal.loads, (marshal.dumps(part),)
-            return super().reducer_override(part)
-
-    Pickler(file := io.BytesIO()).dump(value)
-    return file.getvalue()
-
-
-def pack(shipped_tasks: Mapping[str, ShippedTask]) -> bytes:
-    return msgpack.encode(shipped_tasks)
+def pack(shipped_tasks: Mapping[str, ShippedTask], project: Project | None = None) -> bytes:
+    tasks = enumerate(shipped_tasks.items())
+    return msgpack.encode(
+        {key: structs.replace(task, project=None if i else project) for i, (key, task) in tasks}
+    )
 
 
 def unpack(data: Encoded) -> dict[str, ShippedTask]:
@@ -73,13 +63,24 @@ def unpack(data: Encoded) -> dict[str, ShippedTask]:
 
 
 class CodeBundle:
-    """The code of one run, as a worker receives it. A task is loaded when it is first needed."""
+    """The code of one run, as a worker receives it. A task is loaded when it is first needed.
+
+    Making one, and `load`, raise `StaleImports` if the run needs a new process.
+    """
 
     def __init__(self, data: Encoded) -> None:
-        self._shipped_tasks = unpack(data)
+        self._shipped_tasks = tasks = unpack(data)
         self._loaded: dict[str, TaskDefinition] = {}
+        self._pickled: dict[str, PickledTask] = {}
+        self._sent_globals = SentGlobals()
         self._records: list[type] = []
-        for key, shipped in self._shipped_tasks.items():
+        self._project = next(iter(tasks.values())).project
+        if self._project:
+            if not all(task.module for task in tasks.values()):
+                self._project = self._project.also_using(TaskRegistry.of_worker.include)
+            switching.check_edits(self._project)
+            switching.switch_to(self._project)
+        for key, shipped in tasks.items():
             if shipped.has_records:
                 with suppress(Exception):  # its own step will say what is wrong
                     self._records += self.load(key).records
@@ -89,24 +90,39 @@ class CodeBundle:
         classes.introduce(self._records)
 
     def load(self, key: str) -> TaskDefinition:
+        if self._project:
+            switching.switch_to(self._project)
         if key not in self._loaded:
-            self._loaded[key] = _receive(self._shipped_tasks[key], key)
+            try:
+                self._loaded[key] = self._receive(key)
+            except Exception:
+                if not (self._project and self._project.program):
+                    raise
+                # The program may set up what the task's module needs, as `django.setup()` does.
+                self._project.import_program()
+                self._loaded[key] = self._receive(key)
         return self._loaded[key]
 
+    def select(self, key: str) -> None:
+        """Prepare the process for a step of this task."""
+        if pickled := self._pickled.get(key):
+            pickled.select()
 
-def _receive(shipped: ShippedTask, key: str) -> TaskDefinition:
-    if shipped.pickled is None:
-        assert shipped.file is not None
-        task: Any = getattr(modules.load(shipped.module, shipped.file), shipped.qualname)
-        found: TaskDefinition = task._definition
-        return found
-    try:
-        function, hints, records = pickles.loads(shipped.pickled)
-    except ModuleNotFoundError:
+    def _receive(self, key: str) -> TaskDefinition:
+        shipped = self._shipped_tasks[key]
+        if shipped.pickled is not None:
+            task = PickledTask(key, shipped.pickled, shipped.script, self._sent_globals)
+            self._pickled[key] = task
+            try:
+                return task.definition
+            except ModuleNotFoundError:
+                if shipped.file is None:
+                    raise
+                modules.load(shipped.module, shipped.file)  # as for a test module on no path
+                return task.definition
         if shipped.file is None:
-            raise
-        modules.load(shipped.module, shipped.file)  # as for a test module that is on no path
-        function, hints, records = pickles.loads(shipped.pickled)
-    definition = TaskDefinition(function, key)
-    definition.hints, definition.records = hints, records
-    return definition
+            return TaskRegistry.of_worker.find(key)
+        module = modules.load(shipped.module, shipped.file)
+        if found := definition_of(getattr(module, shipped.qualname, None)):
+            return found
+        raise Refused(f"{shipped.file} no longer has the task {shipped.qualname!r}.")

@@ -177,6 +177,8 @@ class _BatchRunner:
         if name not in self._tasks:
             with self._loading_code():
                 self._tasks[name] = self._load_task(name)
+        if self._bundle:
+            self._bundle.select(name)
         return self._tasks[name]
 
     @contextmanager
