@@ -5,10 +5,12 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Iterator, Mapping, Sequence, Set
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
 from typing import TypeAlias, TypeVar
+from weakref import WeakSet
 
 from dagrun import extensions
 from dagrun.authoring.dag import Dag
@@ -17,11 +19,12 @@ from dagrun.errors import PipelineError, Problem, did_you_mean
 from dagrun.model.actions import Call
 from dagrun.model.options import Options
 from dagrun.model.pipeline import Nested, Pipeline, Step
-from dagrun.tasks import modules
+from dagrun.tasks import modules, sources
 from dagrun.tasks.catalog import Catalog
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.tasks.discovery import find_tasks
 from dagrun.tasks.project import Project, check_imports, refresh
+from dagrun.tasks.sources import Source
 from dagrun.values import classes
 
 T = TypeVar("T")
@@ -42,6 +45,7 @@ class WorkerTasks:
 NO_WORKER_TASKS = WorkerTasks({}, is_embedded=True)
 # Loading a file may forget modules, which another thread must not be importing.
 _loading = threading.RLock()
+_of_pipelines: WeakSet[Source] = WeakSet()  # the modules that were imported to load a pipeline
 
 
 def load(
@@ -61,10 +65,19 @@ def load(
     file, colon, dag_name = os.fspath(source).rpartition(":")
     if not (colon and file.endswith(".py")):
         file, dag_name = os.fspath(source), ""
-    with _loading:
+    with _loading, _noting_imports():
         if file.endswith(".py"):
             return _from_python(file, dag_name, include)
         return _from_file(file, include, worker_tasks)
+
+
+@contextmanager
+def _noting_imports() -> Iterator[None]:
+    before = set(sources.imported())
+    try:
+        yield
+    finally:
+        _of_pipelines.update(set(sources.imported()) - before)
 
 
 def _from_python(file: str, dag_name: str, include: tuple[str, ...]) -> LoadedPipeline:
@@ -124,7 +137,13 @@ def _from_file(
 
     called = {s.action.task for p in pipelines for s in _steps_of(p) if isinstance(s.action, Call)}
     found = find_tasks(included)
-    tasks, theirs = _without_namesakes(found.preferred, worker_tasks or NO_WORKER_TASKS, called)
+    workers = worker_tasks or NO_WORKER_TASKS
+    if workers.is_embedded:
+        tasks = _without_leftovers(found.preferred, workers.options, project)
+        theirs = _yielding(workers.options, to=tasks, called=called)
+    else:
+        tasks = _yielding(found.preferred, to=workers.options, called=called)
+        theirs = dict(workers.options)
     signatures = {name: definition.signature for name, definition in tasks.items()}
     others = set(theirs)
     if not called <= Catalog(signatures).names():
@@ -145,18 +164,28 @@ def _from_file(
     )
 
 
-def _without_namesakes(
-    ours: Mapping[str, TaskDefinition], workers: WorkerTasks, called: Set[str]
-) -> tuple[Mapping[str, TaskDefinition], Mapping[str, Options]]:
-    """A bare name that both have means a cluster's task, but not an embedded worker's."""
+def _yielding(tasks: Mapping[str, T], to: Mapping[str, object], called: Set[str]) -> dict[str, T]:
+    """Drop the tasks that would make a bare name of the others' ambiguous."""
+    taken = set(map(_bare, to))
+    return {n: t for n, t in tasks.items() if _bare(n) not in taken or n in called or n in to}
 
-    def yielding(tasks: Mapping[str, T], to: Mapping[str, object]) -> dict[str, T]:
-        taken = set(map(_bare, to))
-        return {n: t for n, t in tasks.items() if _bare(n) not in taken or n in called or n in to}
 
-    if workers.is_embedded:
-        return ours, yielding(workers.options, ours)
-    return yielding(ours, workers.options), workers.options
+def _without_leftovers(
+    tasks: Mapping[str, TaskDefinition], workers: Mapping[str, Options], project: Project
+) -> dict[str, TaskDefinition]:
+    """A task that only an earlier pipeline included gives way to the workers' namesake."""
+    taken = set(map(_bare, workers))
+    doubtful = {
+        n for n, task in tasks.items() if _bare(n) in taken and task.source in _of_pipelines
+    }
+    used = project.uses() if doubtful else {}
+    return {
+        name: task
+        for name, task in tasks.items()
+        if name not in doubtful
+        or task.file in used.values()
+        or task.module.rpartition(".")[0] in project.include
+    }
 
 
 def _bare(name: str) -> str:

@@ -6,6 +6,7 @@ import os
 import sys
 import time
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 from msgspec import Struct, structs
 
@@ -69,6 +70,12 @@ class Project(Struct, frozen=True):
             elif file := finding.locate(spec, [self.folder]):
                 yield spec, file, self.folder
 
+    def uses(self) -> dict[str, str]:
+        """The user's modules that it includes, or that those import: each one's file by name."""
+        files, folders = list(self.files()), self.folders
+        imports = (imported_by(name, file, folders).items() for name, file, _ in files)
+        return dict(chain(*imports)) | {name: file for name, file, _ in files}
+
 
 def _roots_of(specs: Sequence[str]) -> tuple[str, ...]:
     return tuple(finding.package_of(spec)[0] for spec in specs if modules.is_file(spec))
@@ -112,7 +119,7 @@ def refresh(project: Project) -> None:
     # Any included module may have copied from them. The program's own stay, unless the project
     # imports them and they are out of date.
     names, folders = {source.name for source in outdated}, project.folders
-    needed = {n for name, file, _ in project.files() for n in imported_by(name, file, folders)}
+    needed = project.uses()
 
     def is_affected(source: Source) -> bool:
         return not names.isdisjoint([source.name, *imported_by(source.name, source.file, folders)])
