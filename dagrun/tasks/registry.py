@@ -39,7 +39,8 @@ class TaskRegistry:
     @classmethod
     def including(cls, specs: Sequence[str]) -> TaskRegistry:
         include = [modules.absolute(spec) for spec in specs]
-        check_imports(Project.here(include))
+        if len(include) > 1:
+            check_imports(Project.here(include))
         found = find_tasks([modules.include(spec) for spec in specs])
         cls.of_worker = cls(found.by_name, found.clashes, include)
         return cls.of_worker

@@ -32,7 +32,7 @@ class Script(Struct, frozen=True):
         if not (file := sources.users_file_of(main)):
             return None
         frames = traceback.walk_stack(sys._current_frames()[threading.main_thread().ident or 0])
-        lines = [line for frame, line in frames if frame.f_locals is vars(main)]
+        lines = [line for frame, line in frames if frame.f_globals is vars(main)]
         return _up_to_guard(file, lines[-1], tuple(sys.argv), main.__package__) if lines else None
 
     def module(self) -> ModuleType:
