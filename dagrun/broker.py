@@ -17,7 +17,6 @@ from dagrun.errors import Unreachable, UsageError
 from dagrun.model.actions import Call, task_name
 from dagrun.model.batches import Batch
 from dagrun.model.graph import is_helper, owner_of
-from dagrun.model.records import FORMAT_VERSION
 from dagrun.settings import Settings, masked
 from dagrun.store.address import Address, is_redis, parse_address
 from dagrun.store.keys import Keys
@@ -105,7 +104,7 @@ class Publisher:
         with self._connected() as producer, producer.batch():
             for batch in batches:
                 producer.publish(
-                    json.dumps([[FORMAT_VERSION, batch.run_id, batch.token], {}, {}]),
+                    json.dumps([[batch.execution.format, batch.run_id, batch.token], {}, {}]),
                     routing_key=_queue_name(self._settings, batch.worker),
                     headers=_headers(batch),
                     content_type="application/json",

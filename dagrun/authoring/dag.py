@@ -219,7 +219,10 @@ class Dag(TypedAdding):
         plain = dict(defaults)
         try:
             check_env(env := plain.pop("env", {}))
-            return Pipeline(name, (), defaults=parse_options(plain), env=self._lowering.env(env))
+            cwd = self._lowering.cwd(plain.pop("cwd", None))
+            return Pipeline(
+                name, (), defaults=parse_options(plain), env=self._lowering.env(env), cwd=cwd
+            )
         except ValueError as error:
             raise PipelineError(f"in the defaults: {error}") from None
 

@@ -137,7 +137,13 @@ class Lowering:
             pre_steps=self.hooks(wiring.get("pre_steps", ())),
             post_steps=self.hooks(wiring.get("post_steps", ())),
             set_var=wiring.get("set_var"),
+            cwd=self.cwd(wiring.get("cwd")),
         )
+
+    def cwd(self, given: object) -> Expr | None:
+        if not isinstance(given, str | os.PathLike | Handle | None):
+            raise PipelineError(f"cwd is a folder's path or a handle, not {given!r}.")
+        return None if given is None else self._text(given)
 
     def env(self, given: Mapping[str, object]) -> Env:
         return tuple((name, self.expr(value)) for name, value in given.items())

@@ -13,13 +13,15 @@ from dagrun.authoring.references import check_name
 from dagrun.errors import PipelineError, did_you_mean
 from dagrun.model.options import NO_OPTIONS, OPTIONS, OptionKeywords, Options, parse_options
 
-_Paths: TypeAlias = str | PathLike[str] | Handle[Any] | Sequence[str | PathLike[str] | Handle[Any]]
+_Path: TypeAlias = str | PathLike[str] | Handle[Any]
+_Paths: TypeAlias = _Path | Sequence[_Path]
 
 
 class Defaults(OptionKeywords, total=False):
     """The options that cascade from a Dag to its stages and steps."""
 
     env: Mapping[str, Any]
+    cwd: _Path
 
 
 class TaskOptions(Defaults, total=False):
@@ -39,6 +41,7 @@ class StepOptions(TaskOptions, total=False):
 # These do not cascade as `Options` do. They become a step's edges and nodes, or hold references.
 _WIRING_HELP = {
     "env": "Environment variables for the step, each a value or a handle.",
+    "cwd": "The folder that a command or a script runs in. A task cannot have one.",
     "needs": "Handles of steps that must succeed first.",
     "reads": "Paths that it reads. It runs after the steps that write them.",
     "writes": "Paths that it writes.",

@@ -66,6 +66,7 @@ def follow(
     graph = run.graph(patience=math.inf)
     result = run.result(summary, patience=math.inf)
     _show_log_steps(run, graph)
+    _show_reuse(result)
     if summary.progress.failed or result.status != "succeeded":
         logs = run.logs(result.error.step) if result.error and result.error.step else {}
         _show_failures(result, list(logs.values())[-1:])
@@ -82,6 +83,7 @@ def follow_inline(submission: Submission, *, as_json: bool) -> NoReturn:
     inline = InlineRun(submission)
     with common.prints_to_stderr():
         result = inline.to_end()
+    _show_reuse(result)
     _show_failures(result, [])
     common.say(summaries.of_result(result), summaries.COLOURS[result.status])
     _show_output_and_exit(result, as_json=as_json, is_interrupted=inline.was_interrupted)
@@ -146,6 +148,11 @@ def _show_log_steps(run: RunReader, graph: Graph) -> None:
             case Value(Apply("log")) if node.map is None:
                 for text in list(run.logs(node.id).values())[-1:]:
                     common.say(text.rstrip("\n"))
+
+
+def _show_reuse(result: RunResult) -> None:
+    for line in summaries.of_reuse(result):
+        common.say(line)
 
 
 def _show_failures(result: RunResult, log: list[str]) -> None:

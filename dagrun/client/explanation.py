@@ -7,11 +7,13 @@ from collections import Counter
 from collections.abc import Iterator
 
 from dagrun.client.inspection import LiveRunState
+from dagrun.display.summaries import describe_reuse
 from dagrun.display.text import first_few
 from dagrun.errors import UsageError, did_you_mean
 from dagrun.model.batches import DEFAULT_QUEUE
 from dagrun.model.durations import format_duration
 from dagrun.model.graph import is_helper, is_within, owner_of, template_of
+from dagrun.model.records import BASE_FORMAT
 from dagrun.model.result import RunResult, StepResult, step_result
 from dagrun.model.runs import RunSummary
 from dagrun.scheduling.steps import Phase, StepState
@@ -102,6 +104,8 @@ class LiveRunExplainer:
     def _why_not_sent(self, step: StepState) -> str:
         requirements, spec = step.template.requirements, self._run.summary.spec
         if not (workers := self._run.scheduler.able_workers(requirements)):
+            if self._run.scheduler.able_workers(requirements._replace(format=BASE_FORMAT)):
+                return f"ready, but no worker reads format {requirements.format}. Upgrade them."
             queue = requirements.queue or DEFAULT_QUEUE
             fix = "" if queue == DEFAULT_QUEUE else f". Start one with `dagrun worker -Q {queue}`."
             return f"ready, but no worker serves the queue {queue!r}{fix}"
@@ -136,6 +140,8 @@ def _unfinished_parents(step: StepState) -> Iterator[str]:
 def _describe_end(step: StepResult) -> str:
     if step.status == "failed" and step.error:
         return f"failed: {step.error.type}: {step.error.message}"
+    if memo_note := describe_reuse(step):
+        return f"{step.status}: {memo_note}"
     return f"{step.status}: {step.reason}" if step.reason else step.status
 
 

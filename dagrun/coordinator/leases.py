@@ -19,7 +19,6 @@ from dagrun.broker import Publisher
 from dagrun.errors import Unreachable
 from dagrun.model.batches import WorkerInfo
 from dagrun.model.durations import format_duration
-from dagrun.model.records import FORMAT_VERSION
 from dagrun.pacing import REAL_CLOCK, Clock
 from dagrun.scheduling.scheduler import Scheduler
 from dagrun.store.membership import Heartbeat, LastHeartbeat, Membership, heartbeat_interval
@@ -116,10 +115,7 @@ class LeaseMonitor:
 
     def _is_paused(self, worker: _WorkerLease) -> bool:
         return (
-            worker.beat.state == "draining"
-            or worker.is_silent
-            or self._now < worker.paused_until
-            or worker.info.format < FORMAT_VERSION
+            worker.beat.state == "draining" or worker.is_silent or self._now < worker.paused_until
         )
 
     def _remove_worker(self, name: str) -> None:

@@ -123,7 +123,7 @@ def _in_order(items: list[Any]) -> list[Any]:
 
 def _of_step(step: StepResult) -> dict[str, Any]:
     error = step.error
-    return {
+    document = {
         "status": step.status,
         "attempts": step.attempts,
         "started_at": _timestamp(step.started_at),
@@ -133,6 +133,7 @@ def _of_step(step: StepResult) -> dict[str, Any]:
         "error": error and {"type": error.type, "message": error.message},
         "reused": step.reused,
     }
+    return document | {"ran_because": step.ran_because} if step.ran_because else document
 
 
 def _of_failure(error: Failure | None) -> dict[str, Any] | None:

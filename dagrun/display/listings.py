@@ -8,6 +8,7 @@ from datetime import datetime
 
 from rich.cells import cell_len
 
+from dagrun.display.summaries import describe_reuse
 from dagrun.display.text import counted, duration, first_few, one_line
 from dagrun.model.plan import Plan, PlannedStep
 from dagrun.model.result import RunResult, StepResult
@@ -108,7 +109,7 @@ def _took(step: StepResult) -> str:
 def _note(step: StepResult) -> str:
     if step.error and step.status != "skipped":
         return f"{step.error.type}: {step.error.message}"
-    return "reused" if step.reused else step.reason or ""
+    return describe_reuse(step) or step.reason or ""
 
 
 def _columns(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

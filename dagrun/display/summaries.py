@@ -1,4 +1,4 @@
-"""A run's status and failures, in a few lines."""
+"""A run's status, failures and reuse, in a few lines."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from textwrap import indent
 
-from dagrun.display.text import counted, duration, one_line
+from dagrun.display.text import counted, duration, first_few, one_line
 from dagrun.model.records import RunStatus
-from dagrun.model.result import RunResult
+from dagrun.model.result import RunResult, StepResult
 from dagrun.model.runs import RunSummary
 
 COLOURS: dict[RunStatus, str | None] = {
@@ -22,6 +22,8 @@ COLOURS: dict[RunStatus, str | None] = {
 }
 _LOG_LINES = 10
 _OTHER_FAILURES = 5
+_REUSE_LINES = 20
+_NAMES_SHOWN = 3
 
 
 def of_summary(summary: RunSummary) -> str:
@@ -58,6 +60,28 @@ def of_failures(result: RunResult, log: str) -> Iterator[tuple[str, str | None]]
         yield indent(error.traceback.rstrip(), "  "), None
     if lines := log.rstrip().splitlines()[-_LOG_LINES:]:
         yield "\n".join(["The end of its log:", *(f"  {one_line(line)}" for line in lines)]), None
+
+
+def describe_reuse(step: StepResult) -> str:
+    """Whether a memoized step was reused, or else why it ran. For any other step, nothing."""
+    return f"ran because {step.ran_because}" if step.ran_because else "reused" * step.reused
+
+
+def of_reuse(result: RunResult) -> list[str]:
+    """A line for each cause that made memoized steps run, and one for those that were reused."""
+    if not any(options.memoize for options in result.plan._graph.options):
+        return []  # without reading the records, of which there may be very many
+    steps_by_note: dict[str, list[str]] = {}
+    for step in sorted(result.steps.values(), key=lambda step: not step.reused):
+        if note := describe_reuse(step):
+            steps_by_note.setdefault(note, []).append(step.id)
+    lines = [
+        one_line(f"{first_few(ids, _NAMES_SHOWN)}: {note}", 400)
+        for note, ids in steps_by_note.items()
+    ]
+    if len(lines) > _REUSE_LINES:
+        lines[_REUSE_LINES:] = [f"and {counted(len(lines) - _REUSE_LINES, 'more cause')}"]
+    return lines
 
 
 def _line(run_id: str, name: str, status: str, seconds: float, counts: Mapping[str, int]) -> str:

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import contextvars
-import hashlib
 import inspect
 import os
 from collections.abc import Callable, Coroutine, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from functools import partial
-from types import AsyncGeneratorType, CodeType, CoroutineType, GeneratorType
+from contextlib import contextmanager
+from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from dagrun.errors import EncodingError, PermanentError
+from dagrun.errors import PermanentError
 from dagrun.tasks.definition import TaskDefinition
-from dagrun.values import classes, encode
+from dagrun.values import classes
 
 _converters: WeakKeyDictionary[TaskDefinition, dict[str, Callable[[Any], Any]]] = (
     WeakKeyDictionary()
@@ -48,52 +46,6 @@ def environment(variables: Mapping[str, str]) -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
-
-
-def fingerprint(definition: TaskDefinition) -> bytes:
-    """Changes when the task's code does, or a decorator's, or a value that either closes over."""
-    try:
-        return hashlib.sha256(encode(_describe(definition.function, []))).digest()
-    except EncodingError as error:
-        raise PermanentError(
-            f"task {definition.name} cannot be memoized, as it closes over something that cannot "
-            f"be compared between runs ({error}). Give the step a `version`."
-        ) from None
-
-
-def _describe(value: Any, seen: list[int]) -> Any:
-    if not callable(value) or isinstance(value, type):
-        return encode(value, allow_pickle=True)
-    if id(value) in seen:  # a function that calls itself
-        return seen.index(id(value))
-    seen.append(id(value))
-    parts: list[Any]
-    if inspect.isfunction(value):
-        # The code itself and not the file, which may have changed since it was imported.
-        parts = [_describe_code(value.__code__), value.__defaults__, value.__kwdefaults__]
-        for cell in value.__closure__ or ():
-            with suppress(ValueError):
-                parts.append(cell.cell_contents)
-    elif inspect.ismethod(value):
-        parts = [value.__func__, value.__self__]
-    elif isinstance(value, partial):
-        parts = [value.func, value.args, value.keywords]
-    elif hasattr(value, "__wrapped__"):
-        parts = [value.__wrapped__]
-    else:
-        parts = [encode(value, allow_pickle=True)]
-        parts += filter(inspect.isfunction, [type(value).__call__])
-    return [_describe(part, seen) for part in parts]
-
-
-def _describe_code(code: CodeType) -> bytes:
-    constants = [
-        _describe_code(c) if inspect.iscode(c) else encode(c, allow_pickle=True)
-        for c in code.co_consts
-    ]
-    return encode(
-        [code.co_code, code.co_exceptiontable, code.co_names, code.co_varnames, constants]
-    )
 
 
 def _with_records(

@@ -42,13 +42,16 @@ def _exit_status_kept() -> Iterator[None]:
 
 
 @_exit_status_kept()
-def run(argv: Sequence[str], env: Mapping[str, str], *, log_stdout: bool) -> str:
+def run(
+    argv: Sequence[str], env: Mapping[str, str], *, log_stdout: bool, cwd: str | None = None
+) -> str:
     """Return the program's standard output. Its standard error goes to the step's log."""
     if not argv:
         raise PermanentError("the command is an empty list. Name a program.")
     try:
         process = subprocess.Popen(
             argv,
+            cwd=cwd,
             env={**os.environ, **env} if env else None,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,

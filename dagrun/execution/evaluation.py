@@ -188,6 +188,15 @@ def _cast(value: object, type: Any, label: str) -> Any:
         raise EvaluationError(f"{label}: {error}") from None
 
 
+def _paths(folder: object, given: object) -> list[str]:
+    if isinstance(given, list | tuple | set | frozenset):
+        return sorted(path for each in given for path in _paths(folder, each))
+    if given is None:
+        return []
+    path = as_text(given)
+    return [path if "://" in path else os.path.join(as_text(folder), path)]
+
+
 def _log(message: object) -> str:
     print(text := as_text(message), file=sys.stderr)
     return text
@@ -244,6 +253,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log": _log,
     "not": operator.not_,
     "len": _length,
+    "paths": _paths,
     "exists": lambda path: os.path.exists(as_text(path)),
     **{symbol: _comparison(symbol, compare) for symbol, compare in _COMPARISONS.items()},
     **aggregation.FUNCTIONS,

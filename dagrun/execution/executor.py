@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, NoReturn, Protocol, assert_never
 
 from msgspec import structs
@@ -16,21 +16,18 @@ from msgspec import structs
 from dagrun import limits
 from dagrun.errors import PermanentError, Refused
 from dagrun.execution import calling, commands, failures
-from dagrun.execution.context import Context, RunningAttempt, context
+from dagrun.execution.context import Context, RunningAttempt
 from dagrun.execution.evaluation import EvaluationError, Evaluator, as_text
+from dagrun.execution.memo import recipes
+from dagrun.execution.memo.reuse import Memo, MemoizedStep
 from dagrun.execution.secrets import scrub
-from dagrun.model.actions import COMMANDS, Call, Command, Gather, Shell, Split, Value, task_name
+from dagrun.model.actions import COMMANDS, Call, Command, Gather, Shell, Split, Value
 from dagrun.model.batches import Batch, StepRequest
 from dagrun.model.expressions import NULL, Const, Stored, apply, const
 from dagrun.model.graph import ITEM_SUFFIX, owner_of
 from dagrun.model.records import Attempt, Failure, StepRecord
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.values import Encoded, encode, join_encoded
-
-
-class Memo(Protocol):
-    def get(self, key: str) -> Encoded | None: ...
-    def put(self, key: str, data: Encoded, seconds: float) -> None: ...
 
 
 class StepIO(Protocol):
@@ -50,6 +47,7 @@ class _Output(NamedTuple):
     output: Encoded
     is_memo_hit: bool = False
     items: int = 0
+    ran_because: str | None = None
 
 
 _NOTHING = nullcontext()
@@ -110,6 +108,7 @@ class StepExecutor:
             is_memo_hit=made.is_memo_hit,
             items=made.items,
             flow=attempt._flow,
+            ran_because=made.ran_because,
         )
         return AttemptResult(record, made.output)
 
@@ -158,9 +157,9 @@ class StepExecutor:
                 assert definition is not None
                 made = self._call(batch, request, action, definition, evaluator, env)
             case Command(argv):
-                made = self._command(batch, request, _words(evaluator.value(argv)), env)
+                made = self._command(batch, request, _words(evaluator.value(argv)), evaluator, env)
             case Shell(script):
-                made = self._command(batch, request, commands.shell_argv(script), env)
+                made = self._command(batch, request, commands.shell_argv(script), evaluator, env)
             case Split(items):
                 made = self._split(request, evaluator.value(items), io)
             case Value(Const() | Stored() as whole):
@@ -192,30 +191,50 @@ class StepExecutor:
 
         if not request.memoize:
             return _Output(make())
-        code = request.version or calling.fingerprint(definition)
-        recipe = [task_name(definition.name), code, args, sorted(kwargs.items()), env]
-        return self._memoized(batch, request.memoize, recipe, make)
+
+        def identify() -> recipes.Identity:
+            with calling.environment(env) if env else _NOTHING:  # it may import the task's modules
+                return recipes.of_call(definition, args, kwargs, env, request.version)
+
+        return self._memoized(batch, request, evaluator, identify, make)
 
     def _command(
-        self, batch: Batch, request: StepRequest, argv: list[str], env: Mapping[str, str]
+        self,
+        batch: Batch,
+        request: StepRequest,
+        argv: list[str],
+        evaluator: Evaluator,
+        env: Mapping[str, str],
     ) -> _Output:
+        cwd = _folder(evaluator.value(request.work.cwd)) if request.work.cwd else None
+
         def make() -> bytes:
-            return encode(commands.run(argv, env, log_stdout=not self.is_inline))
+            whole_env = {"PWD": os.path.abspath(cwd), **env} if cwd else env
+            return encode(commands.run(argv, whole_env, log_stdout=not self.is_inline, cwd=cwd))
 
         if not request.memoize:
             return _Output(make())
-        return self._memoized(batch, request.memoize, [argv, request.version, env], make)
+        identify = partial(recipes.of_command, argv, env, cwd, request.version)
+        return self._memoized(batch, request, evaluator, identify, make)
 
     def _memoized(
-        self, batch: Batch, seconds: float, recipe: object, make: Callable[[], bytes]
+        self,
+        batch: Batch,
+        request: StepRequest,
+        evaluator: Evaluator,
+        identify: Callable[[], recipes.Identity],
+        make: Callable[[], bytes],
     ) -> _Output:
-        key = hashlib.sha256(encode(recipe, allow_pickle=True)).hexdigest()
-        if batch.execution.use_memo and (found := self.memo.get(key)) is not None:
-            return _Output(found, is_memo_hit=True)
-        output = make()
-        if not context().cancelled:  # a task that was told to stop may have returned early
-            self.memo.put(key, output, seconds)
-        return _Output(output)
+        step = MemoizedStep(
+            memo=self.memo,
+            pipeline=batch.execution.pipeline,
+            request=request,
+            evaluator=evaluator,
+            passwords=self.passwords,
+            may_reuse=batch.execution.use_memo,
+        )
+        output, ran_because = step.output(identify, make)
+        return _Output(output, is_memo_hit=ran_because is None, ran_because=ran_because)
 
     def _split(self, request: StepRequest, items: object, io: StepIO) -> _Output:
         if isinstance(items, set | frozenset):
@@ -249,6 +268,15 @@ def _end_fork(error: BaseException | None) -> NoReturn:
     with suppress(Exception):
         sys.stdout.flush()
     os._exit(status if isinstance(status, int) else 1)
+
+
+def _folder(cwd: object) -> str:
+    if not os.path.isdir(folder := as_text(cwd)):
+        raise commands.CommandFailed(
+            f"its cwd {folder!r} is not a folder, seen from {os.getcwd()}. "
+            "Correct it, or make it in an earlier step."
+        )
+    return folder
 
 
 def _words(argv: Any) -> list[str]:

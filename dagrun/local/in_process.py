@@ -23,7 +23,7 @@ from dagrun.model.events import (
     ReleaseValues,
     StoreRecords,
 )
-from dagrun.model.records import StepRecord
+from dagrun.model.records import FORMAT_VERSION, StepRecord
 from dagrun.model.result import RunContents, RunResult
 from dagrun.model.runs import RunSnapshot
 from dagrun.scheduling.config import MachineConfig
@@ -83,7 +83,9 @@ class InProcessRun:
         self._ended_at: datetime | None = None
         tokens = map(str, count())
         self._scheduler = Scheduler(tokens.__next__, _NeverShort())
-        self._scheduler.set_workers([WorkerInfo(WORKER, slots, allow_commands=True)])
+        self._scheduler.set_workers(
+            [WorkerInfo(WORKER, slots, allow_commands=True, format=FORMAT_VERSION)]
+        )
         config = MachineConfig.from_spec(
             submission.run_id,
             spec,

@@ -6,7 +6,7 @@ from msgspec import Struct, field
 
 from dagrun.model.graph import Work
 from dagrun.model.options import Options
-from dagrun.model.records import Attempt, Failure, RunStatus, StepRecord
+from dagrun.model.records import BASE_FORMAT, Attempt, Failure, RunStatus, StepRecord
 
 DEFAULT_QUEUE = "default"
 
@@ -66,6 +66,8 @@ class ExecutionInfo(Struct, frozen=True, omit_defaults=True, gc=False):
     shipped: frozenset[str] = frozenset()  # the tasks whose code is stored with the run
     use_memo: bool = field(default=True, name="reuse")
     stages: tuple[str, ...] = ()
+    format: int = BASE_FORMAT  # of the run and its messages; an older worker gets none of its steps
+    pipeline: str = ""  # its name
 
 
 class Claim(Struct, frozen=True, array_like=True):

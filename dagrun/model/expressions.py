@@ -57,6 +57,7 @@ class Apply(Struct, frozen=True, array_like=True, tag=3, gc=False):
     cast (value, type, label)     the value as a parameter type; `label` names it in the error
     == != < <= > >= in "not in"   (left, right)
     and, or (operands...)         not (operand)       len (value)       exists (path)
+    paths (folder, path or list)  a list of the paths, each relative one joined to the folder
     check (condition, message)    fails the step unless the condition holds
     log (message)                 writes the message to the step's log, and is the message
     successes (step refs...)      the outputs of those that succeeded; an error if none did

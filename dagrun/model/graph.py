@@ -15,6 +15,7 @@ from collections.abc import Callable
 from msgspec import Struct
 
 from dagrun.model.actions import NodeAction, Rewrite
+from dagrun.model.expressions import Expr
 from dagrun.model.options import Options
 from dagrun.model.pipeline import Condition, Env
 from dagrun.model.pools import Pool
@@ -61,6 +62,10 @@ class Work(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     when: Condition | None = None
     env: Env = ()
     cast: tuple[str, str] | None = None  # the type that the output must take, and what to call it
+    cwd: Expr | None = None  # only on a command or a script
+    # Only on a memoized step. On any other, paths have done their job once the edges are made.
+    reads: tuple[Expr, ...] = ()
+    writes: tuple[Expr, ...] = ()
 
     def rewritten(self, rewrite: Rewrite) -> Work:
         """A copy in which `rewrite` has replaced each expression."""
@@ -69,7 +74,15 @@ class Work(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
             when = Condition(rewrite(when.expr), when.text)
         if env:
             env = tuple([(name, rewrite(value)) for name, value in env])
-        return Work(action=action, when=when, env=env, cast=self.cast)
+        return Work(
+            action=action,
+            when=when,
+            env=env,
+            cast=self.cast,
+            cwd=self.cwd and rewrite(self.cwd),
+            reads=self.reads and tuple(map(rewrite, self.reads)),
+            writes=self.writes and tuple(map(rewrite, self.writes)),
+        )
 
 
 class Edge(Struct, frozen=True, array_like=True, gc=False):

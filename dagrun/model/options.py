@@ -101,7 +101,11 @@ class Options(Struct, frozen=True, omit_defaults=True, gc=False):
         ),
     ] = None
     version: Annotated[
-        str | None, Option(types.TEXT, "Stands for the task's code in what `memoize` compares.")
+        str | None,
+        Option(
+            types.TEXT,
+            "Stands for the task's code, helpers and constants in what `memoize` compares.",
+        ),
     ] = None
     batch: Annotated[
         bool | None, Option(types.FLAG, "False sends the step to a slot by itself.")

@@ -67,6 +67,7 @@ class Step(Struct, frozen=True, gc=False):
     pre_steps: tuple[Step, ...] = ()
     post_steps: tuple[Step, ...] = ()
     set_var: str | None = None
+    cwd: Expr | None = None
 
 
 class Declaration(Struct, frozen=True):
@@ -92,7 +93,7 @@ class Pipeline(Struct, frozen=True):
     params: tuple[Declaration, ...] = ()
     variables: tuple[Declaration, ...] = ()
     defaults: Options = NO_OPTIONS
-    env: Env = ()  # the one default that can hold references
+    env: Env = ()  # it and `cwd` are the defaults that can hold references
     pre_steps: tuple[Step, ...] = ()
     post_steps: tuple[Step, ...] = ()
     has_stages: bool = False
@@ -103,3 +104,4 @@ class Pipeline(Struct, frozen=True):
     include: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     location: Location = NOWHERE
+    cwd: Expr | None = None

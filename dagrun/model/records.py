@@ -6,7 +6,8 @@ from typing import Literal, TypeAlias
 
 from msgspec import Struct
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that this release reads
+BASE_FORMAT = 1  # of the store, and of each run that needs no newer one
 
 RunStatus: TypeAlias = Literal["pending", "running", "succeeded", "partial", "failed", "cancelled"]
 StepStatus: TypeAlias = Literal[
@@ -65,3 +66,4 @@ class StepRecord(Struct, frozen=True, array_like=True, omit_defaults=True, gc=Fa
     blocks: bool = False
     attempts_before_resume: int = 0  # not counted against `retries`, or as deaths
     flow: Flow = ()
+    ran_because: str | None = None  # on a memoized step that was not reused

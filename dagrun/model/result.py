@@ -38,6 +38,7 @@ class StepResult:
         reason: why it was skipped or cancelled.
         reused: whether its output came from the memo.
         flow: what its task gave to `context().report_flow`, as (source, target, count).
+        ran_because: for a memoized step that succeeded and was not reused, why it had to run.
     """
 
     id: str
@@ -46,6 +47,7 @@ class StepResult:
     reason: str | None = None
     reused: bool = False
     flow: Flow = ()
+    ran_because: str | None = None
 
     @property
     def attempts(self) -> int:
@@ -81,6 +83,7 @@ def step_result(id: str, record: StepRecord) -> StepResult:
         reason=record.reason,
         reused=record.is_memo_hit,
         flow=record.flow,
+        ran_because=record.ran_because,
     )
 
 

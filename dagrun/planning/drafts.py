@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dagrun.model.expressions import Expr
+from dagrun.model.expressions import Expr, Ref
 from dagrun.model.graph import Edge, Work, owner_of
 from dagrun.model.options import Options
 from dagrun.model.pipeline import Declaration, Step
@@ -141,6 +141,14 @@ class NameScope:
     hooked: ExpandedStep | None = None
     # Where the variables in a nested pipeline's arguments are read: before its own hooks run.
     read_at: DraftNode | None = None
+
+    def bind(self, label: str, expr: Expr, written_in: NameScope) -> Ref:
+        """Pass an expression down as a parameter, so that it resolves where it was written.
+
+        The parameter's name starts with `$`, which no user's can.
+        """
+        self.params[name := f"${label}"] = Binding(expr, written_in)
+        return Ref("param", name)
 
     def outwards(self) -> Iterator[NameScope]:
         scope: NameScope | None = self

@@ -16,7 +16,7 @@ from msgspec import structs
 
 from dagrun import limits
 from dagrun.errors import PipelineError, Problem, did_you_mean
-from dagrun.model.actions import Call, Gather, Split, Value, expressions_of
+from dagrun.model.actions import Call, Command, Gather, Shell, Split, Value, expressions_of
 from dagrun.model.expressions import NULL, Expr, Ref, Stored, apply, const, walk
 from dagrun.model.graph import EACH, INPUT_KEY, PARAM_PREFIX, Work
 from dagrun.model.options import OnFailure, Options
@@ -37,6 +37,7 @@ from dagrun.tasks.catalog import Catalog
 OUTPUT_ID = "(output)"
 _ITEM = Ref("item")
 _NOTHING = Value(NULL)
+_WORKING_FOLDER = const("")
 _DECLARE_IT = " Declare it under `variables`, and set it with set_var: {NAME: VALUE}."
 
 
@@ -52,6 +53,10 @@ class _Placement:
     gates: tuple[DraftNode, ...] = ()  # the first nodes of the steps that it is nested in
     depth: int = 0
     env: Env = ()  # what the pipelines around it give to each task, command and script
+    cwd: Expr | None = None  # and to each command and script
+    # The paths of the steps that it is nested in. Any step inside may be the one that uses them.
+    reads: tuple[Expr, ...] = ()
+    writes: tuple[Expr, ...] = ()
 
 
 class StepWithPaths(NamedTuple):
@@ -61,6 +66,8 @@ class StepWithPaths(NamedTuple):
     nodes: ExpandedStep
     scope: NameScope
     is_conditional: bool
+    reads: tuple[Expr, ...]
+    writes: tuple[Expr, ...]
 
 
 class Expander:
@@ -104,7 +111,7 @@ class Expander:
         placement.scope.has_stages = pipeline.has_stages
         for declaration in pipeline.variables:
             placement.scope.variables[declaration.name] = Variable(declaration, placement.map)
-        placement = _with_env(placement, pipeline.env, placement.scope)
+        placement = _passing_down(pipeline, placement, placement.scope)
 
         ends = self._hooks(pipeline.pre_steps, "pre", placement)
         step_placement = started = _following(placement, ends, EdgeKind(HOOK))
@@ -169,12 +176,20 @@ class Expander:
             where = f" (first on line {line})" if line else ""
             message = f"step id {step.id!r} is used twice{where}. Rename one of them."
             self._problems.append(step.location.problem(message))
+        if step.cwd is not None and not _takes_cwd(step):
+            self._report(
+                nodes.output,
+                "has a cwd, which only commands and scripts take. Give a task its folder as an "
+                "argument.",
+            )
         if step.reads or step.writes:
             is_conditional = step.when is not None or any(
                 gate.work.when for gate in placement.gates
             )
             self.steps_with_paths.append(
-                StepWithPaths(step, nodes, placement.scope, is_conditional)
+                StepWithPaths(
+                    step, nodes, placement.scope, is_conditional, *_paths(step, placement)
+                )
             )
         return nodes
 
@@ -192,7 +207,13 @@ class Expander:
         env = step.env
         if placement.env and step.action.required_task:  # only users' code has an environment
             env = tuple(dict(placement.env + step.env).items())
-        node = self._node(id, Work(step.action, when=step.when, env=env), step, options, placement)
+        work = Work(step.action, when=step.when, env=env, cwd=_cwd(step, placement))
+        if options.memoize and step.action.required_task:
+            reads, writes = _paths(step, placement)
+            work = structs.replace(
+                work, reads=placement.reads + reads, writes=placement.writes + writes
+            )
+        node = self._node(id, work, step, options, placement)
         node.needs = step.needs
         return ExpandedStep(node, node)
 
@@ -273,7 +294,8 @@ class Expander:
         inner = replace(
             placement, prefix=f"{id}/", scope=scope, defaults=defaults, depth=placement.depth + 1
         )
-        ends = self._pipeline(pipeline, _with_env(inner, step.env, caller))
+        inner = _with_paths_of(step, inner, caller)
+        ends = self._pipeline(pipeline, _passing_down(step, inner, caller))
 
         output = _output_of(pipeline)
         if placement.scope.has_stages:  # a stage has run, even if the step that ends it was skipped
@@ -345,16 +367,46 @@ def _behind(gate: DraftNode, placement: _Placement) -> _Placement:
     return replace(placement, after=after, gates=(*placement.gates, gate))
 
 
-def _with_env(placement: _Placement, env: Env, written_in: NameScope) -> _Placement:
-    """Pass `env` down as parameters, so that its references resolve where they were written.
-
-    Their names start with `$`, which no user's parameter can.
-    """
-    if not env:
+def _passing_down(
+    giver: Pipeline | Step, placement: _Placement, written_in: NameScope
+) -> _Placement:
+    """Give the `env` and the `cwd` of a pipeline, or of the step that nests it, to its steps."""
+    if not giver.env and giver.cwd is None:
         return placement
-    placement.scope.params |= {f"${name}": Binding(expr, written_in) for name, expr in env}
+    bind = placement.scope.bind
+    env = tuple((name, bind(f"env {name}", expr, written_in)) for name, expr in giver.env)
+    cwd = placement.cwd if giver.cwd is None else bind("cwd", giver.cwd, written_in)
+    return replace(placement, env=placement.env + env, cwd=cwd)
+
+
+def _with_paths_of(step: Step, placement: _Placement, written_in: NameScope) -> _Placement:
+    def bound(verb: str, outer: tuple[Expr, ...], own: tuple[Expr, ...]) -> tuple[Expr, ...]:
+        numbered = enumerate(own, start=len(outer))
+        return *outer, *(placement.scope.bind(f"{verb} {n}", p, written_in) for n, p in numbered)
+
+    reads, writes = _paths(step, placement)
     return replace(
-        placement, env=placement.env + tuple((name, Ref("param", f"${name}")) for name, _ in env)
+        placement,
+        reads=bound("reads", placement.reads, reads),
+        writes=bound("writes", placement.writes, writes),
+    )
+
+
+def _takes_cwd(step: Step) -> bool:
+    return isinstance(step.action, Command | Shell | Nested)
+
+
+def _cwd(step: Step, placement: _Placement) -> Expr | None:
+    cwd = step.cwd or placement.cwd
+    return cwd if cwd and _takes_cwd(step) else None
+
+
+def _paths(step: Step, placement: _Placement) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
+    """A step's `reads` and `writes`. They are relative to its `cwd`, as its script's paths are."""
+    folder = _cwd(step, placement) or _WORKING_FOLDER
+    return (
+        tuple(apply("paths", folder, path) for path in step.reads),
+        tuple(apply("paths", folder, path) for path in step.writes),
     )
 
 
@@ -370,6 +422,8 @@ def _filters_items(step: Step) -> bool:
 
 def _awaited(step: Step) -> tuple[Expr, ...]:
     exprs = [*expressions_of(step.action), *(value for _, value in step.env)]
+    if step.cwd is not None:
+        exprs.append(step.cwd)
     if step.for_each is not None:
         exprs.append(step.for_each)
         if step.when and _filters_items(step):

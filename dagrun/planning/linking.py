@@ -58,7 +58,7 @@ class Linker:
 
     def check_paths(self, owner: StepWithPaths) -> None:
         """A step whose output names a path is waited for, like any other that is referred to."""
-        for path in (*owner.step.reads, *owner.step.writes):
+        for path in (*owner.reads, *owner.writes):
             self._resolve(path, owner.nodes.head, owner.scope, _REQUIRED._replace(reads=False))
 
     def link_variables(self, order: Sequence[DraftNode]) -> None:

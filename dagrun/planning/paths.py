@@ -50,8 +50,8 @@ class PathIndex:
 
     def __init__(self, owners: Sequence[StepWithPaths], params: Mapping[str, object], folder: str):
         self._params, self._folder = params, folder
-        self._reads = [self._use(owner, path) for owner in owners for path in owner.step.reads]
-        self._writes = [self._use(owner, path) for owner in owners for path in owner.step.writes]
+        self._reads = [self._use(owner, path) for owner in owners for path in owner.reads]
+        self._writes = [self._use(owner, path) for owner in owners for path in owner.writes]
         self._at: dict[tuple[str, ...], list[_PathUse]] = defaultdict(list)
         self._below: dict[tuple[str, ...], list[_PathUse]] = defaultdict(list)
         for write in self._writes:
@@ -142,6 +142,9 @@ class PathIndex:
                 return f"${{env.{self._spell(name_expr, scope)}}}"
             case Apply("cast", (value, *_)):
                 return self._spell(value, scope)
+            case Apply("paths", (folder, path)):
+                text = self._spell(path, scope)
+                return text if "://" in text else posixpath.join(self._spell(folder, scope), text)
             case Apply("text", parts):
                 return "".join(self._spell(part, scope) for part in parts)
         return _ANYTHING

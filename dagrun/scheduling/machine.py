@@ -98,7 +98,7 @@ class RunMachine:
                 self._sent_before[request.key] = (sent, index, earlier)
                 self._stored.pop(request.key, None)
 
-        top, self.templates = lay_out(graph, config.execution.shipped, config.keep_all)
+        top, self.templates = lay_out(graph, config.execution, config.keep_all)
         if config.history:
             for template in self.templates:
                 template.seconds = config.history.get(template.node.id)

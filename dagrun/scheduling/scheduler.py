@@ -190,7 +190,7 @@ class _AnswerCache(dict[Requirements, T]):
 
 
 def serves(worker: WorkerInfo, requirements: Requirements) -> bool:
-    return (
+    return worker.format >= requirements.format and (
         requirements.queue is None or worker.queues is None or requirements.queue in worker.queues
     )
 

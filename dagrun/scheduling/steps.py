@@ -11,7 +11,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from dagrun.model.actions import COMMANDS, task_name
-from dagrun.model.batches import DEFAULT_QUEUE
+from dagrun.model.batches import DEFAULT_QUEUE, ExecutionInfo
 from dagrun.model.graph import Edge, Graph, Node, is_helper, local_key
 from dagrun.model.options import Options
 from dagrun.model.plan import cache_targets
@@ -25,6 +25,7 @@ class Requirements(NamedTuple):
     pool: str | None
     required_task: str | None  # a task's name, or COMMANDS
     is_shipped: bool  # the task's code comes with the run
+    format: int  # the run's, which a worker must be able to read
 
 
 @dataclass(slots=True, eq=False)
@@ -61,7 +62,7 @@ class Block:
 
 
 def lay_out(
-    graph: Graph, shipped: frozenset[str], keep_all: bool
+    graph: Graph, execution: ExecutionInfo, keep_all: bool
 ) -> tuple[Block, list[StepTemplate]]:
     """Return the top block, and every node's template in the graph's order."""
     top, bodies = Block(), [Block() for _ in graph.maps]
@@ -72,7 +73,7 @@ def lay_out(
     for index, node in enumerate(graph.nodes):
         options, required_task = graph.options[node.options], node.work.action.required_task
         if (alike := (node.options, required_task)) not in shared:
-            shared[alike] = _requirements_and_task(options, required_task, shipped)
+            shared[alike] = _requirements_and_task(options, required_task, execution)
         requirements, task = shared[alike]
         if node.map is None:
             block, depth = top, 0
@@ -114,13 +115,14 @@ def lay_out(
 
 
 def _requirements_and_task(
-    options: Options, required_task: str | None, shipped: frozenset[str]
+    options: Options, required_task: str | None, execution: ExecutionInfo
 ) -> tuple[Requirements, str]:
     requirements = Requirements(
         queue=options.queue or (required_task and DEFAULT_QUEUE),
         pool=options.pool,
         required_task=required_task,
-        is_shipped=required_task in shipped,
+        is_shipped=required_task in execution.shipped,
+        format=execution.format,
     )
     return requirements, task_name(
         required_task

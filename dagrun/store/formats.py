@@ -3,7 +3,18 @@
 from __future__ import annotations
 
 from dagrun.errors import FormatError
-from dagrun.model.records import FORMAT_VERSION
+from dagrun.model.graph import Graph
+from dagrun.model.records import BASE_FORMAT, FORMAT_VERSION
+
+
+def format_needed(graph: Graph) -> int:
+    """The oldest format whose readers run this graph rightly, so that older releases can share a
+    cluster with this one. A feature that they would misread needs a case here.
+    """
+    works = (node.work for node in graph.nodes)
+    if any(work.cwd is not None or work.reads or work.writes for work in works):
+        return 2
+    return BASE_FORMAT
 
 
 def check_format(found: bytes | int | None, what: str) -> None:

@@ -12,7 +12,7 @@ from msgspec import msgpack
 from dagrun.errors import FormatError, Unreachable
 from dagrun.model.batches import Halt, Progress
 from dagrun.model.graph import PLAN_KEY, Graph
-from dagrun.model.records import FORMAT_VERSION, Failure, StepRecord
+from dagrun.model.records import BASE_FORMAT, Failure, StepRecord
 from dagrun.model.runs import ResumeChanges, RunSnapshot, RunSpec, RunSummary
 from dagrun.store.batches import Batches
 from dagrun.store.formats import check_format
@@ -71,7 +71,7 @@ class Runs:
             command = script(
                 "submit",
                 (*keys.run(run_id), *shared),
-                *(run_id, FORMAT_VERSION, keys.scope, msgpack.encode(spec)),
+                *(run_id, BASE_FORMAT, spec.execution.format, keys.scope, msgpack.encode(spec)),
                 *(
                     spec.execution.generation,
                     changes.generation,

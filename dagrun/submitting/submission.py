@@ -23,6 +23,7 @@ from dagrun.scheduling.config import DEFAULT_POLICY
 from dagrun.scheduling.custom import Policy
 from dagrun.scheduling.lookup import PolicyRegistry
 from dagrun.scheduling.policies import BUILT_IN
+from dagrun.store.formats import format_needed
 from dagrun.tasks import modules
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.values.classes import name_of
@@ -105,6 +106,8 @@ def prepare(loaded: LoadedPipeline, options: RunOptions) -> Submission:
             generation=generation,
             use_memo=options.get("memo", True),
             stages=graph.stages,
+            format=format_needed(graph),
+            pipeline=graph.name,
         ),
         policy=policy_name,
         max_concurrent=options.get("max_concurrent") or pipeline.max_concurrent,

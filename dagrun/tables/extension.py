@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -9,6 +10,7 @@ from dagrun.extensions import Extension
 from dagrun.tables.errors import TableError
 
 STEP_KINDS = ("table", "sql", "gate")
+_TASK_KINDS = (*STEP_KINDS, "lookup")
 
 
 def task_name(kind: str) -> str:
@@ -35,6 +37,13 @@ def row_count(table: object) -> int:
     return int(_inspection().row_count(table))
 
 
+def _paths_used(kind: str, *, spec: object) -> tuple[list[str], list[str]]:
+    require_extra()
+    from dagrun.tables.paths import paths_used
+
+    return paths_used(kind, spec)
+
+
 def _inspection() -> Any:
     require_extra()
     from dagrun.tables import inspection
@@ -44,7 +53,8 @@ def _inspection() -> Any:
 
 EXTENSION = Extension(
     functions={"table_exists": table_exists, "table_empty": table_empty, "row_count": row_count},
-    tasks={task_name(kind): f"dagrun.tables.tasks:{kind}" for kind in (*STEP_KINDS, "lookup")},
+    tasks={task_name(kind): f"dagrun.tables.tasks:{kind}" for kind in _TASK_KINDS},
+    path_finders={task_name(kind): partial(_paths_used, kind) for kind in _TASK_KINDS},
     kinds=STEP_KINDS,
     sections=("lookups", "column_sets"),
     dialect="dagrun.tables.authoring.dialect:TableDialect",

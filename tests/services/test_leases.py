@@ -10,7 +10,7 @@ from dagrun.authoring.loading import load
 from dagrun.broker import Publisher
 from dagrun.coordinator.leases import CHECK_SECONDS, LeaseMonitor
 from dagrun.model.batches import Claim, WorkerInfo
-from dagrun.model.records import FORMAT_VERSION
+from dagrun.model.records import BASE_FORMAT
 from dagrun.model.runs import RunSnapshot
 from dagrun.planning import plan_run
 from dagrun.scheduling.config import MachineConfig
@@ -192,8 +192,13 @@ def test_a_silent_worker_gets_no_batch_until_it_beats_again(cluster):
 
 
 def test_a_worker_of_an_older_format_gets_no_batch(cluster):
-    cluster.join(format=FORMAT_VERSION - 1)
+    cluster.join(format=BASE_FORMAT - 1)
     assert (cluster.dispatch(), list(cluster.scheduler.workers)) == (None, ["w"])
+
+
+def test_a_worker_of_the_runs_format_gets_its_batch(cluster):
+    cluster.join(format=BASE_FORMAT)
+    assert cluster.dispatch().worker == "w"
 
 
 def test_a_claimed_batch_that_no_heartbeat_lists_is_lost_after_a_lease(cluster):

@@ -51,7 +51,7 @@ PIPELINE = MappingSpec(
     },
     kinds=dict.fromkeys(_BODIES, ()),
     misplaced=dict.fromkeys(
-        [*_OPTIONS, "env"], " To give it to every step, put it under `defaults`."
+        [*_OPTIONS, "env", "cwd"], " To give it to every step, put it under `defaults`."
     ),
 )
 
@@ -63,6 +63,7 @@ _AROUND_ANY_STEP = {
     "when": TEXT,
     "for_each": any_of(REFERENCE, {"type": "array"}),
     "env": ENV,
+    "cwd": TEXT,
     **_HOOKS,
     **_OPTIONS,
 }
@@ -90,7 +91,7 @@ STAGE = MappingSpec(
     misplaced=dict.fromkeys(KINDS, " A stage holds steps: put it in one, under `steps`."),
 )
 DEFAULTS = MappingSpec(
-    {**_OPTIONS, "env": ENV},
+    {**_OPTIONS, "env": ENV, "cwd": TEXT},
     noun="option",
     misplaced=dict.fromkeys(_STEP_KEYS, " It cannot be a default: give it to each step."),
 )

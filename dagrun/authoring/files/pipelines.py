@@ -22,6 +22,7 @@ from dagrun.model.pipeline import Action, Declaration, Env, Location, Nested, Pi
 
 # The type of each variable in scope, so that `set_var` can keep a string as typed.
 _Variables: TypeAlias = Mapping[str, DataType | None]
+_NO_DEFAULTS = (NO_OPTIONS, (), None)
 
 
 def placeholder(id: str, location: Location) -> Step:
@@ -63,13 +64,14 @@ class PipelineReader:
         source = self._source
         variables = source.optional(fields, "variables", parts.declarations) or ()
         scope = _with(outer, variables)
-        defaults, env = source.optional(fields, "defaults", _defaults) or (NO_OPTIONS, ())
+        defaults, env, cwd = source.optional(fields, "defaults", _defaults) or _NO_DEFAULTS
         return Pipeline(
             name,
             params=source.optional(fields, "params", parts.declarations) or (),
             variables=variables,
             defaults=defaults,
             env=env,
+            cwd=cwd,
             pools=source.optional(fields, "pools", parts.pools) or (),
             include=source.optional(fields, "include", parts.includes) or (),
             output=source.optional(fields, "output", values.expression),
@@ -146,6 +148,7 @@ class PipelineReader:
             when=source.optional(fields, "when", values.condition),
             for_each=source.optional(fields, "for_each", parts.for_each),
             env=source.optional(fields, "env", parts.env) or (),
+            cwd=source.optional(fields, "cwd", values.template),
             pre_steps=() if nested else self._step_hooks(fields, "pre_steps", scope),
             post_steps=() if nested else self._step_hooks(fields, "post_steps", scope),
             set_var=source.optional(fields, "set_var", _variable_name),
@@ -230,9 +233,10 @@ class PipelineReader:
         return hooks
 
 
-def _defaults(source: SourceFile, node: DocumentNode, key: str) -> tuple[Options, Env]:
+def _defaults(source: SourceFile, node: DocumentNode, key: str) -> tuple[Options, Env, Expr | None]:
     fields = source.fields(node, grammar.DEFAULTS, key)
-    return parts.options(source, fields), source.optional(fields, "env", parts.env) or ()
+    options, env = parts.options(source, fields), source.optional(fields, "env", parts.env) or ()
+    return options, env, source.optional(fields, "cwd", values.template)
 
 
 def _one_or_more(source: SourceFile, node: DocumentNode, key: str) -> list[DocumentNode]:

@@ -13,6 +13,7 @@ from dagrun.display.pictures.flow import describe_flow, describe_stream, draw_fl
 from dagrun.display.pictures.history import RunHistory, describe_tally, tally, without_maps
 from dagrun.display.pictures.markup import Markup
 from dagrun.display.pictures.outline import Box, PlanOutline
+from dagrun.display.summaries import describe_reuse
 from dagrun.display.text import counted, duration, printable
 from dagrun.model.plan import Plan, PlannedStep
 from dagrun.model.result import StepResult
@@ -165,7 +166,7 @@ def note_on(step: StepResult) -> str:
     if step.error:
         note = f"{step.error.type}: {step.error.message}"
     else:
-        note = step.reason or describe_flow(step.flow) or "reused" * step.reused
+        note = step.reason or describe_flow(step.flow) or describe_reuse(step)
     return note.partition("\n")[0][:_LONGEST_NOTE]
 
 

@@ -11,6 +11,7 @@
 --   events           the stream that the leader reads
 -- Arguments
 --   run_id           the run's id
+--   store_format     the format version of a store that has none yet
 --   format           the run's format version
 --   scope            the scope that is to run it
 --   spec             its encoded RunSpec
@@ -28,8 +29,8 @@
 --   'late' if the deadline has passed, or a staged value has expired
 local run, format_key, runs, expiry, trash, live, events =
   run_keys(), key(), key(), key(), key(), key(), key()
-local run_id, format, scope, spec, generation, earlier, deadline =
-  arg(), arg(), arg(), arg(), arg(), arg(), arg()
+local run_id, store_format, format, scope, spec, generation, earlier, deadline =
+  arg(), arg(), arg(), arg(), arg(), arg(), arg(), arg()
 local values, large, dropped_values, records, dropped_records =
   list(), list(), list(), list(), list()
 
@@ -39,7 +40,7 @@ if (found[1] or '') ~= earlier or (found[1] and not found[2]) then return 'taken
 local time = now()
 if tonumber(time) > tonumber(deadline) or not is_staged(large) then return 'late' end
 
-call('SET', format_key, format, 'NX')
+call('SET', format_key, store_format, 'NX')
 drop_values(run, trash, dropped_values)
 put_values(run, trash, values, large)
 call_with('HDEL', run.records, dropped_records)

@@ -64,7 +64,7 @@ def compile_step(kind: str, given: object) -> CompiledSpec:
     return CompiledSpec(
         spec=model.plain() | {"params": model.params | collector.bound},
         reads=list(filter(_has_known_start, _reads(model))),
-        writes=list(filter(_has_known_start, _writes(model))),
+        writes=list(filter(_has_known_start, written_paths(model))),
         queries=collector.queries,
     )
 
@@ -77,21 +77,25 @@ def _unknown_parameters(collector: SqlCollector, given: list[str]) -> Iterator[t
             yield (key,), f"the SQL uses ${name}, which has no value.{hint}"
 
 
-def _reads(part: object) -> Iterator[PathTemplate]:
+def _reads(spec: DataStepSpec) -> Iterator[PathTemplate]:
+    return (origin for origin in origins(spec) if isinstance(origin, str | RuntimeValue))
+
+
+def origins(part: object) -> Iterator[object]:
+    """Each path or table that a spec reads."""
     if isinstance(part, Source):
-        if isinstance(origin := part.path or part.table, str | RuntimeValue):
-            yield origin
+        yield part.path or part.table
     elif isinstance(part, SpecModel):
         if isinstance(part, ColumnSet) and part.file:
             yield part.file
         for _, value in part:
-            yield from _reads(value)
+            yield from origins(value)
     elif isinstance(part, dict):
         for value in part.values():
-            yield from _reads(value)
+            yield from origins(value)
 
 
-def _writes(spec: DataStepSpec) -> Iterator[PathTemplate]:
+def written_paths(spec: DataStepSpec) -> Iterator[PathTemplate]:
     match spec:
         case TableSpec():
             yield from _table_writes(spec)

@@ -27,7 +27,7 @@ from dagrun.tables.spec.base import KeyPath, RuntimeValue, SqlCollector, faults_
 from dagrun.tables.spec.shaping import ColumnSet, KeyColumns
 from dagrun.tables.sqltext import tables_in
 
-# A file can change while a step's arguments stay the same, so `defaults` never memoize these.
+# They can depend on the time, or on a file that only their SQL names, so `defaults` never memoize.
 _NOT_MEMOIZED = Options(memoize=0)
 
 

@@ -1,8 +1,6 @@
 import asyncio
 import enum
-import functools
 import os
-import threading
 from dataclasses import dataclass
 
 import pytest
@@ -24,15 +22,6 @@ class Weight:
 
 def call(function, *args, **kwargs):
     return calling.call(TaskDefinition(function), list(args), kwargs)
-
-
-def fingerprint(function):
-    return calling.fingerprint(TaskDefinition(function))
-
-
-def compiled(source):
-    exec(source, names := {})
-    return names["f"]
 
 
 def test_generators_and_coroutines_are_run_to_their_end():
@@ -66,31 +55,3 @@ def test_the_environment_is_put_back(monkeypatch):
     with calling.environment({"OLD": "during", "BRAND_NEW": "1"}):
         assert (os.environ["OLD"], os.environ["BRAND_NEW"]) == ("during", "1")
     assert (os.environ["OLD"], os.environ.get("BRAND_NEW")) == ("before", None)
-
-
-def test_a_fingerprint_follows_the_code_and_not_its_layout():
-    first = fingerprint(compiled("def f(x, y=1): return [n + 1 for n in x]"))
-    assert first == fingerprint(compiled("\n# moved\ndef f(x, y=1):\n  return [n+1 for n in x]"))
-    assert first != fingerprint(compiled("def f(x, y=1): return [n + 2 for n in x]"))
-    assert first != fingerprint(compiled("def f(x, y=2): return [n + 1 for n in x]"))
-
-
-def test_a_fingerprint_follows_decorators_partials_and_what_is_closed_over():
-    def scaled(factor):
-        return functools.wraps(abs)(lambda x: abs(x) * factor)
-
-    def count_down(n):
-        return count_down(n - step[0]) if n > 0 else n
-
-    assert fingerprint(scaled(2)) == fingerprint(scaled(2)) != fingerprint(scaled(3))
-    assert fingerprint(functools.partial(pow, 2)) != fingerprint(functools.partial(pow, 3))
-    step, definition = [1], TaskDefinition(count_down)
-    before = calling.fingerprint(definition)
-    step[0] = 2
-    assert calling.fingerprint(definition) != before
-
-
-def test_a_task_that_cannot_be_compared_asks_for_a_version():
-    lock = threading.Lock()
-    with pytest.raises(PermanentError, match="Give the step a `version`"):
-        fingerprint(lambda: lock)

@@ -1,6 +1,7 @@
 """What a step is expected to take, which decides whether it joins a batch."""
 
 from dagrun.authoring.dag import Dag
+from dagrun.model.batches import ExecutionInfo
 from dagrun.scheduling.durations import DurationEstimates
 from dagrun.scheduling.steps import lay_out
 
@@ -9,7 +10,7 @@ def steps_that_took(*history):
     dag = Dag()
     for _ in history:
         dag.add(abs, 0)
-    templates = lay_out(dag.plan()._graph, frozenset(), False)[1]
+    templates = lay_out(dag.plan()._graph, ExecutionInfo(), False)[1]
     for template, seconds in zip(templates, history, strict=True):
         template.seconds = seconds
     return templates

@@ -1,0 +1,1 @@
+"""What `memoize` compares, and when an earlier output may stand for a step. Start at `reuse.py`."""
