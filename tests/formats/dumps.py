@@ -46,7 +46,7 @@ def _writes(link, namespace):
 
 
 def record(folder, url):
-    """End two runs, and kill the whole cluster in the middle of a third."""
+    """End three runs, and kill the whole cluster in the middle of a fourth."""
     env = HASTY | {"DAGRUN_RETENTION": "36000d"}
     with closing(cluster := Deployment(folder, url, env=env)):
         cluster.coordinator()
@@ -54,6 +54,7 @@ def record(folder, url):
         submit = cluster.client.submit
         submit(pipelines.finished(), run_id="finished", params={"given": 4}).wait()
         submit(pipelines.failed(), run_id="failed").wait(check=False)
+        submit(pipelines.built(), run_id="built").wait(check=False)
         submit(pipelines.unfinished(), run_id="unfinished", input=[1, 2])
         wait_until((folder / "unfinished.at").exists)
     writes = [

@@ -86,3 +86,12 @@ def failed():
     tested = dag.add(shell('test -n "$FORMATS_PASS"', id="test", needs=number))
     dag.add(command(["echo"], needs=tested), number)
     return dag
+
+
+def built():
+    """It needs format 2."""
+    dag = Dag("built", defaults={"memoize": "36000d"})
+    dag.add(double, 4)
+    dag.add(shell("mkdir -p out; echo made > out/file", id="make", writes="out/file"))
+    dag.add(shell('test -n "$FORMATS_PASS"; cat file', id="show", cwd="out", reads="file"))
+    return dag
