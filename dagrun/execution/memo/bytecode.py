@@ -40,7 +40,7 @@ class Use(NamedTuple):
     assigns: bool = False
 
 
-class _Instruction(NamedTuple):
+class _Operation(NamedTuple):
     name: str
     argument: Any
     stack_effect: int
@@ -79,17 +79,17 @@ def uses_in(code: CodeType) -> tuple[Use, ...]:
     return tuple(dict.fromkeys(found))
 
 
-def _instructions(code: CodeType) -> Iterator[_Instruction]:
+def _instructions(code: CodeType) -> Iterator[_Operation]:
     for each in dis.get_instructions(code):
         if "_FAST" in each.opname and isinstance(each.argval, tuple):  # two in one, since 3.13
             verbs = [word for word in each.opname.split("_") if word in ("LOAD", "STORE")]
             for verb, name in zip(verbs, each.argval, strict=True):
-                yield _Instruction(f"{verb}_FAST", name, 1 if verb == "LOAD" else -1)
+                yield _Operation(f"{verb}_FAST", name, 1 if verb == "LOAD" else -1)
         elif each.opname not in _PADDING:
-            yield _Instruction(each.opname, each.argval, dis.stack_effect(each.opcode, each.arg))
+            yield _Operation(each.opname, each.argval, dis.stack_effect(each.opcode, each.arg))
 
 
-def _accesses(code: Sequence[_Instruction], at: int) -> tuple[tuple[Access, ...], bool]:
+def _accesses(code: Sequence[_Operation], at: int) -> tuple[tuple[Access, ...], bool]:
     """Follow the value on top of the stack. Return its path, and whether that is assigned to."""
     path: list[Access] = []
     while True:
@@ -109,7 +109,7 @@ def _accesses(code: Sequence[_Instruction], at: int) -> tuple[tuple[Access, ...]
         at += 1
 
 
-def _end_of_key(code: Sequence[_Instruction], start: int) -> int | None:
+def _end_of_key(code: Sequence[_Operation], start: int) -> int | None:
     """If the value on top of the stack is subscripted, the index of that instruction."""
     above = 0  # how many values lie on top of it
     for at in range(start, len(code) - 1):
@@ -122,7 +122,7 @@ def _end_of_key(code: Sequence[_Instruction], start: int) -> int | None:
     return None
 
 
-def _import_targets(code: Sequence[_Instruction], at: int) -> Iterator[tuple[_Instruction, Use]]:
+def _import_targets(code: Sequence[_Operation], at: int) -> Iterator[tuple[_Operation, Use]]:
     """Each instruction that stores a part of this import, with the path to that part."""
     level, names, module = (instruction.argument for instruction in code[at - 2 : at + 1])
     statement = Import(module, level, names or ())

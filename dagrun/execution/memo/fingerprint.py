@@ -36,7 +36,7 @@ import msgpack
 from dagrun.execution.memo import objects
 from dagrun.execution.memo.bytecode import uses_in
 from dagrun.execution.memo.state import State, first_value, only_writes
-from dagrun.execution.memo.users_code import UsersCode, Variable, is_a, wrapped_by
+from dagrun.execution.memo.users_code import ModuleVariable, UsersCode, is_a, wrapped_by
 from dagrun.tasks.definition import BaseTask, TaskDefinition
 from dagrun.values import classes
 
@@ -263,9 +263,9 @@ class _Walk:
         """A module that is used as a whole, as by `getattr`, can give any of its variables."""
         for name, value in sorted(namespace.items()):
             if not name.startswith("__"):
-                yield name, self._variable(Variable(namespace, name, value))
+                yield name, self._variable(ModuleVariable(namespace, name, value))
 
-    def _variable(self, variable: Variable) -> object:
+    def _variable(self, variable: ModuleVariable) -> object:
         namespace, name, value, _ = variable
         if name in _WHERE_A_MODULE_IS:
             return None

@@ -16,7 +16,7 @@ from dagrun.tasks.origins import is_users_file
 _NEVER_THE_USERS = sys.stdlib_module_names | {"dagrun"}
 
 
-class Variable(NamedTuple):
+class ModuleVariable(NamedTuple):
     """A module's variable, and the part of a use's path that goes on from its value."""
 
     namespace: Mapping[str, Any]
@@ -62,7 +62,7 @@ class UsersCode:
         places = [spec.origin] if spec.origin else spec.submodule_search_locations or ()
         return any(map(is_users_file, places))
 
-    def variable(self, function: FunctionType, use: Use) -> Variable | None:
+    def variable(self, function: FunctionType, use: Use) -> ModuleVariable | None:
         """What a global or imported name stands for, looking inside the user's modules."""
         if isinstance(use.scope, Import):
             namespace = {use.name: self._imported(function, use.scope)}
@@ -70,14 +70,14 @@ class UsersCode:
             namespace = function.__globals__
         if use.name not in namespace and not use.assigns:
             return None  # a built-in
-        found = Variable(namespace, use.name, namespace.get(use.name), use.path)
+        found = ModuleVariable(namespace, use.name, namespace.get(use.name), use.path)
         while (
             is_a(module := found.value, ModuleType)
             and found.path
             and isinstance(name := found.path[0], str)
             and self.has_module(module.__name__)
         ):
-            found = Variable(vars(module), name, getattr(module, name, None), found.path[1:])
+            found = ModuleVariable(vars(module), name, getattr(module, name, None), found.path[1:])
         return found
 
     def _imported(self, function: FunctionType, statement: Import) -> ModuleType:
