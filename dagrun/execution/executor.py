@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, NoReturn, Protocol, assert_never
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Protocol, assert_never
 
 from msgspec import structs
 
@@ -18,8 +18,6 @@ from dagrun.errors import PermanentError, Refused
 from dagrun.execution import calling, commands, failures
 from dagrun.execution.context import Context, RunningAttempt
 from dagrun.execution.evaluation import EvaluationError, Evaluator, as_text
-from dagrun.execution.memo import recipes
-from dagrun.execution.memo.reuse import Memo, MemoizedStep
 from dagrun.execution.secrets import scrub
 from dagrun.model.actions import COMMANDS, Call, Command, Gather, Shell, Split, Value
 from dagrun.model.batches import Batch, StepRequest
@@ -28,6 +26,10 @@ from dagrun.model.graph import ITEM_SUFFIX, owner_of
 from dagrun.model.records import Attempt, Failure, StepRecord
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.values import Encoded, encode, join_encoded
+
+if TYPE_CHECKING:  # the memo's modules are imported by the first memoized step
+    from dagrun.execution.memo.recipes import Identity
+    from dagrun.execution.memo.reuse import Memo
 
 
 class StepIO(Protocol):
@@ -192,9 +194,11 @@ class StepExecutor:
         if not request.memoize:
             return _Output(make())
 
-        def identify() -> recipes.Identity:
+        def identify() -> Identity:
+            from dagrun.execution.memo.recipes import of_call
+
             with calling.environment(env) if env else _NOTHING:  # it may import the task's modules
-                return recipes.of_call(definition, args, kwargs, env, request.version)
+                return of_call(definition, args, kwargs, env, request.version)
 
         return self._memoized(batch, request, evaluator, identify, make)
 
@@ -214,7 +218,9 @@ class StepExecutor:
 
         if not request.memoize:
             return _Output(make())
-        identify = partial(recipes.of_command, argv, env, cwd, request.version)
+        from dagrun.execution.memo.recipes import of_command
+
+        identify = partial(of_command, argv, env, cwd, request.version)
         return self._memoized(batch, request, evaluator, identify, make)
 
     def _memoized(
@@ -222,9 +228,11 @@ class StepExecutor:
         batch: Batch,
         request: StepRequest,
         evaluator: Evaluator,
-        identify: Callable[[], recipes.Identity],
+        identify: Callable[[], Identity],
         make: Callable[[], bytes],
     ) -> _Output:
+        from dagrun.execution.memo.reuse import MemoizedStep
+
         step = MemoizedStep(
             memo=self.memo,
             pipeline=batch.execution.pipeline,

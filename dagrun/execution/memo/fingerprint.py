@@ -36,7 +36,7 @@ import msgpack
 from dagrun.execution.memo import objects
 from dagrun.execution.memo.bytecode import uses_in
 from dagrun.execution.memo.state import State, first_value, only_writes
-from dagrun.execution.memo.users_code import ModuleVariable, UsersCode, is_a, wrapped_by
+from dagrun.execution.memo.users_code import ModuleVariable, UsersCode, is_a, module_of, wrapped_by
 from dagrun.tasks.definition import BaseTask, TaskDefinition
 from dagrun.values import classes
 
@@ -166,7 +166,7 @@ class _Walk:
         is_users = self._users.has_class(type(value))
         if is_a(value, enum.Enum):
             return [cls, value.name or repr(value.value)]
-        if not is_users and (inner := wrapped_by(value)):
+        if (inner := wrapped_by(value)) is not None and not is_users:
             return [cls, self._value(inner, is_bound)]
         if hasattr(type(value), "_loaded"):  # a Dag, which the task may run
             loaded = value._loaded()
@@ -195,7 +195,7 @@ class _Walk:
         if is_a(value, dict):
             arguments, items = (), self._entries(value, value, is_bound)
             make = getattr(value, "default_factory", None)
-        return [cls, self._each((make, arguments, state, items), is_bound)]
+        return [cls, self._each((make, arguments, state, items, inner or ()), is_bound)]
 
     # Functions, classes and modules
 
@@ -209,7 +209,7 @@ class _Walk:
         elif is_a(value, type):
             name, is_bound = value.__qualname__, False
             if not self._users.has_class(value):
-                return [value.__module__, name]
+                return [module_of(value), name]
         elif self._with_code and self._users.has_module(value.__name__):
             name, is_bound = "module", False
         else:

@@ -43,7 +43,7 @@ class UsersCode:
         )
 
     def has_class(self, cls: type) -> bool:
-        return self.has_module(str(cls.__module__))
+        return self.has_module(module_of(cls))
 
     def has_module(self, name: str) -> bool:
         if name == "__main__" or self._is_installed_task_code(name):
@@ -97,6 +97,11 @@ class UsersCode:
 def is_a(value: object, kind: Any) -> bool:
     """`isinstance` would ask a lazy proxy for its class, which wakes what is behind it."""
     return issubclass(type(value), kind)
+
+
+def module_of(cls: type) -> str:
+    """A proxy's class may have a property in place of its module's name."""
+    return str(cls.__module__) if isinstance(cls.__module__, str) else "builtins"
 
 
 def wrapped_by(value: object) -> Any:

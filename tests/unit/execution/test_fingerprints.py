@@ -98,7 +98,19 @@ REACHED = {
     "vectorized": "import numpy\ng = numpy.vectorize(lambda x: «1|2»)\ndef f(): return g(0)",
     "default helper": "def g(): return «1|2»\ndef f(h=g): return h()",
     "other task": "@task\ndef g(): return «1|2»\n@task\ndef f(): return g()",
-    "Celery task": "import celery\n@celery.Celery(set_as_current=False).task\ndef f(): return «1|2»",
+    "Celery task": """
+        import celery
+        app = celery.Celery(set_as_current=False)
+        @app.task(shared=False)
+        def g(): return «1|2»
+        def f(): return g()
+    """,
+    "bound Celery task": """
+        import celery
+        app = celery.Celery(set_as_current=False)
+        @app.task(shared=False, bind=True)
+        def f(self): return «1|2»
+    """,
     "a Dag": "def g(): return «1|2»\nd = Dag()\nd.add(g)\ndef f(): return d.run(inline=True)",
     "table": "def g(): return «1|2»\nT = {'a': [functools.partial(g)]}\ndef f(k): return T[k][0]()",
     "registry": """
