@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from threading import current_thread, main_thread
-from typing import Any, NamedTuple, NoReturn, Protocol, assert_never
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Protocol, assert_never
 
 from msgspec import structs
 
@@ -20,7 +20,7 @@ from dagrun.execution import calling, commands, environment, failures
 from dagrun.execution.context import Context, RunningAttempt, context
 from dagrun.execution.evaluation import EvaluationError, Evaluator, as_text
 from dagrun.execution.secrets import scrub
-from dagrun.model.actions import COMMANDS, Call, Command, Gather, Shell, Split, Value, task_name
+from dagrun.model.actions import COMMANDS, Call, Command, Gather, Shell, Split, Value
 from dagrun.model.batches import Batch, StepRequest
 from dagrun.model.expressions import NULL, Const, Stored, apply, const
 from dagrun.model.graph import ITEM_SUFFIX, owner_of
@@ -28,10 +28,9 @@ from dagrun.model.records import Attempt, Failure, StepRecord
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.values import Encoded, encode, join_encoded
 
-
-class Memo(Protocol):
-    def get(self, key: str) -> Encoded | None: ...
-    def put(self, key: str, data: Encoded, seconds: float) -> None: ...
+if TYPE_CHECKING:  # the memo's modules are imported by the first memoized step
+    from dagrun.execution.memo.recipes import Identity
+    from dagrun.execution.memo.reuse import Memo
 
 
 class StepIO(Protocol):
@@ -51,6 +50,7 @@ class _Output(NamedTuple):
     output: Encoded
     is_memo_hit: bool = False
     items: int = 0
+    ran_because: str | None = None
 
 
 _NOTHING = nullcontext()
@@ -111,6 +111,7 @@ class StepExecutor:
             is_memo_hit=made.is_memo_hit,
             items=made.items,
             flow=attempt._flow,
+            ran_because=made.ran_because,
         )
         return AttemptResult(record, made.output)
 
@@ -160,9 +161,9 @@ class StepExecutor:
                 assert definition is not None
                 made = self._call(batch, request, action, definition, evaluator, env)
             case Command(argv):
-                made = self._command(batch, request, _words(evaluator.value(argv)), env)
+                made = self._command(batch, request, _words(evaluator.value(argv)), evaluator, env)
             case Shell(script):
-                made = self._command(batch, request, commands.shell_argv(script), env)
+                made = self._command(batch, request, commands.shell_argv(script), evaluator, env)
             case Split(items):
                 made = self._split(request, evaluator.value(items), io)
             case Value(Const() | Stored() as whole):
@@ -194,9 +195,14 @@ class StepExecutor:
 
         if not request.memoize:
             return _Output(make())
-        code = request.version or calling.fingerprint(definition)
-        recipe = [task_name(definition.name), code, args, sorted(kwargs.items()), env]
-        return self._memoized(batch, request.memoize, recipe, make)
+
+        def identify() -> Identity:
+            from dagrun.execution.memo.recipes import of_call
+
+            with self._environment(env):  # it may import the task's modules
+                return of_call(definition, args, kwargs, env, request.version)
+
+        return self._memoized(batch, request, evaluator, identify, make)
 
     def _environment(self, env: Mapping[str, str]) -> AbstractContextManager[None]:
         if self.is_inline:  # other threads may be running tasks too
@@ -204,25 +210,46 @@ class StepExecutor:
         return environment.Applied(env) if env else _NOTHING
 
     def _command(
-        self, batch: Batch, request: StepRequest, argv: list[str], env: Mapping[str, str]
+        self,
+        batch: Batch,
+        request: StepRequest,
+        argv: list[str],
+        evaluator: Evaluator,
+        env: Mapping[str, str],
     ) -> _Output:
+        cwd = _folder(evaluator.value(request.work.cwd)) if request.work.cwd else None
+
         def make() -> bytes:
-            return encode(commands.run(argv, env, log_stdout=not self.is_inline))
+            whole_env = {"PWD": os.path.abspath(cwd), **env} if cwd else env
+            return encode(commands.run(argv, whole_env, log_stdout=not self.is_inline, cwd=cwd))
 
         if not request.memoize:
             return _Output(make())
-        return self._memoized(batch, request.memoize, [argv, request.version, env], make)
+        from dagrun.execution.memo.recipes import of_command
+
+        identify = partial(of_command, argv, env, cwd, request.version)
+        return self._memoized(batch, request, evaluator, identify, make)
 
     def _memoized(
-        self, batch: Batch, seconds: float, recipe: object, make: Callable[[], bytes]
+        self,
+        batch: Batch,
+        request: StepRequest,
+        evaluator: Evaluator,
+        identify: Callable[[], Identity],
+        make: Callable[[], bytes],
     ) -> _Output:
-        key = hashlib.sha256(encode(recipe, allow_pickle=True)).hexdigest()
-        if batch.execution.use_memo and (found := self.memo.get(key)) is not None:
-            return _Output(found, is_memo_hit=True)
-        output = make()
-        if not context().cancelled:  # a task that was told to stop may have returned early
-            self.memo.put(key, output, seconds)
-        return _Output(output)
+        from dagrun.execution.memo.reuse import MemoizedStep
+
+        step = MemoizedStep(
+            memo=self.memo,
+            pipeline=batch.execution.pipeline,
+            request=request,
+            evaluator=evaluator,
+            passwords=self.passwords,
+            may_reuse=batch.execution.use_memo,
+        )
+        output, ran_because = step.output(identify, make)
+        return _Output(output, is_memo_hit=ran_because is None, ran_because=ran_because)
 
     def _split(self, request: StepRequest, items: object, io: StepIO) -> _Output:
         if isinstance(items, set | frozenset):
@@ -258,6 +285,15 @@ def _end_fork(error: BaseException | None) -> NoReturn:
     with suppress(Exception):
         sys.stdout.flush()
     os._exit(status if isinstance(status, int) else 1)
+
+
+def _folder(cwd: object) -> str:
+    if not os.path.isdir(folder := as_text(cwd)):
+        raise commands.CommandFailed(
+            f"its cwd {folder!r} is not a folder, seen from {os.getcwd()}. "
+            "Correct it, or make it in an earlier step."
+        )
+    return folder
 
 
 def _words(argv: Any) -> list[str]:
