@@ -1,5 +1,5 @@
 """How values become bytes and come back as they were sent."""
 
-from dagrun.values.codec import Encoded, decode, encode, join_encoded
+from dagrun.values.codec import Encoded, PickleListener, decode, encode, join_encoded
 
-__all__ = ["Encoded", "decode", "encode", "join_encoded"]
+__all__ = ["Encoded", "PickleListener", "decode", "encode", "join_encoded"]

@@ -10,12 +10,15 @@ import dataclasses
 import enum
 import sys
 import typing
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 # A file whose stem is another module's name is imported under this prefix.
 ALIAS_PREFIX = "_dagrun_"
+
+_BUILT_INS = (bytes, deque, dict, float, frozenset, int, list, set, str, tuple)
 
 _known: dict[str, type] = {}
 
@@ -29,7 +32,7 @@ class Fields(dict[str, Any]):
 
     def __hash__(self) -> int:  # type: ignore[override]
         """A record that was a key, or a member of a set, still is."""
-        return hash(tuple(self.values()))
+        return hash(tuple(v for v in self.values() if _is_hashable(v)))
 
 
 def module_name(name: str) -> str:
@@ -53,6 +56,15 @@ def is_record(cls: type) -> bool:
 
 def is_known(cls: type) -> bool:
     return cls is Fields or _known.get(name_of(cls)) is cls
+
+
+def can_take_apart(value: object) -> bool:
+    """Whether a value can be stored as its class's name and its fields."""
+    cls = type(value)
+    if dataclasses.is_dataclass(cls) and not issubclass(cls, enum.Enum):
+        return not isinstance(value, _BUILT_INS)  # its fields are not all that it holds
+    # A frozen dict may be a key, which a plain one could not be.
+    return is_record(cls) or (isinstance(value, dict) and cls.__hash__ is not None)
 
 
 def holds_record(value: Any) -> bool:
@@ -98,6 +110,8 @@ def _parts_of(annotation: Any) -> Iterator[object]:
     ):
         yield from hints_of(annotation).values()
         yield from type.__subclasses__(annotation)
+        if issubclass(annotation, enum.Enum):
+            yield from (type(member.value) for member in annotation)
 
 
 def hints_of(owner: Any) -> dict[str, Any]:
@@ -133,11 +147,24 @@ def take_apart(record: Any) -> list[Any]:
         return [name_of(cls), record._asdict(), None]
     if _is_model(cls):
         state = [record.__pydantic_fields_set__, record.model_extra, record.__pydantic_private__]
-        return [name_of(cls), {name: getattr(record, name) for name in cls.model_fields}, state]
+        return [
+            name_of(cls),
+            {k: vars(record)[k] for k in cls.model_fields if k in vars(record)},
+            state,
+        ]
+    if isinstance(record, dict) and not dataclasses.is_dataclass(cls):
+        return [name_of(cls), dict(record), None]
     names = [field.name for field in dataclasses.fields(record)]
     fields = {name: getattr(record, name) for name in names if hasattr(record, name)}
-    others = {k: v for k, v in getattr(record, "__dict__", {}).items() if k not in fields}
+    others = {k: v for k, v in _attributes_of(record).items() if k not in fields}
     return [name_of(cls), fields, others or None]
+
+
+def _attributes_of(record: Any) -> dict[str, Any]:
+    state: Any = object.__getstate__(record)
+    in_dict, in_slots = state if isinstance(state, tuple) else (state, None)
+    arguments = {"args": record.args} if isinstance(record, BaseException) else {}
+    return {**(in_dict or {}), **(in_slots or {}), **arguments}
 
 
 def rebuild(name: str, fields: Any, state: Any, *, trusted: bool) -> Any:
@@ -151,10 +178,11 @@ def rebuild(name: str, fields: Any, state: Any, *, trusted: bool) -> Any:
     if issubclass(cls, enum.Enum):
         return cls(fields)
     if _is_named_tuple(cls):
-        return cls(**fields)
+        has_changed = tuple(fields) != cls._fields
+        return cls(**fields) if has_changed else tuple.__new__(cls, fields.values())
     record = (cls.__new__ if issubclass(cls, BaseException) else object.__new__)(cls)
     if not _is_model(cls):
-        attributes = fields | (state or {})
+        attributes = {k: v for k, v in fields.items() if not _is_computed(cls, k)} | (state or {})
     elif state is None:  # it was sent as some other kind of record
         return cls.model_validate(fields)
     else:
@@ -173,6 +201,18 @@ def _find_imported(name: str) -> type | None:
     module, _, attribute = name.rpartition(".")
     cls = getattr(sys.modules.get(module), attribute, None)
     return cls if isinstance(cls, type) and is_record(cls) else None
+
+
+def _is_computed(cls: type, name: str) -> bool:
+    return isinstance(found := getattr(cls, name, None), property) and found.fset is None
+
+
+def _is_hashable(value: object) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
 
 
 def _is_named_tuple(cls: type) -> bool:

@@ -2,6 +2,7 @@ import enum
 import math
 import threading
 from collections import Counter, OrderedDict, defaultdict, deque
+from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from fractions import Fraction
@@ -168,3 +169,107 @@ def test_a_frame_of_python_objects_is_not_changed_on_the_way(cell):
 def test_arrow_tables():
     table = pa.table({"a": [1, None], "b": [["x"], []]})
     assert round_trip(table).equals(table)
+
+
+@pytest.mark.parametrize(
+    ("value", "data"),
+    [
+        (
+            datetime(2026, 1, 1, tzinfo=UTC),
+            b"\xc7\x1f\x06\x93\xb32026-01-01T00:00:00\xc7\x06\t\xd6\x08\x93\x00\x00\x00\x00",
+        ),
+        (
+            datetime(2026, 1, 1, fold=1, tzinfo=ZoneInfo("Asia/Tokyo")),
+            b"\xc7$\x06\x93\xb32026-01-01T00:00:00\xc7\x0b\n\xaaAsia/Tokyo\x01",
+        ),
+        (time(1), b"\xc7\x0c\x07\x93\xa801:00:00\xc0\x00"),
+        ({10, 9, "a"}, b"\xc7\x05\x02\x93\xa1a\n\t"),
+        (
+            np.arange(2, dtype="i1"),
+            b"\xc9\x00\x00\x00\x17A\x00\x00\x00\x11\x93\xa7ndarray\xa3|i1\xd5\x01\x91\x02\x00\x01",
+        ),
+    ],
+)
+def test_the_bytes_of_release_1_0_are_kept(value, data):
+    assert encode(value) == data
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        pd.DataFrame({"n": [1], "t": pd.to_datetime([0], utc=True), "c": pd.Categorical(["x"])}),
+        pd.DataFrame({"s": ["x"], "m": pd.array([1]), "f": 0.5}).set_index(["s", "f"]),
+    ],
+)
+def test_a_plain_frame_is_the_arrow_stream_that_release_1_0_wrote(frame):
+    table, sink = pa.Table.from_pandas(frame), pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    assert encode(frame)[10:] == encode(["frame", {}, None, None]) + sink.getvalue().to_pybytes()
+
+
+def test_sets_of_sets_encode_alike():
+    assert encode({frozenset([0, 8]), frozenset([1])}) == encode(
+        {frozenset([8, 0]), frozenset([1])}
+    )
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        np.ma.array([1, 2], mask=[0, 1]),
+        np.rec.array([(1, 2.0)]),
+        np.array([1, None]),
+        np.array(["a"], "T"),
+        np.zeros(1, np.dtype("f8", metadata={"unit": "m"})),
+        np.zeros(1, [("a", "u1"), ("b", "f4")])[["b", "a"]],
+        type("Own", (str,), {})("a"),
+        type("Own", (list,), {})([1]),
+        pa.array([1]),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_what_would_arrive_changed_is_pickled_or_refused(value):
+    arrived = decode(encode(value, allow_pickle=True), allow_pickle=True)
+    assert (type(arrived), str(arrived)) == (type(value), str(value))
+    with pytest.raises(EncodingError, match=r"at value\['a'\]\[1\]\. .*--allow-pickle"):
+        encode({"a": (0, value)})
+
+
+def test_a_subclass_of_a_numpy_scalar_is_refused():
+    with pytest.raises(EncodingError, match="Convert it to a plain float"):
+        encode(type("Own", (np.float64,), {})(1))
+
+
+def test_a_frozen_dict_can_be_a_key():
+    frozen = type("Frozen", (dict,), {"__hash__": lambda self: 1})
+    assert list(round_trip({frozen(a=[1]): 2}).items()) == [({"a": [1]}, 2)]
+
+
+class Demanding(Exception):
+    def __init__(self, code, reason):
+        super().__init__(f"{code}: {reason}")
+
+
+def test_an_exception_that_cannot_be_unpickled_is_refused():
+    with pytest.raises(EncodingError, match=r"Demanding' at value\[0\]. Pickle fails on it"):
+        encode([Demanding(4, "no")], allow_pickle=True)
+
+
+@dataclass
+class Unannotated:
+    content: object
+
+
+@pytest.mark.parametrize(
+    ("value", "heard"),
+    [
+        ([1, pd.Timestamp(0), defaultdict(list), Unannotated(1)], []),
+        ([Unannotated(Opaque())], ["Opaque"]),
+        (pd.Series([None, Opaque()]), ["Opaque"]),
+    ],
+)
+def test_a_listener_hears_only_of_pickles_that_were_needed(value, heard):
+    names = []
+    encode(value, allow_pickle=True, on_pickle=lambda name: names.append(name.split(".")[-1]))
+    assert names == heard

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import enum
+from collections import namedtuple
 from dataclasses import dataclass, field
 from datetime import date
 from typing import TYPE_CHECKING, Annotated, Generic, NamedTuple, NewType, TypedDict, TypeVar
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Generic, NamedTuple, NewType, Typed
 import pydantic
 import pytest
 
+from dagrun.errors import EncodingError
 from dagrun.values import classes, decode, encode
 
 if TYPE_CHECKING:
@@ -141,3 +143,58 @@ def test_a_name_that_only_a_type_checker_sees_spoils_no_other_annotation():
     def function(context: Context, line: Line): ...
 
     assert classes.hints_of(function) == {"line": Line}
+
+
+class Cents(namedtuple("Cents", "amount")):
+    def __new__(cls, euros):
+        return super().__new__(cls, euros * 100)
+
+
+class Corner(enum.Enum):
+    ORIGIN = Line((Point(0, 0), Point(0, 0)))
+
+
+@dataclass
+class Square:
+    side: int
+    area: int = field(init=False)
+
+
+Square.area = property(lambda self: self.side**2)
+
+
+class Labelled(Line):
+    __slots__ = ("label",)
+
+
+@dataclass
+class Page(list):
+    number: int
+
+
+@pytest.mark.parametrize(
+    "value",
+    [Cents(2), Corner.ORIGIN, Square(3), Refusal(4), StepRequest.model_construct(day=date.min)],
+    ids=lambda value: type(value).__name__,
+)
+def test_odd_records(value):
+    classes.introduce(classes.records_in(type(value)))
+    arrived = decode(encode(value))
+    assert (arrived, str(arrived)) == (value, str(value))
+
+
+def test_a_subclass_keeps_its_own_slots():
+    classes.introduce([Labelled])
+    object.__setattr__(line := Labelled(()), "label", "edge")
+    assert decode(encode(line)).label == "edge"
+
+
+def test_a_dataclass_that_is_also_a_list_is_refused():
+    classes.introduce([Page])
+    with pytest.raises(EncodingError, match="Convert it to a plain list"):
+        encode(Page(1))
+
+
+def test_a_refusal_names_the_field():
+    with pytest.raises(EncodingError, match=r"'object' at value\.rest\.rest\. Return"):
+        encode(Chain(Chain(object())))
