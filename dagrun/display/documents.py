@@ -18,6 +18,8 @@ from dagrun.model.records import Failure
 from dagrun.model.result import RunResult, StepResult, moment
 from dagrun.model.runs import RunSummary
 from dagrun.values import classes
+from dagrun.values.libraries import library_of
+from dagrun.values.rows import rows_of
 
 _PREVIEW_CHARACTERS = 600
 _LARGEST_PREVIEWED = 4 * limits.MIB
@@ -89,14 +91,12 @@ def jsonable(value: Any) -> Any:
         return base64.b64encode(value).decode()
     if isinstance(value, date | time):
         return value.isoformat()
-    match type(value).__module__.partition(".")[0]:
-        case "pyarrow":
-            return jsonable(value.to_pylist())
-        case "pandas" if hasattr(value, "columns"):
-            return jsonable(value.to_dict("records"))
-        case "numpy" | "pandas" if hasattr(value, "tolist"):
-            return jsonable(value.tolist())
-    return str(value)
+    if (rows := rows_of(value)) is not None:
+        return jsonable(rows)
+    if library_of(value) == "numpy" and hasattr(value, "item"):
+        item = value.item()
+        return jsonable(item) if library_of(item) != "numpy" else str(item)  # a long double
+    return None if type(value).__name__ == "NAType" else str(value)
 
 
 def preview(size: int, load: Callable[[], Any]) -> str:

@@ -4,6 +4,7 @@ import gzip
 from datetime import date, datetime
 
 import pandas
+import polars
 import pyarrow
 import pyarrow.parquet
 import pytest
@@ -116,10 +117,18 @@ def test_each_format_and_a_glob(write, step, rows):
         assert rows(read_table(source)) == [(1, "007"), (2, "008")], source
 
 
+def test_frames_with_types_that_a_table_lacks(rows):
+    assert rows(read_table(pandas.DataFrame({"band": pandas.cut([1], [0, 2])}))) == [("(0, 2]",)]
+    with pytest.raises(TableError, match="column 'id' has the type Int128"):
+        read_table(polars.DataFrame({"id": polars.Series([1], dtype=polars.Int128)}))
+
+
 def test_tables_from_python(rows):
     columns = {"a": [1, 2]}
     for table in (columns, [{"a": 1}, {"a": 2}], pyarrow.table(columns), pandas.DataFrame(columns)):
         assert rows(read_table(table)) == [(1,), (2,)]
+    frames = [polars.DataFrame({"a": [1]}), pandas.DataFrame({"a": [2]})]
+    assert (rows(read_table(frames[0])), rows(read_table(frames))) == ([(1,)], [(1,), (2,)])
     assert read_table([], types={"a": "int"}).schema == pyarrow.schema({"a": pyarrow.int64()})
 
 

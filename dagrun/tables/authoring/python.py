@@ -104,7 +104,7 @@ def read_table(source: object, /, **options: Any) -> Any:
 
     Args:
         source: A path or a glob, the output of a `table` or `lookup` step, an Arrow table, a
-            pandas frame, a list of dicts or a dict of lists.
+            pandas or polars frame, a list of dicts or a dict of lists.
         options: `format`, `filter` and `types`. For CSV and JSON Lines, also `encoding`,
             `date_format` and `nulls`. For CSV, also `delimiter`, `decimal`, `header`, `skip`,
             `footer` and `trim`.

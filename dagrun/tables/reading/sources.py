@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import glob
 import os
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import assert_never
@@ -15,6 +14,7 @@ from dagrun.errors import did_you_mean
 from dagrun.tables.casts import exact_cast
 from dagrun.tables.errors import TableError, TableUnavailable
 from dagrun.tables.formats import TableFormat, format_of, sql_type
+from dagrun.tables.reading import frames
 from dagrun.tables.reading.csv_files import read_csv
 from dagrun.tables.reading.delta_tables import is_delta, open_table, read_delta
 from dagrun.tables.reading.json_files import read_json
@@ -47,7 +47,10 @@ def is_several(table: object) -> bool:
     """Whether this is a list of tables, as a `for_each` gives, and not a list of rows."""
     if not (isinstance(table, list) and table):
         return False
-    return all(isinstance(part, pyarrow.Table) or _place_of(part) for part in table)
+    return all(
+        isinstance(part, pyarrow.Table) or frames.is_frame(part) or _place_of(part)
+        for part in table
+    )
 
 
 def is_delta_source(source: Source) -> bool:
@@ -154,13 +157,11 @@ def _refuse_unused_options(source: Source, format: str, name: str) -> None:
 
 
 def _as_arrow(source: Source, name: str) -> pyarrow.Table:
-    value, pandas = source.table, sys.modules.get("pandas")
+    value = source.table
     if isinstance(value, pyarrow.Table):
         table = value
-    elif pandas and isinstance(value, pandas.DataFrame):
-        has_named_index = any(label is not None for label in value.index.names)
-        frame = value.reset_index() if has_named_index else value
-        table = pyarrow.Table.from_pandas(frame, preserve_index=False)
+    elif frames.is_frame(value):
+        table = frames.as_arrow(value, name)
     elif isinstance(value, list) and all(isinstance(row, Mapping) for row in value):
         columns = dict.fromkeys(column for row in value or [source.types] for column in row)
         table = pyarrow.table({str(c): [row.get(c) for row in value] for c in columns})
@@ -169,7 +170,7 @@ def _as_arrow(source: Source, name: str) -> pyarrow.Table:
     else:
         raise TableError(
             f"source {name!r} is a {type(value).__name__}, not a table. Give an Arrow table, "
-            "a pandas frame, a list of dicts, a dict of lists or a path."
+            "a pandas or polars frame, a list of dicts, a dict of lists or a path."
         )
     if not table.num_columns:
         raise TableError(
