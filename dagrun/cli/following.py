@@ -12,6 +12,7 @@ from typing import NoReturn
 
 from dagrun.cli import common
 from dagrun.client.connection import Connection
+from dagrun.client.pickle_warning import take_warning
 from dagrun.client.reader import RunReader
 from dagrun.display import documents, summaries
 from dagrun.display.progress import ProgressView, progress_view
@@ -66,6 +67,8 @@ def follow(
     graph = run.graph(patience=math.inf)
     result = run.result(summary, patience=math.inf)
     _show_log_steps(run, graph)
+    if connection.is_embedded and (warning := take_warning(result)):
+        common.say(warning, "yellow")
     if summary.progress.failed or result.status != "succeeded":
         logs = run.logs(result.error.step) if result.error and result.error.step else {}
         _show_failures(result, list(logs.values())[-1:])
@@ -82,6 +85,8 @@ def follow_inline(submission: Submission, *, as_json: bool) -> NoReturn:
     inline = InlineRun(submission)
     with common.prints_to_stderr():
         result = inline.to_end()
+    if warning := take_warning(result):
+        common.say(warning, "yellow")
     _show_failures(result, [])
     common.say(summaries.of_result(result), summaries.COLOURS[result.status])
     _show_output_and_exit(result, as_json=as_json, is_interrupted=inline.was_interrupted)

@@ -60,6 +60,7 @@ def read_result(
             records=records,
             outputs=outputs,
             output_key=output_key,
+            pickled=summary.progress.pickled,
         ),
     )
 

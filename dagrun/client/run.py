@@ -10,6 +10,7 @@ from typing import Protocol, Self
 
 from dagrun.authoring.dag import Dag
 from dagrun.client.connection import Connection
+from dagrun.client.pickle_warning import warn_if_pickled
 from dagrun.client.reader import RunReader
 from dagrun.errors import RunFailed
 from dagrun.model.result import RunResult
@@ -49,6 +50,8 @@ class Run:
             prefetch=self._connection.is_embedded,
             patience=max(RETRY_SECONDS, deadline - time.monotonic()),
         )
+        if self._connection.is_embedded:
+            warn_if_pickled(result)
         if check and result.status != "succeeded":
             raise RunFailed(result)
         return result

@@ -20,7 +20,16 @@ class Context:
     `run_id` and `step_id` say what is running, and `attempt` counts from 1.
     """
 
-    __slots__ = ("_flow", "_is_armed", "_nonce", "_stop", "attempt", "run_id", "step_id")
+    __slots__ = (
+        "_flow",
+        "_is_armed",
+        "_nonce",
+        "_pickled",
+        "_stop",
+        "attempt",
+        "run_id",
+        "step_id",
+    )
 
     def __init__(self, run_id: str, nonce: str, step_id: str, attempt: int) -> None:
         self.run_id = run_id
@@ -28,6 +37,7 @@ class Context:
         self.attempt = attempt
         self._nonce = nonce
         self._flow: tuple[tuple[str, str, int], ...] = ()
+        self._pickled: str | None = None
         self._stop: StopReason | None = None
         self._is_armed = False
 

@@ -20,11 +20,12 @@ from uuid import UUID
 
 from dagrun import extensions
 from dagrun.errors import PermanentError, did_you_mean
-from dagrun.execution import aggregation
+from dagrun.execution import aggregation, pickling
 from dagrun.model.datatypes import coerce
 from dagrun.model.expressions import Apply, Const, Expr, Stored
 from dagrun.model.graph import CONSTANT_PREFIX, INPUT_KEY, ITEM_SUFFIX, PARAM_PREFIX
 from dagrun.values import Encoded, classes, decode
+from dagrun.values.rows import is_frame
 
 _INDEX = re.compile(r"-?[0-9]{1,18}")
 
@@ -63,13 +64,14 @@ class Evaluator:
 
     def value(self, expr: Expr) -> Any:
         if type(expr) is Stored or type(expr) is Const:
-            return decode(self.encoded(expr), allow_pickle=self._allow_pickle)
+            listener = pickling.listener_for(expr)
+            return decode(self.encoded(expr), allow_pickle=self._allow_pickle, on_pickle=listener)
         assert isinstance(expr, Apply), "the planner leaves no reference unresolved"
         match expr.op:
             case "and":
-                return all(self.value(arg) for arg in expr.args)
+                return all(self.holds(arg) for arg in expr.args)
             case "or":
-                return any(self.value(arg) for arg in expr.args)
+                return any(self.holds(arg) for arg in expr.args)
             case "default":
                 return self._first_present(expr.args)
             case "successes":
@@ -77,10 +79,13 @@ class Evaluator:
             case "get":
                 return self._part(*expr.args)
             case "check":
-                if not self.value(expr.args[0]):
+                if not self.holds(expr.args[0]):
                     raise CheckFailed(as_text(self.value(expr.args[1])))
                 return True
         return _function(expr.op)(*[self.value(arg) for arg in expr.args])
+
+    def holds(self, condition: Expr) -> bool:
+        return _truth(self.value(condition))
 
     def _part(self, origin: Expr, *path: Expr) -> Any:
         whole, keys = self.value(origin), [self.value(key) for key in path]
@@ -117,6 +122,8 @@ def select(whole: Any, key: Any) -> Any:
         key = int(key)
     elif isinstance(key, str) and classes.is_record(type(whole)):
         whole = classes.fields_of(whole)
+    elif isinstance(key, str) and is_frame(whole) and key not in whole.columns:
+        whole = dict.fromkeys(whole.columns)  # each library has an error of its own for this
     try:
         return whole[key]
     except (LookupError, TypeError):
@@ -164,6 +171,15 @@ def _jsonable(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_jsonable(item) for item in value]
     return value if value is None or isinstance(value, int | float) else as_text(value)
+
+
+def _truth(value: object) -> bool:
+    try:
+        return bool(value)
+    except (TypeError, ValueError):  # a frame, a series or an array
+        raise EvaluationError(
+            f"a {type(value).__name__} is neither true nor false. Test its len(), or a part of it."
+        ) from None
 
 
 def _length(value: Any) -> int:
@@ -242,7 +258,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "env": _environment,
     "cast": _cast,
     "log": _log,
-    "not": operator.not_,
+    "not": lambda value: not _truth(value),
     "len": _length,
     "exists": lambda path: os.path.exists(as_text(path)),
     **{symbol: _comparison(symbol, compare) for symbol, compare in _COMPARISONS.items()},

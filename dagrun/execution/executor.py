@@ -15,7 +15,7 @@ from msgspec import structs
 
 from dagrun import limits
 from dagrun.errors import PermanentError, Refused
-from dagrun.execution import calling, commands, failures
+from dagrun.execution import calling, commands, failures, pickling
 from dagrun.execution.context import Context, RunningAttempt, context
 from dagrun.execution.evaluation import EvaluationError, Evaluator, as_text
 from dagrun.execution.secrets import scrub
@@ -26,6 +26,7 @@ from dagrun.model.graph import ITEM_SUFFIX, owner_of
 from dagrun.model.records import Attempt, Failure, StepRecord
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.values import Encoded, encode, join_encoded
+from dagrun.values.rows import rows_of
 
 
 class Memo(Protocol):
@@ -110,6 +111,7 @@ class StepExecutor:
             is_memo_hit=made.is_memo_hit,
             items=made.items,
             flow=attempt._flow,
+            pickled=attempt._pickled,
         )
         return AttemptResult(record, made.output)
 
@@ -149,7 +151,7 @@ class StepExecutor:
         evaluator = Evaluator(
             io.fetch(request, request.inputs), request.instance_keys, self.allow_pickle
         )
-        if work.when and not evaluator.value(work.when.expr):
+        if work.when and not evaluator.holds(work.when.expr):
             return None
         env = {name: as_text(evaluator.value(value)) for name, value in work.env}
 
@@ -220,8 +222,8 @@ class StepExecutor:
     def _split(self, request: StepRequest, items: object, io: StepIO) -> _Output:
         if isinstance(items, set | frozenset):
             items = sorted(items, key=repr)
-        elif hasattr(items, "to_pylist"):  # an Arrow table, as a data step gives
-            items = items.to_pylist()
+        elif (rows := rows_of(items, with_index=True)) is not None:
+            items = rows
         if not isinstance(items, list | tuple | range):
             raise EvaluationError(f"for_each takes a list, and was given a {type(items).__name__}.")
         if len(items) > limits.MAP_ITEMS:
@@ -240,7 +242,7 @@ class StepExecutor:
         return join_encoded([outputs[key] for key in keys])
 
     def _encode(self, value: object) -> bytes:
-        return encode(value, allow_pickle=self.allow_pickle)
+        return encode(value, allow_pickle=self.allow_pickle, on_pickle=pickling.note)
 
 
 def _end_fork(error: BaseException | None) -> NoReturn:

@@ -145,6 +145,7 @@ class InProcessRun:
                 records=lambda: self._records,
                 outputs=outputs,
                 output_key=submission.spec.output_key,
+                pickled=self._scheduler.runs[submission.run_id].pickled,
             ),
         )
 

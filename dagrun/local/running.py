@@ -6,6 +6,7 @@ import math
 
 from dagrun.authoring.loaded import LoadedPipeline
 from dagrun.authoring.run_options import RunOptions
+from dagrun.client.pickle_warning import warn_if_pickled
 from dagrun.errors import RunFailed
 from dagrun.local.destinations import Destination
 from dagrun.local.inline import InlineRun
@@ -31,6 +32,8 @@ def run_to_end(
             except KeyboardInterrupt:
                 connection.cancel(run)
                 raise
+    if inline or connection.is_embedded:
+        warn_if_pickled(result)
     if check and result.status != "succeeded":
         raise RunFailed(result)
     return result

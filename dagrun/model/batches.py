@@ -122,6 +122,13 @@ class WorkerInfo(Struct, frozen=True):
     task_options: dict[str, Options] = field(default_factory=dict)  # by full name
 
 
+class Pickled(Struct, frozen=True, array_like=True):
+    """A step that needed pickle, and the type that it needed it for."""
+
+    key: str
+    type_name: str
+
+
 class Progress(Struct, frozen=True, omit_defaults=True):
     """How far a run has come, in steps that users can see."""
 
@@ -132,6 +139,7 @@ class Progress(Struct, frozen=True, omit_defaults=True):
     cancelled: int = 0
     ready: int = 0
     seconds_left: float | None = None
+    pickled: Pickled | None = None  # the first such step
 
     @property
     def ended(self) -> int:

@@ -65,3 +65,4 @@ class StepRecord(Struct, frozen=True, array_like=True, omit_defaults=True, gc=Fa
     blocks: bool = False
     attempts_before_resume: int = 0  # not counted against `retries`, or as deaths
     flow: Flow = ()
+    pickled: str | None = None  # a type in its values that only pickle could store

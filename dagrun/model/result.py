@@ -10,6 +10,7 @@ from types import MappingProxyType
 from typing import Any, Protocol, TypeVar, overload
 
 from dagrun.errors import UsageError, did_you_mean
+from dagrun.model.batches import Pickled
 from dagrun.model.graph import Graph, is_helper, owner_of
 from dagrun.model.plan import Plan
 from dagrun.model.records import Attempt, Failure, Flow, RunStatus, StepRecord, StepStatus
@@ -92,6 +93,7 @@ class RunContents:
     records: Callable[[], Mapping[str, StepRecord]]
     outputs: Mapping[str, Callable[[], Any]]
     output_key: str
+    pickled: Pickled | None = None
 
 
 @dataclass(frozen=True, repr=False)

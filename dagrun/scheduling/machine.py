@@ -15,7 +15,7 @@ from typing import assert_never
 
 from msgspec import structs
 
-from dagrun.model.batches import Batch, BatchReport, Halt, Progress
+from dagrun.model.batches import Batch, BatchReport, Halt, Pickled, Progress
 from dagrun.model.events import (
     CancelRun,
     CancelStep,
@@ -68,6 +68,7 @@ class RunMachine:
         self.ready_counts: dict[Requirements, int] = {}
         self.halt = snapshot.halt
         self.is_finished = False
+        self.pickled: Pickled | None = None
         self._durations = durations
         self._now = 0.0
         self._sequence = count(1)
@@ -180,7 +181,9 @@ class RunMachine:
 
     def progress(self, seconds_left: float | None = None) -> Progress:
         ready = sum(self.ready_counts.values())
-        return Progress(**self._traversal.counts, ready=ready, seconds_left=seconds_left)
+        return Progress(
+            **self._traversal.counts, ready=ready, seconds_left=seconds_left, pickled=self.pickled
+        )
 
     def dismantle(self) -> None:
         """Break the reference cycles, so that a large run's memory is freed at once."""
@@ -320,6 +323,8 @@ class RunMachine:
             self.ready_counts[step.template.requirements] -= 1
         self._traversal.end(step, record)
         self._ready.ended(step)
+        if record.pickled and self.pickled is None:
+            self.pickled = Pickled(step.key, record.pickled)
         if record.status in ("failed", "cancelled") and step.template.options.on_failure != "warn":
             self._note_failure(step, record)
 
