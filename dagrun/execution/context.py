@@ -34,6 +34,7 @@ class Context:
         "_is_armed",
         "_nonce",
         "_outer",
+        "_pickled",
         "_stop",
         "attempt",
         "run_id",
@@ -48,6 +49,7 @@ class Context:
         self.attempt = attempt
         self._nonce = nonce
         self._flow: tuple[tuple[str, str, int], ...] = ()
+        self._pickled: str | None = None
         self._stop: StopReason | None = None
         self._is_armed = False
         self._outer = outer  # the step that started this one's inline run

@@ -159,6 +159,7 @@ class InProcessRun:
                 records=lambda: self._records,
                 outputs=outputs,
                 output_key=submission.spec.output_key,
+                pickled=self._scheduler.runs[submission.run_id].pickled,
             ),
         )
 

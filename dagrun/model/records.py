@@ -67,3 +67,4 @@ class StepRecord(Struct, frozen=True, array_like=True, omit_defaults=True, gc=Fa
     attempts_before_resume: int = 0  # not counted against `retries`, or as deaths
     flow: Flow = ()
     ran_because: str | None = None  # on a memoized step that was not reused
+    pickled: str | None = None  # a type in its values that only pickle could store
