@@ -84,9 +84,12 @@ class AsyncCall:
         """Whether a signal has found the step in code that blocks, where no cancel reaches it."""
         if self._is_stopping or asyncio._get_running_loop() is not self._loop:
             return False
-        current = asyncio.current_task()
-        self._is_stopping = current is self._task  # a cancel too would cut its `finally` short
-        return current in self._subtasks
+        if (current := asyncio.current_task()) is None or current not in self._subtasks:
+            return False
+        # A cancel too would cut its `finally` short, so the rest of the step waits for it.
+        self._is_stopping = True
+        current.add_done_callback(lambda _: self._task and self._task.cancel())
+        return True
 
     def _cancel_once(self) -> None:
         if not self._is_stopping:

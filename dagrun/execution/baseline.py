@@ -17,14 +17,16 @@ import socket
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from dagrun.execution import environment
 from dagrun.execution.processes import STOP_SIGNAL
+
+T = TypeVar("T")
 
 _SIGNALS = tuple(map(int, signal.valid_signals()))
 _ALARM_SLACK_SECONDS = 0.25
@@ -44,12 +46,11 @@ class Baseline:
             if aspect.read() != value:
                 aspect.write(value)
 
-    @contextmanager
-    def adopting(self) -> Iterator[None]:
-        """Keep what this block changes, and nothing that was changed before it."""
+    def adopt(self, change: Callable[[], T]) -> T:
+        """Call a function. Keep what it changes, and nothing that was changed before it."""
         before = _read_all()
         try:
-            yield
+            return change()
         finally:
             for index, (old, new) in enumerate(zip(before, _read_all(), strict=True)):
                 if new != old:

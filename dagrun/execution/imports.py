@@ -9,12 +9,14 @@ from __future__ import annotations
 import importlib
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 from dagrun import limits
 from dagrun.execution.baseline import Baseline
+
+T = TypeVar("T")
 
 # Python has no hook for the end of an import. Every `import` of a new module, and every
 # `import_module`, calls `_find_and_load` in here by name.
@@ -61,17 +63,16 @@ class ImportWatch:
         if self.time is not NO_IMPORT_TIME:
             self._set_time(NO_IMPORT_TIME)
 
-    @contextmanager
-    def importing(self) -> Iterator[None]:
-        """Count a block as one import. Those inside it run with no frame of ours between them."""
+    def as_import(self, load: Callable[[], T]) -> T:
+        """Count a call as one import. Those inside it run with no frame of ours between them."""
         spent, since = self.time.spent, time.monotonic()
         try:
             _bootstrap._find_and_load = self._unwatched
             self._set_time(ImportTime(spent, since))
-            with self._baseline.adopting():
-                yield
+            loaded = self._baseline.adopt(load)
             # A failed import is tried again and again, so only one that succeeds is excused.
             spent += time.monotonic() - since
+            return loaded
         except KeyboardInterrupt:
             self.was_interrupted = True
             raise
@@ -83,8 +84,7 @@ class ImportWatch:
     def _find_and_load(self, name: str, *rest: object) -> object:
         if name in sys.modules:
             return self._unwatched(name, *rest)
-        with self.importing():
-            return self._unwatched(name, *rest)
+        return self.as_import(partial(self._unwatched, name, *rest))
 
     def _set_time(self, import_time: ImportTime) -> None:
         self.time = import_time

@@ -23,7 +23,7 @@ from weakref import WeakSet
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_Task: TypeAlias = "asyncio.Task[Any]"
+_AsyncioTask: TypeAlias = "asyncio.Task[Any]"
 
 # Enough for `self._tasks[name]`. Much deeper, a pool's locks refer to whichever task holds them.
 _SEARCH_DEPTH = 4
@@ -34,8 +34,8 @@ _collecting: ContextVar[Subtasks | None] = ContextVar("dagrun_subtasks", default
 _with_threads: WeakSet[asyncio.AbstractEventLoop] = WeakSet()
 
 
-class _Origin(NamedTuple):
-    parent: _Task | None
+class _Creators(NamedTuple):
+    parent: _AsyncioTask | None
     callers: list[object]
 
 
@@ -43,8 +43,8 @@ class Subtasks:
     """The unfinished tasks of one step, and the jobs that they have given to the loop's threads."""
 
     def __init__(self) -> None:
-        self._origins: dict[_Task, _Origin] = {}  # oldest first
-        self._jobs: dict[Future[Any], _Task | None] = {}
+        self._origins: dict[_AsyncioTask, _Creators] = {}  # oldest first
+        self._jobs: dict[Future[Any], _AsyncioTask | None] = {}
         self._is_open = True
 
     def __contains__(self, task: object) -> bool:
@@ -63,9 +63,9 @@ class Subtasks:
     def stop_collecting() -> None:
         _collecting.set(None)
 
-    def add_task(self, task: _Task) -> None:
+    def add_task(self, task: _AsyncioTask) -> None:
         if self._is_open:
-            self._origins[task] = _Origin(asyncio.current_task(task.get_loop()), list(_callers()))
+            self._origins[task] = _Creators(asyncio.current_task(task.get_loop()), list(_callers()))
             task.add_done_callback(self._origins.pop)
 
     def add_job(self, job: Future[Any]) -> None:
@@ -75,7 +75,7 @@ class Subtasks:
 
     async def end(self, *, has_failed: bool) -> None:
         """Cancel the step's own work, and wait for it. Its threads cannot be cancelled."""
-        lasting: set[_Task | None] = set()
+        lasting: set[_AsyncioTask | None] = set()
         while True:
             await asyncio.sleep(0)  # a dropped async generator gets a task that closes it
             tasks = [task for task in self._origins if not (task.done() or task in lasting)]
@@ -92,7 +92,7 @@ class Subtasks:
                 return
 
     def _find_lasting(
-        self, tasks: list[_Task], lasting: set[_Task | None], has_failed: bool
+        self, tasks: list[_AsyncioTask], lasting: set[_AsyncioTask | None], has_failed: bool
     ) -> None:
         """Add the tasks of clients to `lasting`, and those that they have started."""
         tasks = [task for task in tasks if not task.cancelling()]
@@ -119,8 +119,8 @@ class _Threads(ThreadPoolExecutor):
 
 def _make_task(
     users_factory: Any, loop: asyncio.AbstractEventLoop, coroutine: Any, **options: Any
-) -> _Task:
-    task: _Task = (
+) -> _AsyncioTask:
+    task: _AsyncioTask = (
         users_factory(loop, coroutine, **options)
         if users_factory
         else asyncio.Task(coroutine, loop=loop, **options)
@@ -162,17 +162,17 @@ def _futures_kept_by(callers: Iterable[object]) -> set[asyncio.Future[Any]]:
     return kept
 
 
-def _is_gathered(task: _Task) -> bool:
+def _is_gathered(task: _AsyncioTask) -> bool:
     """When one task of a `gather` fails, the others go on."""
     callbacks = getattr(task, "_callbacks", None) or ()
     return any(getattr(f, "__qualname__", "").startswith("gather.") for f, _ in callbacks)
 
 
-def _runs_method_of(task: _Task, callers: list[object]) -> bool:
+def _runs_method_of(task: _AsyncioTask, callers: list[object]) -> bool:
     coroutine = task.get_coro()
     owner = inspect.getcoroutinelocals(coroutine).get("self")  # type: ignore[arg-type]
     return owner is not None and any(owner is caller for caller in callers)
 
 
-def _closes_a_generator(task: _Task) -> bool:
+def _closes_a_generator(task: _AsyncioTask) -> bool:
     return type(task.get_coro()).__name__ == "async_generator_athrow"

@@ -40,14 +40,15 @@ class TaskDefinition:
             self.key = standard.name_of(function) or f"{self.name}#{next(_closures)}"
         # The module may be imported again, or give way to a namesake. This stays the task's own.
         self.namespace: Mapping[str, Any] = getattr(sys.modules.get(self.module), "__dict__", {})
-        self.source: sources.Source | None = None  # for a task in one of the user's files
+        self.source: sources.SourceFile | None = None  # for a task in one of the user's files
         self.is_declared = False  # whether a decorator made it a task, and not just `dag.add`
         self.wraps: BaseTask | None = None  # the task, if the function is a decorator above it
+        self._is_called_as_attribute = False  # not so after `task(f)`, which leaves `f` as it was
 
     def moved_to(self, module: str, qualname: str, namespace: Mapping[str, Any]) -> TaskDefinition:
         """Declare it as the task of a module's attribute, whatever the function says of itself."""
         self.module, self.qualname, self.namespace = module, qualname, namespace
-        self.is_declared = True
+        self.is_declared = self._is_called_as_attribute = True
         return self
 
     @property
@@ -82,7 +83,7 @@ class TaskDefinition:
         """Whether its module's attribute is this very task."""
         if is_task(found := self.attribute):
             return found._definition is self
-        return self.is_declared and found is self.function
+        return self._is_called_as_attribute and found is self.function
 
     @property
     def is_importable(self) -> bool:

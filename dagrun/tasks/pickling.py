@@ -18,6 +18,7 @@ from typing import Any
 
 import cloudpickle
 
+from dagrun import raised
 from dagrun.errors import PipelineError
 from dagrun.tasks import celery_tasks, randomness
 from dagrun.tasks.definition import TaskDefinition
@@ -46,7 +47,8 @@ def pickle_task(task: TaskDefinition) -> tuple[bytes, Script | None]:
         return _Pickler.dumps(parts), None
     except Exception as error:
         raise PipelineError(
-            f"task {task.name} cannot be sent to a worker: {error}. {_advice(task, script)}"
+            f"task {task.name} cannot be sent to a worker: {raised.message(error)}. "
+            + _advice(task, script)
         ) from None
 
 
@@ -67,8 +69,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return marshal.loads, (marshal.dumps(part),)
         # These two would go by name, and a slot has no such name.
         if kind is _CACHED_FUNCTION and _is_local(part):
-            cache = _Call(functools.lru_cache, *part.cache_parameters().values())
-            return _Call(cache, part.__wrapped__).__reduce__()
+            cache = _CallOnLoad(functools.lru_cache, *part.cache_parameters().values())
+            return _CallOnLoad(cache, part.__wrapped__).__reduce__()
         if (celery_task := celery_tasks.define(part)) and celery_task.module == "__main__":
             raise TypeError(f"{celery_task.qualname} is a Celery task")
         if kind is logging.Logger and part.level:
@@ -99,7 +101,7 @@ class _ScriptPickler(_StrictPickler):
         self._main = sys.modules["__main__"]
         self._left_behind = left_behind or {}
         self._names = {id(value): name for name, value in self._left_behind.items()}
-        self.globals_ref[id(vars(self._main))] = _Call(vars, self._main)
+        self.globals_ref[id(vars(self._main))] = _CallOnLoad(vars, self._main)
 
     def dumps_task(self, task: TaskDefinition) -> bytes:
         """The globals that can be sent still are, since the guard may have set or changed them."""
@@ -117,7 +119,7 @@ class _ScriptPickler(_StrictPickler):
         return reduced
 
 
-class _Call:
+class _CallOnLoad:
     """Is unpickled as the result of a call."""
 
     def __init__(self, function: Any, *args: object) -> None:

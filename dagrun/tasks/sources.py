@@ -19,11 +19,11 @@ _COARSEST_TICK_SECONDS = 2.0
 importing: ContextVar[str | None] = ContextVar("importing", default=None)
 """What dagrun is importing for the user, if anything."""
 
-_latest: dict[tuple[str, str], Source] = {}
-_earliest: dict[str, Source] = {}
+_latest: dict[tuple[str, str], SourceFile] = {}
+_earliest: dict[str, SourceFile] = {}
 
 
-class Source:
+class SourceFile:
     """A module's file, as it was when it was imported."""
 
     def __init__(self, name: str, file: str) -> None:
@@ -53,15 +53,15 @@ class Source:
             return b""
 
 
-def record(name: str, file: str) -> Source:
+def record(name: str, file: str) -> SourceFile:
     """Note a file that is about to be imported."""
-    source = _latest[name, file] = Source(name, file)
+    source = _latest[name, file] = SourceFile(name, file)
     if is_users_folder(os.path.dirname(file)):
         _earliest.setdefault(file, source)
     return source
 
 
-def source_of(name: str, file: str) -> Source:
+def source_of(name: str, file: str) -> SourceFile:
     """A module that was imported unseen is taken to be as its file is now."""
     if (source := _latest.get((name, file))) is None:
         source = record(name, file)
@@ -81,14 +81,14 @@ def users_file_of(module: object) -> str | None:
     return file if is_source and is_users_folder(os.path.dirname(file)) else None
 
 
-def imported() -> Iterator[Source]:
+def imported() -> Iterator[SourceFile]:
     """The user's modules that this process holds, but for its script."""
     for name, module in sys.modules.copy().items():
         if name not in ("__main__", "__mp_main__") and (file := users_file_of(module)):
             yield source_of(name, file)
 
 
-def first_edited(imported_before: float) -> Source | None:
+def first_edited(imported_before: float) -> SourceFile | None:
     """A file that has changed since this process first imported it."""
     old = (source for source in list(_earliest.values()) if source.read_at < imported_before)
     return next((source for source in old if source.has_changed()), None)

@@ -18,7 +18,7 @@ def check_edits(project: Project) -> None:
         raise StaleImports(f"{edited.file} has changed since this process imported it.")
 
 
-class _Slot:
+class _Switcher:
     def __init__(self) -> None:
         self._project: Project | None = None
         self._is_imported = False
@@ -56,4 +56,4 @@ class _Slot:
         self._is_imported = True
 
 
-switch_to = _Slot().switch_to
+switch_to = _Switcher().switch_to

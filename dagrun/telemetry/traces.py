@@ -96,7 +96,7 @@ class Tracing(Observer):
         span.set_attribute("dagrun.worker", executor.worker)
         if isinstance(action := request.work.action, Call):
             span.set_attribute("dagrun.task", task_name(action.task))
-        return _AttemptSpan(span, executor, request)
+        return _ActiveSpan(span, executor, request)
 
     def _start_step(
         self, run_id: str, execution: ExecutionInfo, key: str, attempt: int, at: float
@@ -141,7 +141,7 @@ class Tracing(Observer):
         return trace.set_span_in_context(NonRecordingSpan(parent), Context())
 
 
-class _AttemptSpan:
+class _ActiveSpan:
     """Keeps the task's exception from the SDK, which would record any secret that it holds."""
 
     def __init__(self, span: Span, executor: StepExecutor, request: StepRequest) -> None:

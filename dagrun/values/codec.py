@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 import msgpack
 
-from dagrun import limits
+from dagrun import limits, raised
 from dagrun.errors import EncodingError
 from dagrun.values import arrays, classes, kinds, pickles, refusals
 from dagrun.values.libraries import NEWER
@@ -67,7 +67,7 @@ def decode(
         raise
     except Exception as error:
         raise EncodingError(
-            f"cannot read a stored value ({type(error).__name__}: {error}). "
+            f"cannot read a stored value ({raised.summary(error)}). "
             "If its class has changed since it was stored, run its step again."
         ) from error
 
@@ -148,7 +148,7 @@ class _Encoder:
             if isinstance(value, BaseException):
                 copy.copy(value)  # as unpickling does, it calls the class, which often fails
         except Exception as error:
-            cause = str(error).removesuffix(".")
+            cause = raised.message(error).removesuffix(".")
             fix = "Return a list" if hasattr(value, "__next__") else "Return plain data"
             raise Unstorable(value, f"Pickle fails on it: {cause}. {fix} in its place.") from None
         if self._on_pickle:

@@ -11,14 +11,13 @@ import logging
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import lru_cache
-from typing import Literal
+from functools import lru_cache, partial
+from typing import Literal, TypeVar
 
 from msgspec import msgpack, structs
 
 from dagrun import limits
-from dagrun.errors import DagrunError, Unreachable
+from dagrun.errors import DagrunError, PipelineError, Unreachable
 from dagrun.execution import failures
 from dagrun.execution.context import Context
 from dagrun.execution.executor import StepExecutor
@@ -42,6 +41,8 @@ from dagrun.worker.inputs import Inputs
 from dagrun.worker.status import StatusWriter
 
 log = logging.getLogger("dagrun.worker")
+
+T = TypeVar("T")
 
 _ITEMS_AT_ONCE, _BYTES_AT_ONCE = 2000, 4 * limits.MIB
 _FULL_STORE_SECONDS = 10.0
@@ -160,8 +161,7 @@ class _BatchRunner:
 
     def fetch(self, request: StepRequest, keys: Sequence[str]) -> Mapping[str, Encoded]:
         if keys and self._bundle is None and self._batch.execution.shipped:
-            with self._loading_code():  # the inputs may be instances of its record classes
-                self._load_bundle()
+            self._load_code(self._load_bundle)  # the inputs may be instances of its record classes
         return self._inputs.get(request, keys) if keys else {}
 
     def put(self, values: Mapping[str, Encoded]) -> None:
@@ -175,23 +175,24 @@ class _BatchRunner:
 
     def task(self, name: str) -> TaskDefinition:
         if name not in self._tasks:
-            with self._loading_code():
-                self._tasks[name] = self._load_task(name)
+            self._tasks[name] = self._load_code(partial(self._load_task, name))
         if self._bundle:
             self._bundle.select(name)
         return self._tasks[name]
 
-    @contextmanager
-    def _loading_code(self) -> Iterator[None]:
+    def _load_code(self, load: Callable[[], T]) -> T:
         began_at = self._slot.clock.monotonic()
         try:
-            with self._slot.imports.importing():
-                yield
+            return self._slot.imports.as_import(load)
         except StaleImports:
             self._slot.has_stale_imports = True
             raise
+        except PipelineError as error:
+            if (cause := error.__cause__) is None:
+                raise
         finally:
             self._loading_seconds += self._slot.clock.monotonic() - began_at
+        raise cause  # what the module itself has raised, with its own traceback
 
     def _without_loading_time(self, record: StepRecord) -> StepRecord:
         """An attempt starts once its code is loaded. Estimates are learnt from its duration."""

@@ -67,9 +67,8 @@ class Slot:
     def import_modules(self, then: Callable[[], object]) -> None:
         """Import the worker's modules and call `then`, as part of the baseline, and announce it."""
         try:
-            with self._imports.importing():
-                registry = self._runner.registry()
-                then()
+            registry = self._imports.as_import(self._runner.registry)
+            self._imports.as_import(then)
             names = registry.names(with_extensions=not self._config.is_embedded)
             announcement = Announcement(frozenset(names), registry.options())
         except DagrunError as error:
@@ -86,8 +85,7 @@ class Slot:
         """Undo what a step has changed, and return its log."""
         self._baseline.restore()
         if not self._streams.flush():
-            with self._baseline.adopting():
-                self._streams.open()
+            self._baseline.adopt(self._streams.open)
         return self._streams.take_log()
 
     def _redact(self, text: str) -> str:

@@ -131,7 +131,7 @@ def leave_a_thread():
 )
 def test_what_a_task_changes_does_not_reach_the_next(attempt, mischief):
     step, _, _ = attempt(mischief)
-    assert (step.status, step.attempts) == ("succeeded", 1)
+    assert (step.error, step.attempts) == (None, 1)
 
 
 def test_threads_see_the_steps_context(attempt):
