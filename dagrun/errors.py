@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
@@ -83,6 +85,14 @@ class Refused(PermanentError):
 
 class FormatError(DagrunError):
     """Data was written by a newer dagrun."""
+
+
+def warn_caller(message: str) -> None:
+    """Warn at the line of the user's program that called into dagrun."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "dagrun":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 _MOST_NAMES_COMPARED = 2_000

@@ -144,7 +144,7 @@ class Dag(TypedAdding):
         return Handle(self, apply("env", const(name)))
 
     def output(self, value: object) -> None:
-        """Say what the output is, in place of the last step's."""
+        """Say what the output is, in place of the last step's. The result keeps its handles too."""
         self._output = self._lowering.expr(value)
 
     def hooks(self, *, pre_steps: Sequence[object] = (), post_steps: Sequence[object] = ()) -> None:
@@ -229,6 +229,7 @@ class Dag(TypedAdding):
             output=self._output,
             params=tuple(self._params.values()),
             has_stages=self._is_staged,
+            keeps_named_steps=True,
         )
         return LoadedPipeline(pipeline, dict(self._lowering.tasks))
 

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 from dagrun.errors import EncodingError, PipelineError, UsageError
 from dagrun.execution.evaluation import select
 from dagrun.model.expressions import Apply, Const, Expr, Ref, apply, const, dict_of
+from dagrun.model.graph import INPUT_KEY, PARAM_PREFIX
+from dagrun.model.result import OutputReleased
 
 T_co = TypeVar("T_co", covariant=True)
 D = TypeVar("D")
@@ -46,11 +48,25 @@ class Handle(Generic[T_co]):
             match expr:
                 case Ref("steps", name):
                     return output_of(name.removeprefix("/"))
+                case Ref("param", name):
+                    return output_of(PARAM_PREFIX + name)
+                case Ref("input"):
+                    return output_of(INPUT_KEY)
+                case Apply("list", members):
+                    return list(map(value_of, members))
+                case Apply("tuple", members):
+                    return tuple(map(value_of, members))
+                case Apply("dict", parts):
+                    return dict(
+                        zip(map(value_of, parts[::2]), map(value_of, parts[1::2]), strict=True)
+                    )
                 case Apply("get", (whole, key)):
                     return select(value_of(whole), value_of(key))
                 case Apply("default", (choice, fallback)):
                     try:
                         return value_of(choice)
+                    except OutputReleased:
+                        raise  # the fallback is for an output that there never was
                     except (LookupError, UsageError):
                         return value_of(fallback)
                 case Const():

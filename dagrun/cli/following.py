@@ -12,7 +12,7 @@ from typing import NoReturn
 
 from dagrun.cli import common
 from dagrun.client.connection import Connection
-from dagrun.client.reader import RunReader
+from dagrun.client.reader import RunReader, RunView
 from dagrun.display import documents, summaries
 from dagrun.display.progress import ProgressView, progress_view
 from dagrun.errors import DagrunError, Unreachable
@@ -58,14 +58,12 @@ def follow(
     deadline, is_interrupted = time.monotonic() + (math.inf if timeout is None else timeout), False
     with progress_view(sys.stderr) as view:
         try:
-            summary = run.wait_for_end(deadline, _Watcher(run, view))
+            summary, result = run.wait(deadline, _Watcher(run, view), prefetch="output")
         except KeyboardInterrupt:
             if not cancel_on_ctrl_c:
                 raise
-            summary, is_interrupted = _cancel(connection, run, view), True
-    graph = run.graph(patience=math.inf)
-    result = run.result(summary, patience=math.inf)
-    _show_log_steps(run, graph)
+            (summary, result), is_interrupted = _cancel(connection, run, view), True
+    _show_log_steps(run, run.graph())
     if summary.progress.failed or result.status != "succeeded":
         logs = run.logs(result.error.step) if result.error and result.error.step else {}
         _show_failures(result, list(logs.values())[-1:])
@@ -126,14 +124,14 @@ class _Watcher:
                 self._view.note(line)
 
 
-def _cancel(connection: Connection, run: RunReader, view: ProgressView) -> RunSummary:
+def _cancel(connection: Connection, run: RunReader, view: ProgressView) -> RunView:
     try:
         connection.cancel(run)
         view.note("Cancelling. Press Ctrl-C again to leave at once.")
         # With no coordinator the wait would not end. The next one finds the stored cancel.
         if not connection.reader.has_coordinator():
             raise KeyboardInterrupt
-        return run.wait_for_end(watch=_Watcher(run, view))
+        return run.wait(watch=_Watcher(run, view), prefetch="output")
     except KeyboardInterrupt:
         connection.abort()
         raise

@@ -63,11 +63,13 @@ def status(run: str, show_all: bool, as_json: bool, redis: str | None, allow_pic
     from dagrun.display import documents, listings, summaries
 
     with common.open_run(redis, run, allow_pickle) as found:
-        result = found.result(summary := found.summary())
+        summary, result = found.view()
         if as_json:
             common.show_json(documents.of_run(result))
         else:
-            common.show(summaries.of_result(result), summaries.COLOURS[result.status])
+            common.show(
+                summaries.of_result(result, summary.began_at), summaries.COLOURS[result.status]
+            )
             common.show(listings.of_steps(result, is_whole=show_all))
     sys.exit(0 if summary.is_live or summary.status == "succeeded" else common.RUN_FAILED)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -97,7 +98,7 @@ def submit(
         if inline:
             following.follow_inline(submission, as_json=as_json)
         connection = connection or stack.enter_context(destination.connect_with_workers(slots))
-        run, is_new = connection.submit(submission)
+        run, is_new = connection.submit(submission, partial(common.say, colour="yellow"))
         if not is_new:
             common.say(f"run {run.id} exists already, so nothing new was started.", "yellow")
         following.follow(
@@ -141,7 +142,13 @@ def cancel(run: str, step: str | None, redis: str | None) -> None:
 
 @click.command()
 @common.run_argument
-@click.option("--from", "from_step", metavar="STEP", help="Also run this step and its dependants.")
+@click.option(
+    "--from",
+    "from_steps",
+    metavar="STEP",
+    multiple=True,
+    help="Also run this step, its dependants and their released inputs. It may be repeated.",
+)
 @common.include_option
 @common.slots_option
 @_detach_option
@@ -150,7 +157,7 @@ def cancel(run: str, step: str | None, redis: str | None) -> None:
 @common.pickle_option
 def resume(
     run: str,
-    from_step: str | None,
+    from_steps: Sequence[str],
     include: Sequence[str],
     slots: int | None,
     detach: bool,
@@ -171,7 +178,11 @@ def resume(
     ):
         found = connection.reader.run(stored.id)
         with common.prints_to_stderr():
-            connection.submitter.resume(found.summary(), from_step=from_step, include=include)
+            notes = connection.submitter.resume(
+                found.summary(), from_steps=from_steps, include=include
+            )
+        for note in notes:
+            common.say(note, "yellow")
         following.follow(
             connection, found, as_json=as_json, detach=detach, cancel_on_ctrl_c=True, url=redis
         )

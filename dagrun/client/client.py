@@ -47,7 +47,8 @@ class Client:
             input: the run's input.
             policy: the order of ready steps: a policy's name, its class or an instance.
             max_concurrent: the most steps of this run that run at once.
-            run_id: the run's id. If a run has it already, that run is returned.
+            run_id: the run's id. If a run has it already, that run is returned, with a warning if
+                it has other parameters or another input.
             keep_all: keep every step's output, and not only the run's.
             memo: False runs memoized steps afresh.
 
@@ -59,12 +60,15 @@ class Client:
         reader = self._connection.submit(submission).run
         return Run(self, reader.id, _reader=reader)
 
-    def get(self, run: str) -> Run:
+    def get(self, run: str, *, exact: bool = False) -> Run:
         """Find a run by its id, by a unique prefix of it, or as `last`.
+
+        A prefix does not cut a number in an id that was chosen: `order-1` never finds `order-10`.
+        With `exact`, only the whole id finds a run.
 
         Raises `UsageError` if no run matches, or several do.
         """
-        return Run(self, self._connection.reader.find(run).id)
+        return Run(self, self._connection.reader.find(run, exact=exact).id)
 
     def close(self) -> None:
         """Close the connections to Redis. The runs go on."""

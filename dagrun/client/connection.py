@@ -5,10 +5,12 @@ The command line uses a `Connection` directly. `Client` and `Run` are its face f
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 from dagrun.client.reader import RunReader, StoreReader
-from dagrun.errors import UsageError
+from dagrun.client.results import Prefetch
+from dagrun.errors import UsageError, warn_caller
 from dagrun.settings import Settings
 from dagrun.store import Store
 from dagrun.store.link import RETRY_SECONDS, retrying
@@ -36,9 +38,22 @@ class Connection:
     def settings(self) -> Settings:
         return self.store.settings
 
-    def submit(self, submission: Submission) -> SubmittedRun:
+    @property
+    def prefetch(self) -> Prefetch:
+        """What a result must fetch at once, if it is to be read after this is closed."""
+        return "all" if self.is_embedded else "nothing"
+
+    def submit(
+        self, submission: Submission, warn: Callable[[str], None] = warn_caller
+    ) -> SubmittedRun:
+        """`warn` is called if a run has the id already, and was given something else."""
         is_new = self.submitter.submit(submission)
         run = self.reader.run(submission.run_id, submission if is_new else None)
+        if not is_new and (differences := run.differences_from(submission)):
+            warn(
+                f"run {run.id} exists already, and differs in {' and '.join(differences)}. "
+                "Its result is not for what was given now. For a new run, choose another id."
+            )
         return SubmittedRun(run, is_new)
 
     def cancel(self, run: RunReader, step: str | None = None) -> bool:

@@ -5,28 +5,46 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Collection
-from contextlib import closing
+from contextlib import closing, suppress
 from fnmatch import fnmatchcase
+from functools import cache, partial
 from itertools import islice
+from typing import NamedTuple
 
 from dagrun.client.explanation import LiveRunExplainer, explain_ended
-from dagrun.client.results import read_result
+from dagrun.client.results import Prefetch, Superseded, read_result
 from dagrun.display.documents import preview
 from dagrun.errors import Unreachable, UsageError, WaitTimeout, did_you_mean
-from dagrun.model.graph import PLAN_KEY, Graph, is_helper, is_within, owner_of
+from dagrun.model.graph import (
+    INPUT_KEY,
+    PARAM_PREFIX,
+    PLAN_KEY,
+    Graph,
+    is_helper,
+    is_within,
+    owner_of,
+)
 from dagrun.model.result import RunResult
 from dagrun.model.runs import BatchActivity, RunSummary
+from dagrun.scheduling.resuming.messages import check_step
 from dagrun.store import Store
 from dagrun.store.link import RETRY_SECONDS, retrying
 from dagrun.store.runs import decode_graph
 from dagrun.store.values import size_of
-from dagrun.submitting.resuming import check_step
-from dagrun.submitting.submission import LAST, RUN_ID, Submission
+from dagrun.submitting.submission import GENERATED_ID, LAST, RUN_ID, Submission
 from dagrun.values import decode
+from dagrun.values.comparing import are_equal
 
 _POLL_SECONDS = 2.0
 _WATCH_SECONDS = 0.1
 _OUTAGE_PAUSE_SECONDS = 0.2
+
+
+class RunView(NamedTuple):
+    """A summary and a result, both of one generation of a run."""
+
+    summary: RunSummary
+    result: RunResult
 
 
 class StoreReader:
@@ -57,9 +75,9 @@ class StoreReader:
         )
         return list(islice(matching, limit))
 
-    def find(self, run: str) -> RunReader:
-        """Find a run by its id, by a unique prefix of it, or as `last`."""
-        return self.run(retrying(lambda: self._find_id(run), RETRY_SECONDS))
+    def find(self, run: str, *, exact: bool = False) -> RunReader:
+        """Find a run by its id; or unless `exact`, by a unique prefix of it, or as `last`."""
+        return self.run(retrying(lambda: self._find_id(run, exact), RETRY_SECONDS))
 
     def run(self, run_id: str, submission: Submission | None = None) -> RunReader:
         """The reader of a known id. The `submission` that made the run saves reading its graph."""
@@ -68,13 +86,15 @@ class StoreReader:
     def has_coordinator(self) -> bool:
         return bool(self._store.members.leader())
 
-    def _find_id(self, run: str) -> str:
+    def _find_id(self, run: str, exact: bool) -> str:
         runs = self._store.runs
         runs.check_format()
         if run != LAST and RUN_ID.fullmatch(run) and runs.summary(run):
             return run
         ids = runs.ids()
-        matches = ids[:1] if run == LAST else [id for id in ids if run and id.startswith(run)]
+        matches: list[str] = []
+        if not exact:
+            matches = ids[:1] if run == LAST else [id for id in ids if self._abbreviates(run, id)]
         if len(matches) == 1:
             return matches[0]
         if matches:
@@ -85,6 +105,19 @@ class StoreReader:
             raise UsageError("there are no runs here yet. Start one with `dagrun submit`.")
         hint = did_you_mean(run, ids) or " `dagrun runs` lists them; old ones expire."
         raise UsageError(f"there is no run {run!r}.{hint}")
+
+    def _abbreviates(self, prefix: str, id: str) -> bool:
+        """A number in a chosen id counts as a whole: `order-1` does not start `order-10`."""
+        if not (prefix and id.startswith(prefix)):
+            return False
+        cuts_number = prefix[-1].isdigit() and id[len(prefix) :][:1].isdigit()
+        return not cuts_number or self._is_generated(id)
+
+    def _is_generated(self, id: str) -> bool:
+        summary = self._store.runs.summary(id) if GENERATED_ID.fullmatch(id) else None
+        if summary and summary.spec.is_id_chosen is None:
+            return not id.isdigit()  # twelve digits are far more often a time or a serial number
+        return bool(summary and not summary.spec.is_id_chosen)
 
 
 class RunReader:
@@ -101,7 +134,7 @@ class RunReader:
         self._store = store
         self._allow_pickle = allow_pickle
         # A resume may change the graph, so it is cached for one generation only.
-        self._graph = submission.graph if submission else None
+        self._graph: Callable[[], Graph] | None = (lambda: submission.graph) if submission else None
         self._generation = submission.spec.execution.generation if submission else None
 
     def summary(self, *, patience: float = RETRY_SECONDS) -> RunSummary:
@@ -118,31 +151,36 @@ class RunReader:
         if (graph := self._graph) is None:
             self.summary(patience=patience)  # for its error, if the run is gone
             encoded = retrying(lambda: self._store.values.read(self.id, PLAN_KEY), patience)
-            graph = self._graph = decode_graph(encoded or b"")
-        return graph
+            graph = self._graph = cache(partial(decode_graph, encoded or b""))
+        return graph()
 
     def check_step(self, step: str) -> None:
         """Raise `UsageError` unless the run's plan has this step."""
-        check_step(self.graph(), self.id, step)
+        check_step(self.id, self.graph(), step)
 
-    def result(
-        self,
-        summary: RunSummary | None = None,
-        *,
-        prefetch: bool = False,
-        patience: float = RETRY_SECONDS,
-    ) -> RunResult:
-        """The run with its steps and outputs. With `prefetch`, it may outlive the store."""
-        return retrying(
-            lambda: read_result(
-                self._store,
-                summary or self.summary(),
-                self._graph,
-                allow_pickle=self._allow_pickle,
-                prefetch=prefetch,
-            ),
-            patience,
-        )
+    def differences_from(self, submission: Submission) -> list[str]:
+        """Name what a submission gives that the run was not given. Values may be secret."""
+        found = [] if self.summary().spec.name == submission.spec.name else ["its pipeline"]
+        for key, given in submission.inputs.items():
+            if key.startswith((PARAM_PREFIX, INPUT_KEY)):
+                stored = retrying(partial(self._store.values.read, self.id, key), RETRY_SECONDS)
+                if not (stored and are_equal(stored, given, allow_pickle=self._allow_pickle)):
+                    name = key.removeprefix(PARAM_PREFIX)
+                    found.append("its input" if key == INPUT_KEY else f"parameter {name!r}")
+        return found
+
+    def view(self, *, prefetch: Prefetch = "nothing") -> RunView:
+        """The run as it stands. With all prefetched, its result may outlive the store."""
+        while True:
+            with suppress(Superseded):
+                return self._view(self.summary(), prefetch, RETRY_SECONDS)
+
+    def result(self, summary: RunSummary | None = None) -> RunResult:
+        """The run with its steps and outputs: as of `summary`, unless it has since been resumed."""
+        with suppress(Superseded):
+            if summary:
+                return self._view(summary, "nothing", RETRY_SECONDS).result
+        return self.view().result
 
     def logs(self, step: str | None = None) -> dict[tuple[str, int], str]:
         """What each attempt wrote, by step id and attempt number. A step includes those in it."""
@@ -180,9 +218,26 @@ class RunReader:
         """What the run or the step waits for, or why it ended as it did, a line for each cause."""
         summary = summary or self.summary()
         if not summary.is_live:
-            return explain_ended(self.result(summary), step)
+            try:
+                return explain_ended(self._view(summary, "nothing", RETRY_SECONDS).result, step)
+            except Superseded:
+                return self.why(step)
         explainer = LiveRunExplainer(self._store, summary)
         return explainer.of_run() if step is None else explainer.of_step(step)
+
+    def wait(
+        self,
+        deadline: float = math.inf,
+        watch: Callable[[RunSummary | Unreachable], None] | None = None,
+        *,
+        prefetch: Prefetch = "nothing",
+    ) -> RunView:
+        """Wait as `wait_for_end` does, and read the ended run. If it is resumed first, wait on."""
+        while True:
+            summary = self.wait_for_end(deadline, watch)
+            with suppress(Superseded):
+                patience = max(RETRY_SECONDS, deadline - time.monotonic())
+                return self._view(summary, prefetch, patience)
 
     def wait_for_end(
         self,
@@ -208,3 +263,11 @@ class RunReader:
                     time.sleep(_OUTAGE_PAUSE_SECONDS)
                 if time.monotonic() >= deadline:
                     raise WaitTimeout(f"run {self.id} has not ended yet. It goes on.")
+
+    def _view(self, summary: RunSummary, prefetch: Prefetch, patience: float) -> RunView:
+        generation = summary.spec.execution.generation
+        graph = self._graph if generation == self._generation else None
+        read = partial(read_result, self._store, summary, graph, allow_pickle=self._allow_pickle)
+        result = retrying(lambda: read(prefetch=prefetch), patience)
+        self._graph, self._generation = result._contents.graph, generation
+        return RunView(summary, result)

@@ -3,51 +3,76 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache, partial
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from dagrun.client.inspection import LiveRunState
 from dagrun.errors import UsageError
-from dagrun.model.graph import PLAN_KEY, Graph, is_helper
+from dagrun.model.graph import INPUT_KEY, PARAM_PREFIX, PLAN_KEY, Graph, is_given, is_helper
 from dagrun.model.records import StepRecord
 from dagrun.model.result import RunContents, RunResult, moment
 from dagrun.model.runs import RunSummary
 from dagrun.store import Store
+from dagrun.store.blobs import BlobError
 from dagrun.store.runs import decode_graph, decode_records
-from dagrun.store.values import ValueGone
+from dagrun.store.values import ValueGone, is_pointer
 from dagrun.values import Encoded, decode
+
+# Which large values are fetched at once. Any other is fetched on each use.
+Prefetch: TypeAlias = Literal["all", "output", "nothing"]
+
+
+class Superseded(Exception):
+    """The run was resumed or deleted while it was being read."""
 
 
 def read_result(
-    store: Store, summary: RunSummary, graph: Graph | None, *, allow_pickle: bool, prefetch: bool
+    store: Store,
+    summary: RunSummary,
+    graph: Callable[[], Graph] | None,
+    *,
+    allow_pickle: bool,
+    prefetch: Prefetch,
 ) -> RunResult:
-    """`graph` is read if it is None. Without `prefetch`, a large output is fetched on each use."""
+    """The result of the generation that `summary` is of. `graph` is read if it is None."""
     run_id, output_key = summary.run_id, summary.spec.output_key
     records: Callable[[], Mapping[str, StepRecord]]
     if summary.is_live:
         live = LiveRunState(store, run_id)
-        graph, records = live.graph, cache(live.records)
+        graph, records = lambda: live.graph, cache(live.records)
     else:
         records = cache(partial(decode_records, store.runs.raw_records(run_id)))
     entries = store.values.all_entries(run_id)
-    if PLAN_KEY not in entries:
-        raise UsageError(f"run {run_id} was deleted while it was being read.")
+    keys = [key for key in entries if key == output_key or _is_users(key)]
+
+    fetched: dict[str, Encoded] = {}
+    wanted = {"all": keys, "output": [output_key], "nothing": []}[prefetch]
+    for key in entries.keys() & {*wanted, *([] if graph else [PLAN_KEY])}:
+        with suppress(ValueGone, BlobError):  # whoever asks for it is told
+            fetched[key] = store.values.resolve(run_id, key, entries[key])
+    if not store.runs.is_current(summary):
+        raise Superseded
+    if not (graph or PLAN_KEY in fetched):
+        raise ValueGone(f"the plan of run {run_id} is gone. Does Redis evict keys?")
 
     def fetch(key: str) -> Encoded:
-        try:
-            return store.values.resolve(run_id, key, entries[key])
-        except ValueGone:
-            raise UsageError(f"the output of step {key!r} is no longer stored.") from None
+        with suppress(ValueGone):
+            data = store.values.resolve(run_id, key, entries[key])
+            if not is_pointer(entries[key]) or is_unchanged(key):
+                return data
+        raise UsageError(f"the output of step {key!r} is no longer stored.")
 
-    keys = [key for key in entries if key == output_key or _is_step(key)]
-    fetched = {key: fetch(key) for key in keys} if prefetch else {}
-    encoded_graph = b"" if graph else fetch(PLAN_KEY)
+    def is_unchanged(key: str) -> bool:
+        """A resume may have put another value of the same size in a large one's place."""
+        if store.runs.is_current(summary):
+            return True
+        return decode_records(store.runs.raw_records(run_id)).get(key) == records().get(key)
 
     def load(key: str) -> Any:
         return decode(fetched.get(key) or fetch(key), allow_pickle=allow_pickle)
 
-    outputs = {key: partial(load, key) for key in keys}
     return RunResult(
         run_id=run_id,
         name=summary.spec.name,
@@ -56,14 +81,16 @@ def read_result(
         submitted_at=datetime.fromtimestamp(summary.submitted_at, UTC),
         ended_at=moment(summary.ended_at),
         _contents=RunContents(
-            graph=cache(lambda: graph or decode_graph(encoded_graph)),
+            graph=graph or cache(partial(decode_graph, fetched[PLAN_KEY])),
             records=records,
-            outputs=outputs,
+            outputs={key: partial(load, key) for key in keys},
             output_key=output_key,
         ),
     )
 
 
-def _is_step(key: str) -> bool:
-    """The run's own values, such as its plan and its parameters, have keys in parentheses."""
-    return not (key.startswith("(") or is_helper(key))
+def _is_users(key: str) -> bool:
+    """Whether a handle can stand for the value: a step's output, a parameter or the input."""
+    if is_given(key):
+        return key.startswith((PARAM_PREFIX, INPUT_KEY))
+    return not is_helper(key)

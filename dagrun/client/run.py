@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 import time
@@ -9,11 +10,13 @@ from collections.abc import Sequence
 from typing import Protocol, Self
 
 from dagrun.authoring.dag import Dag
+from dagrun.authoring.handle import Handle
 from dagrun.client.connection import Connection
 from dagrun.client.reader import RunReader
-from dagrun.errors import RunFailed
+from dagrun.errors import RunFailed, UsageError
 from dagrun.model.result import RunResult
-from dagrun.store.link import RETRY_SECONDS
+
+log = logging.getLogger("dagrun.client")
 
 
 class _HasConnection(Protocol):
@@ -43,19 +46,14 @@ class Run:
         that did not succeed raises `RunFailed`.
         """
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-        summary = self._reader.wait_for_end(deadline)
-        result = self._reader.result(
-            summary,
-            prefetch=self._connection.is_embedded,
-            patience=max(RETRY_SECONDS, deadline - time.monotonic()),
-        )
+        result = self._reader.wait(deadline, prefetch=self._connection.prefetch).result
         if check and result.status != "succeeded":
             raise RunFailed(result)
         return result
 
     def result(self) -> RunResult:
         """How the run stands now. It does not wait, and does not raise if the run has failed."""
-        return self._reader.result(prefetch=self._connection.is_embedded)
+        return self._reader.view(prefetch=self._connection.prefetch).result
 
     def cancel(self, step: str | None = None) -> bool:
         """Cancel the run, or the step with this id, without waiting for it to stop.
@@ -68,19 +66,25 @@ class Run:
         self,
         pipeline: Dag | str | os.PathLike[str] | None = None,
         *,
-        from_step: str | None = None,
+        from_step: str | Sequence[str] | None = None,
         include: Sequence[str] = (),
     ) -> Self:
         """Start the unfinished steps, and `from_step` with its dependants. Return this run.
 
-        A run from a file reads that file again. One from a Dag keeps its graph, unless `pipeline`
-        is given. `include` replaces what the run was submitted with.
+        `from_step` is a step's id, or several. A run from a file reads that file again. One from a
+        Dag keeps its graph, unless `pipeline` is given. `include` replaces what the run was
+        submitted with.
 
-        Raises `UsageError` if the run has not ended, or has succeeded and there is no `from_step`.
+        Raises `UsageError`, and changes nothing, if the run has not ended, if it has succeeded and
+        there is no `from_step`, or if a succeeded step would have to run again unasked.
         """
-        self._connection.submitter.resume(
-            self._reader.summary(), pipeline, from_step=from_step, include=include
-        )
+        from_steps = [from_step] if isinstance(from_step, str | Handle) else list(from_step or ())
+        if not all(isinstance(step, str) for step in from_steps):
+            raise UsageError("from_step takes steps' ids, as text. For a handle, give its `id`.")
+        for note in self._connection.submitter.resume(
+            self._reader.summary(), pipeline, from_steps=from_steps, include=include
+        ):
+            log.warning("run %s: %s", self.id, note)
         self._reader = self._connection.reader.run(self.id)  # the old one has the old graph
         return self
 

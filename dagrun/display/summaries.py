@@ -31,10 +31,11 @@ def of_summary(summary: RunSummary) -> str:
     return _line(summary.run_id, summary.spec.name, summary.status, seconds, counts)
 
 
-def of_result(result: RunResult) -> str:
+def of_result(result: RunResult, began_at: float | None = None) -> str:
+    """`began_at` is the time of the last resume, if there may have been one."""
     ended_at = result.ended_at.timestamp() if result.ended_at else time.time()
     counts = Counter[str](step.status for step in result.steps.values())
-    seconds = ended_at - result.submitted_at.timestamp()
+    seconds = ended_at - (began_at or result.submitted_at.timestamp())
     return _line(result.run_id, result.name, result.status, seconds, counts)
 
 

@@ -20,13 +20,14 @@ class Context:
     `run_id` and `step_id` say what is running, and `attempt` counts from 1.
     """
 
-    __slots__ = ("_flow", "_is_armed", "_nonce", "_stop", "attempt", "run_id", "step_id")
+    __slots__ = ("_alias", "_flow", "_is_armed", "_nonce", "_stop", "attempt", "run_id", "step_id")
 
     def __init__(self, run_id: str, nonce: str, step_id: str, attempt: int) -> None:
         self.run_id = run_id
         self.step_id = step_id
         self.attempt = attempt
         self._nonce = nonce
+        self._alias = step_id  # another, once a resume has given the step or its id to another
         self._flow: tuple[tuple[str, str, int], ...] = ()
         self._stop: StopReason | None = None
         self._is_armed = False
@@ -34,7 +35,7 @@ class Context:
     @property
     def idempotency_key(self) -> str:
         """The same for every attempt at this step of this run, resumes included."""
-        return f"{self.run_id}:{self._nonce}:{self.step_id}"
+        return f"{self.run_id}:{self._nonce}:{self._alias}"
 
     @property
     def cancelled(self) -> bool:

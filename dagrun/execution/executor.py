@@ -22,7 +22,7 @@ from dagrun.execution.secrets import scrub
 from dagrun.model.actions import COMMANDS, Call, Command, Gather, Shell, Split, Value, task_name
 from dagrun.model.batches import Batch, StepRequest
 from dagrun.model.expressions import NULL, Const, Stored, apply, const
-from dagrun.model.graph import ITEM_SUFFIX, owner_of
+from dagrun.model.graph import ITEM_SUFFIX, SKIP_MEMO_KEY, filled_in, owner_of
 from dagrun.model.records import Attempt, Failure, StepRecord
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.values import Encoded, encode, join_encoded
@@ -149,6 +149,8 @@ class StepExecutor:
         evaluator = Evaluator(
             io.fetch(request, request.inputs), request.instance_keys, self.allow_pickle
         )
+        if work.alias:
+            context()._alias = filled_in(work.alias, request.key)
         if work.when and not evaluator.value(work.when.expr):
             return None
         env = {name: as_text(evaluator.value(value)) for name, value in work.env}
@@ -194,7 +196,7 @@ class StepExecutor:
             return _Output(make())
         code = request.version or calling.fingerprint(definition)
         recipe = [task_name(definition.name), code, args, sorted(kwargs.items()), env]
-        return self._memoized(batch, request.memoize, recipe, make)
+        return self._memoized(batch, request, recipe, make)
 
     def _command(
         self, batch: Batch, request: StepRequest, argv: list[str], env: Mapping[str, str]
@@ -204,17 +206,18 @@ class StepExecutor:
 
         if not request.memoize:
             return _Output(make())
-        return self._memoized(batch, request.memoize, [argv, request.version, env], make)
+        return self._memoized(batch, request, [argv, request.version, env], make)
 
     def _memoized(
-        self, batch: Batch, seconds: float, recipe: object, make: Callable[[], bytes]
+        self, batch: Batch, request: StepRequest, recipe: object, make: Callable[[], bytes]
     ) -> _Output:
         key = hashlib.sha256(encode(recipe, allow_pickle=True)).hexdigest()
-        if batch.execution.use_memo and (found := self.memo.get(key)) is not None:
+        use_memo = batch.execution.use_memo and SKIP_MEMO_KEY not in request.inputs
+        if use_memo and (found := self.memo.get(key)) is not None:
             return _Output(found, is_memo_hit=True)
         output = make()
         if not context().cancelled:  # a task that was told to stop may have returned early
-            self.memo.put(key, output, seconds)
+            self.memo.put(key, output, request.memoize or 0)
         return _Output(output)
 
     def _split(self, request: StepRequest, items: object, io: StepIO) -> _Output:

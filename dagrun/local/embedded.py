@@ -35,15 +35,15 @@ class EmbeddedSubmitter(Submitter):
         summary: RunSummary,
         source: PipelineSource | None = None,
         *,
-        from_step: str | None = None,
+        from_steps: Sequence[str] = (),
         include: Sequence[str] = (),
-    ) -> None:
+    ) -> list[str]:
         """A run that is live, but whose cluster is gone, is first ended as abandoned."""
         settings = self._store.settings
         if summary.is_live and not scopes.has_owner(self._home, settings.namespace, summary.scope):
             scopes.abandon_runs(settings, summary.scope, [summary.run_id])
             summary = structs.replace(summary, status="failed")
-        super().resume(summary, source, from_step=from_step, include=include)
+        return super().resume(summary, source, from_steps=from_steps, include=include)
 
     def _ship(self, tasks: Mapping[str, TaskDefinition]) -> dict[str, ShippedTask]:
         return {name: ship(task) for name, task in tasks.items()}

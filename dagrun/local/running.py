@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 from dagrun.authoring.loaded import LoadedPipeline
 from dagrun.authoring.run_options import RunOptions
 from dagrun.errors import RunFailed
@@ -26,8 +24,7 @@ def run_to_end(
         with Destination.find().connect_with_workers(slots) as connection:
             run = connection.submit(submission).run
             try:
-                summary = run.wait_for_end()
-                result = run.result(summary, prefetch=connection.is_embedded, patience=math.inf)
+                result = run.wait(prefetch=connection.prefetch).result
             except KeyboardInterrupt:
                 connection.cancel(run)
                 raise

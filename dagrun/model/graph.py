@@ -12,7 +12,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from dagrun.model.actions import NodeAction, Rewrite
 from dagrun.model.options import Options
@@ -25,6 +25,11 @@ PARAM_PREFIX = "(param)/"
 CONSTANT_PREFIX = "(constant)/"
 CODE_KEY = "(code)"
 PLAN_KEY = "(plan)"
+_GIVEN = (INPUT_KEY, PARAM_PREFIX, CONSTANT_PREFIX, CODE_KEY, PLAN_KEY)
+# Among a node's inputs, this has its steps run in spite of the memo. Any coordinator passes it on.
+SKIP_MEMO_KEY = CONSTANT_PREFIX + "skip-memo"
+
+OUTPUT_KEY = "(output)"  # the helper that makes the run's output, unless that is one step's
 
 EACH = "[*]"
 ITEM_SUFFIX = "/(item)"
@@ -35,9 +40,21 @@ def template_of(key: str) -> str:
     return _INDEX.sub(EACH, key)
 
 
+def filled_in(node_id: str, key: str) -> str:
+    """An id with the indexes that `key` has."""
+    for index in _INDEX.findall(key):
+        node_id = node_id.replace(EACH, index, 1)
+    return node_id
+
+
 def local_key(node_id: str) -> str:
     """The part of an id that follows the key of the map instance that it is in."""
     return node_id.rpartition(EACH)[2]
+
+
+def is_given(key: str) -> bool:
+    """Whether a run has this value from its start, so that no step makes it."""
+    return key.startswith(_GIVEN)
 
 
 def is_helper(key: str) -> bool:
@@ -61,6 +78,8 @@ class Work(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     when: Condition | None = None
     env: Env = ()
     cast: tuple[str, str] | None = None  # the type that the output must take, and what to call it
+    # The id that its idempotency key is made from, if a resume has changed whose id is whose.
+    alias: str | None = None
 
     def rewritten(self, rewrite: Rewrite) -> Work:
         """A copy in which `rewrite` has replaced each expression."""
@@ -112,6 +131,15 @@ class Graph(Struct, frozen=True):
     pools: tuple[Pool, ...] = ()
     stages: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    keeps_named_steps: bool = False  # the outputs of the steps that the output names stay readable
+    closures: dict[str, str] = field(default_factory=dict)  # by task: a digest of its bound values
+
+    def depths(self) -> list[int]:
+        """How many maps each node is in."""
+        depths: list[int] = []
+        for node in self.nodes:
+            depths.append(0 if node.map is None else depths[self.maps[node.map].split] + 1)
+        return depths
 
     def sort_key(self) -> Callable[[str], list[int]]:
         """Order keys as the plan does, and the instances of a map by their index."""

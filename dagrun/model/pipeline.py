@@ -96,6 +96,7 @@ class Pipeline(Struct, frozen=True):
     pre_steps: tuple[Step, ...] = ()
     post_steps: tuple[Step, ...] = ()
     has_stages: bool = False
+    keeps_named_steps: bool = False  # as in `Graph`
     pools: tuple[Pool, ...] = ()
     policy: str | None = None
     max_concurrent: int | None = None

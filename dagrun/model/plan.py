@@ -18,6 +18,7 @@ ENDS = "ends its pipeline"
 HOOK = "hook"
 STAGE_ORDER = "stage order"
 _STRUCTURAL = frozenset((STARTS, ENDS, HOOK, STAGE_ORDER))
+READS = "reads "  # and a path that the parent writes
 REASON_SEPARATOR = "\n"
 
 _Parents: TypeAlias = dict[int, list[str]]  # one node's parents, each with its edge's reasons

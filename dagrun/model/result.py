@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import islice
 from types import MappingProxyType
 from typing import Any, Protocol, TypeVar, overload
 
 from dagrun.errors import UsageError, did_you_mean
 from dagrun.model.graph import Graph, is_helper, owner_of
+from dagrun.model.outputs import Positions, named_in_output
 from dagrun.model.plan import Plan
 from dagrun.model.records import Attempt, Failure, Flow, RunStatus, StepRecord, StepStatus
 
@@ -19,6 +22,10 @@ T_co = TypeVar("T_co", covariant=True)
 
 def moment(seconds: float | None) -> datetime | None:
     return None if seconds is None else datetime.fromtimestamp(seconds, UTC)
+
+
+class OutputReleased(UsageError):
+    """A step has succeeded, and its output is no longer held."""
 
 
 class Selector(Protocol[T_co]):
@@ -73,6 +80,10 @@ class StepResult:
         return self.history[-1].error if self.history else None
 
 
+def _member(whole: Any, position: int) -> Any:
+    return next(islice(whole.values(), position, None)) if type(whole) is dict else whole[position]
+
+
 def step_result(id: str, record: StepRecord) -> StepResult:
     return StepResult(
         id=id,
@@ -99,7 +110,7 @@ class RunResult:
     """A run at one moment.
 
     `result[handle]` and `result["step id"]` give a step's output. They raise `UsageError` if the
-    step is unknown, did not succeed, or had its output released.
+    step is unknown, did not succeed, or had its output released. Those named in `dag.output` stay.
 
     Attributes:
         run_id: the run's id.
@@ -156,16 +167,27 @@ class RunResult:
     def _output_of(self, step_id: str) -> Any:
         if load := self._contents.outputs.get(step_id):
             return load()
+        if (positions := self._named_in_output.get(step_id)) is not None and self.has_output:
+            return deepcopy(reduce(_member, positions, self._shared_output))
         step = self.steps.get(step_id)
         if step is None:
             hint = did_you_mean(step_id, self.steps)
             raise UsageError(f"run {self.run_id} has no step {step_id!r}.{hint}")
         if step.status != "succeeded":
             raise UsageError(f"step {step_id!r} has no output: its status is {step.status}.")
-        raise UsageError(
+        raise OutputReleased(
             f"the output of step {step_id!r} was released when its consumers were done. "
             "To keep it, set `keep` on the step, or run with --keep-all (keep_all=True)."
         )
+
+    @cached_property
+    def _named_in_output(self) -> Mapping[str, Positions | None]:
+        return named_in_output(self._contents.graph())
+
+    @cached_property
+    def _shared_output(self) -> Any:
+        """Decoded once, however many of its parts are asked for."""
+        return self.output
 
     def _repr_html_(self) -> str:
         from dagrun.display.pictures import result_html

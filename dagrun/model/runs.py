@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from dagrun.model.batches import ExecutionInfo, Halt, Progress, StoredBatch
 from dagrun.model.records import LIVE_RUN, Failure, RunStatus, StepRecord
+from dagrun.values import Encoded
 
 
 class RunSpec(Struct, frozen=True):
@@ -26,6 +27,7 @@ class RunSpec(Struct, frozen=True):
     source: str | None = None
     script: str | None = None
     include: tuple[str, ...] = ()
+    is_id_chosen: bool | None = None  # by the user; None from release 1.0.0, which did not say
 
 
 class RunSummary(Struct, frozen=True):
@@ -71,9 +73,11 @@ class RunSnapshot:
 
 @dataclass(frozen=True, kw_only=True)
 class ResumeChanges:
-    """What a resume changes in a run. A fresh record keeps the attempts that its step has had."""
+    """What a resume changes in a run. What it drops goes first."""
 
-    fresh_records: Mapping[str, StepRecord] = field(default_factory=dict)
+    records: Mapping[str, StepRecord] = field(default_factory=dict)
     dropped_records: Sequence[str] = ()
+    values: Mapping[str, Encoded] = field(default_factory=dict)
     dropped_values: Sequence[str] = ()
+    moved_logs: Mapping[str, str | None] = field(default_factory=dict)  # to a key, or to none
     generation: str = ""  # the one that the run must still have

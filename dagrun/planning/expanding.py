@@ -18,7 +18,7 @@ from dagrun import limits
 from dagrun.errors import PipelineError, Problem, did_you_mean
 from dagrun.model.actions import Call, Gather, Split, Value, expressions_of
 from dagrun.model.expressions import NULL, Expr, Ref, Stored, apply, const, walk
-from dagrun.model.graph import EACH, INPUT_KEY, PARAM_PREFIX, Work
+from dagrun.model.graph import EACH, INPUT_KEY, OUTPUT_KEY, PARAM_PREFIX, Work
 from dagrun.model.options import OnFailure, Options
 from dagrun.model.pipeline import Env, Nested, Pipeline, Step
 from dagrun.model.plan import ENDS, HOOK, STAGE_ORDER, STARTS
@@ -34,7 +34,6 @@ from dagrun.planning.drafts import (
 )
 from dagrun.tasks.catalog import Catalog
 
-OUTPUT_ID = "(output)"
 _ITEM = Ref("item")
 _NOTHING = Value(NULL)
 _DECLARE_IT = " Declare it under `variables`, and set it with set_var: {NAME: VALUE}."
@@ -91,8 +90,8 @@ class Expander:
         match expr:
             case Ref("steps", name) if found := placement.scope.find_step(name):
                 return found.output
-        step = Step(OUTPUT_ID, Value(expr), location=pipeline.location)
-        return self._helper(OUTPUT_ID, Work(Value(expr)), step, placement.defaults, placement)
+        step = Step(OUTPUT_KEY, Value(expr), location=pipeline.location)
+        return self._helper(OUTPUT_KEY, Work(Value(expr)), step, placement.defaults, placement)
 
     def _pipeline(self, pipeline: Pipeline, placement: _Placement) -> list[DraftNode]:
         """Expand a pipeline's hooks and steps, and return the nodes that end them."""

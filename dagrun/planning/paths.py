@@ -13,6 +13,7 @@ from itertools import combinations, pairwise
 from dagrun.errors import Problem
 from dagrun.model.expressions import Apply, Const, Expr, Ref, Stored
 from dagrun.model.graph import PARAM_PREFIX, is_within
+from dagrun.model.plan import READS
 from dagrun.planning.drafts import DraftNode, EdgeKind, NameScope
 from dagrun.planning.expanding import StepWithPaths
 from dagrun.planning.ordering import comes_after
@@ -70,7 +71,7 @@ class PathIndex:
             # A path that is known only at run time adds no edge against an existing order.
             if (read.is_guess or write.is_guess) and comes_after(writer.output, reader.head, nodes):
                 continue
-            kind = EdgeKind(f"reads {read.text}", needs_success=not reader.head.options.always)
+            kind = EdgeKind(READS + read.text, needs_success=not reader.head.options.always)
             for end in (writer.output, *writer.exits):
                 reader.head.follow(end, kind)
 

@@ -179,4 +179,5 @@ def _freeze(
         pools=pools,
         stages=tuple(step.id for step in pipeline.steps) if pipeline.has_stages else (),
         notes=tuple(expander.notes),
+        keeps_named_steps=pipeline.keeps_named_steps,
     )

@@ -14,6 +14,7 @@ from dagrun.model.actions import COMMANDS, task_name
 from dagrun.model.batches import DEFAULT_QUEUE
 from dagrun.model.graph import Edge, Graph, Node, is_helper, local_key
 from dagrun.model.options import Options
+from dagrun.model.outputs import named_in_output
 from dagrun.model.plan import cache_targets
 from dagrun.model.records import StepRecord
 
@@ -46,6 +47,7 @@ class StepTemplate:
     readers: int = 0  # how many children read its output
     body: Block | None = None  # on a split
     is_kept: bool = False
+    held_by: StepTemplate | None = None  # the run's output, if this is kept only as a part of it
     rank: int = 0  # lower starts first
     seconds: float | None = None  # how long it took, in this run or an earlier one
     outstanding: int = 0  # its steps that have not ended
@@ -104,7 +106,12 @@ def lay_out(
         template.is_kept = not template.is_helper and bool(
             keep_all or template.options.keep or not template.readers
         )
-    templates[graph.output].is_kept = True
+    output, named = templates[graph.output], named_in_output(graph)
+    output.is_kept = True
+    for template, _ in output.parents:
+        if template.node.id in named and not template.is_kept:
+            template.is_kept = True
+            template.held_by = None if named[template.node.id] is None else output
     for map, body in zip(graph.maps, bodies, strict=True):
         templates[map.split].body = body
         body.result, body.gather = templates[map.result], templates[map.gather]

@@ -26,7 +26,7 @@ class Traversal:
         self._on_created = on_created
         self._keep_all = keep_all
         self._maps: dict[MapState, None] = {}
-        # The inputs of the steps that failed or were blocked. A resume will run those steps.
+        # The inputs of the steps that a resume may run: teardowns, and those failed or blocked.
         self._wanted_by_resume: set[str] = set()
         self._held_for_resume: list[str] = []
         self._top = Instance(top)
@@ -57,7 +57,7 @@ class Traversal:
             self.counts[record.status] += 1
         if record.status == "succeeded" and not (step.readers or template.is_kept):
             self.released.append(step.key)
-        if blocks(record):
+        if blocks(record) or template.options.always:
             self._wanted_by_resume.update(_inputs_of(step))
         self._release_inputs(step)
         for index in template.children:
@@ -91,8 +91,18 @@ class Traversal:
         return bool(self.due)
 
     def release_held(self) -> None:
-        """The run has succeeded, despite `warn` failures, so no resume will want their inputs."""
+        """The run has succeeded, despite `warn` failures, so no resume will want their inputs.
+
+        What the run's output holds whole need not be stored a second time.
+        """
         self.released += self._held_for_resume
+        self.released += [
+            step.key
+            for step in self._top.steps
+            if (holder := step.template.held_by)
+            and (record := self._top.steps[holder.index].record)
+            and record.status == "succeeded"
+        ]
 
     def _open(self, instance: Instance) -> None:
         self._on_created(instance.steps)

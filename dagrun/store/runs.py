@@ -61,8 +61,12 @@ class Runs:
     ) -> bool:
         """Write a whole run, or nothing. Return False if the id is another submit's."""
         keys, changes = self._keys, changes or ResumeChanges()
+        logs, dropped_logs = self._moved_logs(run_id, changes.moved_logs)
         staged = self._values.pack(
-            run_id, spec.execution.nonce, spec.execution.generation, values.items()
+            run_id,
+            spec.execution.nonce,
+            spec.execution.generation,
+            {**values, **changes.values}.items(),
         )
         try:
             format, time = self._link.call_many([("GET", keys.format), ("TIME",)])
@@ -78,7 +82,7 @@ class Runs:
                     server_time(time) + REPLY_SECONDS * 0.8,
                 ),
                 *(staged.values, staged.large, list(changes.dropped_values)),
-                *(flattened(changes.fresh_records), list(changes.dropped_records)),
+                *(flattened(changes.records), list(changes.dropped_records), logs, dropped_logs),
             )
             result = self._link.call(*command)
         except (FormatError, StoreFull):
@@ -114,6 +118,11 @@ class Runs:
 
     def summary(self, run_id: str) -> RunSummary | None:
         return _summary(run_id, self._link.call("HGETALL", self._keys.run(run_id).summary))
+
+    def is_current(self, summary: RunSummary) -> bool:
+        """Whether the run has been neither resumed nor deleted since `summary` was read."""
+        generation = self._link.call("HGET", self._keys.run(summary.run_id).summary, "stamp")
+        return bool(generation == summary.spec.execution.generation.encode())
 
     def end_listener(self, run_id: str) -> Listener:
         """A listener that gets an entry once the run has ended."""
@@ -165,6 +174,17 @@ class Runs:
             attempt, _, key = name.decode().partition(":")
             found[key, int(attempt)] = text.decode(errors="replace")
         return found
+
+    def _moved_logs(
+        self, run_id: str, moves: Mapping[str, str | None]
+    ) -> tuple[list[str], list[str]]:
+        """The fields and texts to write, and the fields to delete, so that logs follow steps."""
+        written, dropped = [], []
+        for (key, attempt), text in self.logs(run_id).items() if moves else ():
+            if key in moves:
+                dropped.append(f"{attempt}:{key}")
+                written += [f"{attempt}:{moves[key]}", text] if moves[key] else []
+        return written, dropped
 
 
 def decode_graph(data: Encoded) -> Graph:

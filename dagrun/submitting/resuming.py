@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from msgspec import structs
 
 from dagrun.authoring.loading import PipelineSource, WorkerTasks, load
-from dagrun.errors import UsageError, did_you_mean
-from dagrun.model.graph import (
-    CODE_KEY,
-    INPUT_KEY,
-    PARAM_PREFIX,
-    PLAN_KEY,
-    Graph,
-    is_helper,
-    template_of,
-)
+from dagrun.errors import UsageError
+from dagrun.model.graph import CODE_KEY, INPUT_KEY, PARAM_PREFIX, PLAN_KEY
 from dagrun.model.runs import ResumeChanges, RunSpec, RunSummary
-from dagrun.scheduling.resuming import plan_resume
+from dagrun.scheduling.resuming import Version, plan_resume
 from dagrun.store import Store
 from dagrun.store.runs import decode_graph, decode_records
+from dagrun.store.values import ValueGone
 from dagrun.submitting.submission import Submission, new_generation, prepare
 from dagrun.tasks import modules
 from dagrun.tasks.definition import registered
@@ -33,13 +27,14 @@ class Resumption:
     submission: Submission
     changes: ResumeChanges
     shipped_tasks: dict[str, ShippedTask]  # the stored code, if the pipeline is not loaded again
+    notes: list[str]
 
 
 def prepare_resume(
     store: Store,
     summary: RunSummary,
     source: PipelineSource | None,
-    from_step: str | None,
+    from_steps: Sequence[str],
     *,
     worker_tasks: WorkerTasks | None,
     allow_pickle: bool,
@@ -47,13 +42,23 @@ def prepare_resume(
     run_id, spec = summary.run_id, summary.spec
     if summary.is_live:
         raise UsageError(f"run {run_id} has not ended. Wait for it, or cancel it first.")
-    if summary.status == "succeeded" and from_step is None:
+    if summary.status == "succeeded" and not from_steps:
         raise UsageError(f"run {run_id} has succeeded. To run a step again, name it with --from.")
     entries = store.values.all_entries(run_id)
+    records = decode_records(store.runs.raw_records(run_id))
+    if not store.runs.is_current(summary):
+        raise superseded(run_id)
 
     def read(key: str) -> bytes:
-        return bytes(store.values.resolve(run_id, key, entries[key]))
+        try:
+            return bytes(store.values.resolve(run_id, key, entries[key]))
+        except ValueGone:
+            raise superseded(run_id) from None
 
+    def read_if_stored(key: str) -> bytes | None:
+        return read(key) if key in entries else None
+
+    old = Version(decode_graph(read(PLAN_KEY)), read_if_stored)
     shipped_tasks: dict[str, ShippedTask] = {}
     if source := source or spec.source:
         loaded = load(source, spec.include, worker_tasks)
@@ -66,32 +71,37 @@ def prepare_resume(
         input = decode(read(INPUT_KEY), allow_pickle=allow_pickle)
         submission = prepare(loaded, {"params": params, "input": input, "run_id": run_id})
         submission = replace(submission, spec=_with_original_options(submission.spec, spec))
+        new = Version(submission.graph, submission.inputs.get)
     else:  # a Dag with no file to load it from, so the stored graph is used
         execution = structs.replace(spec.execution, generation=new_generation())
         submission = Submission(
             run_id=run_id,
             spec=structs.replace(spec, execution=execution),
             loaded=None,
-            graph=decode_graph(read(PLAN_KEY)),
+            graph=old.graph,
             inputs={},
         )
+        new = old
         shipped_tasks = unpack(read(CODE_KEY)) if CODE_KEY in entries else {}
         if spec.script and allow_pickle:
             shipped_tasks |= _current_code(spec.script, shipped_tasks)
 
-    if from_step is not None:
-        check_step(submission.graph, run_id, from_step)
-    changes = plan_resume(
-        submission.graph, decode_records(store.runs.raw_records(run_id)), entries, from_step
+    plan = plan_resume(
+        run_id,
+        old,
+        new,
+        records,
+        entries,
+        starts=from_steps,
+        generation=submission.spec.execution.generation,
+        allow_pickle=allow_pickle,
     )
-    changes = replace(changes, generation=summary.spec.execution.generation)
-    return Resumption(submission, changes, shipped_tasks)
+    changes = replace(plan.changes, generation=spec.execution.generation)
+    return Resumption(replace(submission, graph=plan.graph), changes, shipped_tasks, plan.notes)
 
 
-def check_step(graph: Graph, run_id: str, step_id: str) -> None:
-    ids = [node.id for node in graph.nodes if not is_helper(node.id)]
-    if template_of(step_id) not in ids:
-        raise UsageError(f"run {run_id} has no step {step_id!r}.{did_you_mean(step_id, ids)}")
+def superseded(run_id: str) -> UsageError:
+    return UsageError(f"run {run_id} has just been resumed or deleted by someone else.")
 
 
 def _with_original_options(new: RunSpec, original: RunSpec) -> RunSpec:
@@ -104,6 +114,7 @@ def _with_original_options(new: RunSpec, original: RunSpec) -> RunSpec:
         policy=original.policy,
         max_concurrent=original.max_concurrent,
         keep_all=original.keep_all,
+        is_id_chosen=original.is_id_chosen,
         execution=execution,
     )
 

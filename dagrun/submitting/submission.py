@@ -10,6 +10,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from types import ModuleType
 
+from msgspec import structs
+
 from dagrun.authoring.loaded import LoadedPipeline
 from dagrun.authoring.run_options import RunOptions
 from dagrun.errors import PipelineError, UsageError, did_you_mean
@@ -24,10 +26,12 @@ from dagrun.scheduling.custom import Policy
 from dagrun.scheduling.lookup import PolicyRegistry
 from dagrun.scheduling.policies import BUILT_IN
 from dagrun.tasks import modules
+from dagrun.tasks.closures import closure_digest
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.values.classes import name_of
 
 LAST = "last"
+GENERATED_ID = re.compile(r"[0-9a-f]{12}")
 RUN_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}")
 
 
@@ -91,7 +95,8 @@ def prepare(loaded: LoadedPipeline, options: RunOptions) -> Submission:
             problems=loaded.problems,
             folder=os.getcwd(),
         )
-    graph, generation = planned.graph, new_generation()
+    closures = {key: closure_digest(t.function) for key, t in loaded.tasks.items() if t.is_closure}
+    graph, generation = structs.replace(planned.graph, closures=closures), new_generation()
     policy_name, given_policy = _name_and_instance(
         options.get("policy") or pipeline.policy or DEFAULT_POLICY
     )
@@ -113,6 +118,7 @@ def prepare(loaded: LoadedPipeline, options: RunOptions) -> Submission:
         source=loaded.source,
         script=os.path.abspath(script) if script and has_script_tasks else None,
         include=loaded.include,
+        is_id_chosen=bool(options.get("run_id")),
     )
     return Submission(
         run_id=options.get("run_id") or os.urandom(6).hex(),

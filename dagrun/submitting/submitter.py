@@ -15,7 +15,7 @@ from dagrun.model.runs import ResumeChanges, RunSummary
 from dagrun.scheduling.policies import BUILT_IN
 from dagrun.store import Store
 from dagrun.store.link import RETRY_SECONDS, retrying
-from dagrun.submitting.resuming import prepare_resume
+from dagrun.submitting.resuming import prepare_resume, superseded
 from dagrun.submitting.submission import Submission
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.tasks.shipping import ShippedTask, pack, ship
@@ -46,10 +46,13 @@ class Submitter:
         summary: RunSummary,
         source: PipelineSource | None = None,
         *,
-        from_step: str | None = None,
+        from_steps: Sequence[str] = (),
         include: Sequence[str] = (),
-    ) -> None:
-        """Start an ended run again. `source` and `include` replace what it was submitted with."""
+    ) -> list[str]:
+        """Start an ended run again, and return notes for the user.
+
+        `source` and `include` replace what it was submitted with.
+        """
         if include:
             spec = structs.replace(summary.spec, include=tuple(include))
             summary = structs.replace(summary, spec=spec)
@@ -57,14 +60,13 @@ class Submitter:
             self._store,
             summary,
             source,
-            from_step,
+            from_steps,
             worker_tasks=self.worker_tasks(),
             allow_pickle=self._allow_pickle,
         )
         if not self._write(resumption.submission, resumption.shipped_tasks, resumption.changes):
-            raise UsageError(
-                f"run {summary.run_id} has just been resumed or deleted by someone else."
-            )
+            raise superseded(summary.run_id)
+        return resumption.notes
 
     def _write(
         self,

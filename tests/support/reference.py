@@ -23,6 +23,7 @@ class Expected:
     output: object = None
     states: dict = field(default_factory=dict)
     outputs: dict = field(default_factory=dict)
+    calls: dict = field(default_factory=dict)  # the values that each step gives its task
     teardown: set = field(default_factory=set)  # steps that run whatever stops the run
     kept: set = field(default_factory=set)  # outputs that must outlast the run
     released: set = field(default_factory=set)  # outputs that a run with no failure must not keep
@@ -220,7 +221,7 @@ class _Evaluation:
         if step.get("always") and place.is_certain and not _REFERENCE.search(json.dumps(data)):
             self.expected.teardown.add(key)
         try:
-            return self._end(key, level, lambda: self._perform(step, place))
+            return self._end(key, level, lambda: self._perform(key, step, place))
         except ValueError:
             self.expected.states[key] = "failed"
             on_failure = step.get("on_failure", place.on_failure)
@@ -254,7 +255,7 @@ class _Evaluation:
         level = max(place.gate, obstacle, lacking)
         return self._end(key, level, lambda: self._value(output, inside))
 
-    def _perform(self, step, place):
+    def _perform(self, key, step, place):
         if "value" in step:
             return self._value(step["value"], place)
         if "check" in step:
@@ -262,6 +263,7 @@ class _Evaluation:
                 raise ValueError("the check failed")
             return True
         arguments = self._value(step["with"], place)
+        self.expected.calls[key] = arguments["values"]
         return call(arguments["shape"], arguments["values"], arguments.get("fail_one_in", 0))
 
     def _end(self, key, level, make):

@@ -20,8 +20,10 @@
 --   values           list: each key and its value, or its pointer
 --   large            list: the staged values, as `is_staged` takes them
 --   dropped_values   list: the keys of the values that a resume discards
---   records          list: each step's key and its fresh StepRecord
+--   records          list: each step's key and the StepRecord that a resume gives it
 --   dropped_records  list: the keys of the records that a resume discards
+--   logs             list: each `<attempt>:<step>` and its text, for the steps with new keys
+--   dropped_logs     list: the logs that a resume discards or moves
 -- Returns
 --   'accepted', also for a repeat of the same command
 --   'taken' if the id is another submit's
@@ -32,6 +34,7 @@ local run_id, format, scope, spec, generation, earlier, deadline =
   arg(), arg(), arg(), arg(), arg(), arg(), arg()
 local values, large, dropped_values, records, dropped_records =
   list(), list(), list(), list(), list()
+local logs, dropped_logs = list(), list()
 
 local found = call('HMGET', run.summary, 'stamp', 'ended_at')
 if found[1] == generation then return 'accepted' end
@@ -44,6 +47,8 @@ drop_values(run, trash, dropped_values)
 put_values(run, trash, values, large)
 call_with('HDEL', run.records, dropped_records)
 call_with('HSET', run.records, records)
+call_with('HDEL', run.logs, dropped_logs)
+call_with('HSET', run.logs, logs)
 call('HDEL', run.summary, 'ended_at', 'error', 'halt', 'halted', 'cancel', 'progress')
 call('HSETNX', run.summary, 'submitted_at', time)
 call('HSET', run.summary, 'format', format, 'scope', scope, 'spec', spec, 'stamp', generation,

@@ -3,6 +3,7 @@ test moves by hand. Every move checks the guarantees that it could break."""
 
 import math
 import re
+from ast import literal_eval
 from collections import Counter, deque
 from dataclasses import dataclass, field, replace
 from itertools import count
@@ -10,6 +11,7 @@ from itertools import count
 from msgspec import structs
 
 from dagrun.authoring.loading import load
+from dagrun.errors import UsageError
 from dagrun.execution.context import Context
 from dagrun.execution.executor import AttemptResult, StepExecutor
 from dagrun.model.batches import DEFAULT_QUEUE, Batch, BatchReport, StoredBatch, WorkerInfo
@@ -22,13 +24,13 @@ from dagrun.model.events import (
     StoreHalt,
     StoreRecords,
 )
-from dagrun.model.graph import EACH, is_helper, owner_of, template_of
+from dagrun.model.graph import EACH, is_given, is_helper, owner_of, template_of
 from dagrun.model.records import Attempt, Failure
 from dagrun.model.runs import RunSnapshot
 from dagrun.planning import plan_run
 from dagrun.scheduling.config import MachineConfig
 from dagrun.scheduling.durations import DurationEstimates
-from dagrun.scheduling.resuming import plan_resume
+from dagrun.scheduling.resuming import Version, plan_resume
 from dagrun.scheduling.scheduler import Scheduler
 from dagrun.values import decode
 
@@ -132,16 +134,35 @@ class Simulation:
             run.cancelled.append(step)
         self.stream.append((run.config.run_id, CancelStep(step) if step else CancelRun()))
 
-    def resume(self, run, start=None):
-        rewound = plan_resume(run.graph, run.records, run.values, start)
-        run.records.update(rewound.fresh_records)
-        for key in rewound.dropped_records:
+    def resume(self, run, starts=(), source=None):
+        """Resume with the pipeline at `source`, if one is given. A refusal raises `UsageError`."""
+        old = new = Version(run.graph, run.values.get)
+        edited = source and StoredRun(load(source), run.config)
+        if edited:
+            new = Version(edited.graph, edited.values.get)
+        options = {"starts": starts, "generation": next(self._tokens), "allow_pickle": False}
+        plan = plan_resume(run.config.run_id, old, new, run.records, run.values, **options)
+        for key in plan.changes.dropped_records:
             del run.records[key]
-        for key in rewound.dropped_values:
+        for key in plan.changes.dropped_values:
             del run.values[key]
+        run.records.update(plan.changes.records)
+        run.values.update({**(edited.values if edited else {}), **plan.changes.values})
+        run.graph, run.nodes = plan.graph, {node.id: node for node in plan.graph.nodes}
+        run.initial = frozenset(filter(is_given, run.values))
         run.halt, run.finish, run.cancelled, run.is_cancel_asked = None, None, [], False
         run.config, run.started = replace(run.config, deadline=None), []
         self._adopt(run)
+
+    def resume_as_advised(self, run, starts=(), source=None):
+        """Resume, asking for what a refusal says to. Return all that was asked for."""
+        try:
+            self.resume(run, starts, source)
+        except UsageError as refusal:
+            if not (advice := re.search(r"from_step=(\[.*\])", str(refusal))):
+                raise
+            self.resume(run, starts := literal_eval(advice[1]), source)
+        return starts
 
     # The coordinator
 

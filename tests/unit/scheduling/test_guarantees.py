@@ -213,8 +213,8 @@ def test_cancelled_and_failed_runs_end_and_can_be_resumed(rng, tmp_path):
             assert (
                 expected.differences(status, run.states, run.outputs, was_cancelled=stopped) == []
             )
-        start = rng.choice(sorted(run.states)) if rng.random() < 0.5 else None
-        storm.sim.resume(run, start)
+        starts = [rng.choice(sorted(run.states))] if rng.random() < 0.5 else []
+        storm.sim.resume_as_advised(run, starts)
     storm.cancels = False
     storm.blow_over()
     storm.check_results()

@@ -1,0 +1,118 @@
+"""Fail, edit and resume random pipelines, and compare with the sequential reference."""
+
+import json
+import os
+import random
+from collections import Counter
+from contextlib import suppress
+
+import pytest
+
+from dagrun import PermanentError, UsageError
+from dagrun.model.graph import is_within, template_of
+from dagrun.tasks.definition import TaskDefinition
+from dagrun.values import decode
+from tests.support import random_edits, reference
+from tests.support.random_pipelines import call, random_pipeline, write
+from tests.unit.scheduling.simulation import QUICK, Simulation, worker
+
+EXAMPLES = int(os.environ.get("DAGRUN_TEST_EXAMPLES", "120"))
+
+
+class Story:
+    """One run, whose task keeps account of all the work that it completes."""
+
+    def __init__(self, rng, folder):
+        self.rng, self.folder = rng, folder
+        self.document = random_pipeline(rng, failures=False, size=6)
+        self.editor = random_edits.Editor(rng, self.document)
+        self.done = Counter()  # by the task's values, as JSON
+        self.outages = set()  # the tags of the calls that fail for now, whatever their arguments
+        self.sim = Simulation(worker(slots=2), known={call.name: rng.choice([QUICK, 1])})
+        self.break_something()
+        self.run = self.sim.submit(self.file(), keep_all=rng.random() < 0.3)
+        self.run.tasks = {call.name: TaskDefinition(self.task, call.name)}
+        self.sim.settle()
+
+    def task(self, shape, values, fail_one_in=0, flaky=0):
+        if values[0] in self.outages and call("number", values) % 3:
+            raise PermanentError("an outage")
+        output = call(shape, values, fail_one_in)
+        self.done[json.dumps(values)] += 1
+        return output
+
+    def break_something(self):
+        calls = random_edits.calls_in(self.document)
+        for part in self.rng.sample(calls, min(len(calls), self.rng.randint(1, 2))):
+            self.editor.spared.add(tag := random_edits.tag_of(part))
+            if "id" in part or self.rng.random() < 0.4:  # an optional hook's failure would stand
+                part["with"]["fail_one_in"] = 1
+            else:
+                self.outages.add(tag)
+
+    def mend(self):
+        self.outages.clear()
+        for part in random_edits.calls_in(self.document):
+            part["with"].pop("fail_one_in", None)
+
+    def file(self):
+        return write(random_edits.without_hook_ids(self.document), self.folder)
+
+    def resume(self, starts):
+        """Return what had to be asked for, and the work that was done."""
+        before = self.done.copy()
+        starts = self.sim.resume_as_advised(self.run, starts, self.file())
+        if self.rng.random() < 0.3:
+            self.sim.take_over()
+        self.sim.settle()
+        return starts, self.done - before
+
+    def may_run_again(self, starts):
+        """The ids of the teardown steps, of what is asked for, and of what that may need."""
+        graph, asked = self.run.graph, set()
+        for index, node in enumerate(graph.nodes):
+            is_named = any(is_within(node.id, template_of(start)) for start in starts)
+            if is_named or any(edge.parent in asked for edge in node.edges):
+                asked.add(index)
+        for index in () if self.run.config.keep_all else reversed(range(len(graph.nodes))):
+            if index in asked:
+                node = graph.nodes[index]
+                asked.update(edge.parent for edge in node.edges if edge.reads)
+                asked.update(m.split for m in graph.maps if m.gather == index)
+        ids = {graph.nodes[index].id for index in asked}
+        return ids | {node.id for node in graph.nodes if graph.options[node.options].always}
+
+
+@pytest.mark.parametrize("seed", range(EXAMPLES))
+def test_a_resume_repeats_nothing_unasked_and_ends_as_a_fresh_run_would(seed, tmp_path):
+    story = Story(rng := random.Random(seed), tmp_path)
+    run = story.run
+    if rng.random() < 0.3:  # a resume that comes too early, and fails in the same way
+        with suppress(UsageError):
+            story.sim.resume(run)
+            story.sim.settle()
+    for _ in range(rng.choice((1, 1, 2))):
+        done_before = story.done.copy()
+        story.mend()
+        for _ in range(rng.choice((0, 1, 1, 2, 4))):
+            story.editor.edit()
+        expected = reference.evaluate(random_edits.with_hook_ids(story.document))
+        named = sorted(key for key in run.states.keys() & expected.states.keys() if "-" not in key)
+        starts = [rng.choice(named)] if named and rng.random() < 0.3 else []
+
+        starts, done_now = story.resume(starts)
+
+        assert (run.finish.status, run.states) == ("succeeded", expected.states)
+        assert run.outputs.items() <= expected.outputs.items()
+        output = run.values.get(run.graph.nodes[run.graph.output].id)
+        assert (output and decode(output)) == expected.output
+        work = {key: json.dumps(values) for key, values in expected.calls.items()}
+        assert Counter(work.values()) <= story.done, "a step has the record of other work"
+        for key in work:
+            is_named = any(is_within(key, start) for start in starts)
+            assert key in run.started or not is_named, f"{key} was asked for, and did not run"
+        allowed = story.may_run_again(starts)
+        for key in set(run.started) & work.keys():
+            needed = list(work.values()).count(work[key])
+            is_repeat = done_before[work[key]] + done_now[work[key]] > needed
+            assert template_of(key) in allowed or not is_repeat, f"{key} ran again unasked"
