@@ -141,6 +141,13 @@ class Graph(Struct, frozen=True):
             depths.append(0 if node.map is None else depths[self.maps[node.map].split] + 1)
         return depths
 
+    def blocks(self) -> dict[int | None, list[int]]:
+        """The nodes that are right in each map, and under None those that are in no map."""
+        blocks: dict[int | None, list[int]] = {}
+        for index, node in enumerate(self.nodes):
+            blocks.setdefault(node.map, []).append(index)
+        return blocks
+
     def sort_key(self) -> Callable[[str], list[int]]:
         """Order keys as the plan does, and the instances of a map by their index."""
         position = {node.id: index for index, node in enumerate(self.nodes)}

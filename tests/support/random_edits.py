@@ -60,6 +60,7 @@ class Editor:
     def __init__(self, rng, document):
         self.rng, self.document, self.spared = rng, document, set()
         self._numbers = count(1000)
+        self.has_removed_items = False
         for part in calls_in(document):
             part["with"]["values"][0] = next(self._numbers)
 
@@ -92,7 +93,9 @@ class Editor:
 
     def edit_insert_parent(self):
         for part in self._one(lambda part: "steps" in part):
-            id = f"s-{next(self._numbers)}"  # the reference evaluates the lowest number first
+            id = "s" + "0" * (
+                next(self._numbers) - 999
+            )  # the reference evaluates the lowest number first
             self.rng.choice(list(part["steps"].values())).setdefault("needs", []).append(id)
             part["steps"] = {id: self._new_call()} | part["steps"]
 
@@ -108,7 +111,8 @@ class Editor:
             for part in self._one(lambda part: "steps" in part):
                 part["steps"] = dict(reversed(part["steps"].items()))
 
-    def edit_rename_step(self):
+    def rename_step(self):
+        """Not among the edits, since a step that is renamed and changed at once is a new one."""
         id = self.rng.choice(list(_steps_of(self.rng.choice(self._parts(_steps_of)))))
         self.document.update(json.loads(re.sub(rf"\b{id}\b", f"t{id[1:]}", self._text())))
 
@@ -123,7 +127,10 @@ class Editor:
     def edit_items(self):
         for part in self._one(lambda part: isinstance(part.get("for_each"), list)):
             items = [*part["for_each"], self.rng.randrange(100)]
-            part["for_each"] = self.rng.sample(items, self.rng.randint(1, len(items)))
+            self.rng.shuffle(items)
+            if self.rng.random() < 0.3:
+                items, self.has_removed_items = items[1:], True
+            part["for_each"] = items
 
     def edit_output(self):
         outputs = [self._reference(self.document) for _ in range(2)]
@@ -140,8 +147,7 @@ class Editor:
         return [self.rng.choice(fit)] if fit else []
 
     def _reference(self, pipeline):
-        ids = [id for id in _steps_of(pipeline) if "-" not in id] or [None]
-        return (id := self.rng.choice(ids)) and f"${{steps.{id}}}"
+        return f"${{steps.{self.rng.choice(list(_steps_of(pipeline)))}}}"
 
     def _new_call(self, *values):
         arguments = {"shape": "number", "values": [next(self._numbers), *values]}

@@ -41,9 +41,7 @@ class Carried:
         self.relisted: set[int] = set()
         self.displaced: set[int] = set()
         self._old, self._new, self._matching, self._old_records = old, new, matching, records
-        self._blocks: dict[int | None, list[int]] = defaultdict(list)
-        for index, node in enumerate(new.graph.nodes):
-            self._blocks[node.map].append(index)
+        self._blocks = new.graph.blocks()
         self._splits = {map.split: number for number, map in enumerate(new.graph.maps)}
         self._items = cache(self._read_items)
         self._outputs = cache(self._read_outputs)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dagrun.model.actions import Call, Gather, Shell, expressions_of, task_name
-from dagrun.model.expressions import Apply, Const, Expr, Stored
+from dagrun.model.expressions import Apply, Const, Expr, Stored, walk
 from dagrun.model.graph import Graph, Node, is_given, local_key
 from dagrun.model.plan import HOOK
 from dagrun.values import Encoded
@@ -57,6 +57,8 @@ class _Traits(NamedTuple):
     family: str  # the id less its numbers: `charge` for `charge-2`
     kind: tuple[bool, bool]  # whether it runs the user's code, and whether it ends a map
     work: int  # equal for nodes that do the same, to outputs that were made in the same way
+    written: Hashable  # what it does and its literals, whichever steps it reads
+    body: int | None  # on the end of a map: the work of an instance
     closure: str  # what its task closes over
     context: Hashable  # its condition, and the work of its parents and of the step that it is in
     hook_side: str | None  # `pre` or `post`, on a hook that has no id of its own
@@ -72,7 +74,10 @@ _EVIDENCE: Sequence[Callable[[_Traits], Hashable]] = (
     lambda node: (node.id, node.work),
     lambda node: (node.work, node.closure, node.context),
     lambda node: (node.work, node.closure),
+    lambda node: (node.id, node.written),
+    lambda node: (node.family, node.written, node.closure),
     lambda node: (node.id, node.kind),
+    lambda node: node if node.body is None else (node.body, node.closure),
 )
 
 
@@ -81,18 +86,19 @@ class _Index:
 
     def __init__(self, graph: Graph, other: Graph, numbers: dict[Hashable, int]) -> None:
         self.nodes = nodes = graph.nodes
-        self.blocks: dict[int | None, list[int]] = defaultdict(list)
         self.map_ended_by = {map.gather: number for number, map in enumerate(graph.maps)}
-        self._graph, self._depths = graph, graph.depths()
+        self._graph, self._depths, self._blocks = graph, graph.depths(), graph.blocks()
         self._by_id = {node.id: index for index, node in enumerate(nodes)}
         # With no worker up to ask, a task keeps the bare name that the file gave it.
         self._full_names = {name.rpartition(".")[2]: name for name in _full_names(other)}
         self._works: list[int] = []
-        splits = {map.split for map in graph.maps}
+        self._splits = {map.split for map in graph.maps}
         for index in range(len(nodes)):
             self._works.append(numbers.setdefault(self._work(index), len(numbers)))
-            if index not in splits:  # a split is paired along with its gather
-                self.blocks[nodes[index].map].append(index)
+
+    def block(self, map: int | None) -> dict[int, _Traits]:
+        """The nodes that are right in a map, or in none. A split goes with its gather."""
+        return {i: self._traits(i) for i in self._blocks[map] if i not in self._splits}
 
     def task(self, index: int) -> str:
         action = self.nodes[index].work.action
@@ -122,18 +128,20 @@ class _Index:
             if edge.reads
         }
 
-    def traits(self, index: int) -> _Traits:
+    def _traits(self, index: int) -> _Traits:
         node = self.nodes[index]
         id, owner_id = local_key(node.id), node.id.rpartition("/")[0]
         owner = self._by_id.get(owner_id)
         parents = sorted(self._identity(edge.parent) for edge in node.edges if edge.why != HOOK)
         when = node.work.when and self._without_ids(node.work.when.expr, self.sources(index))
-        hook = _NUMBERED_HOOK.search(id)
+        hook, number = _NUMBERED_HOOK.search(id), self.map_ended_by.get(index)
         return _Traits(
             id=id,
             family=_PLACE_NUMBER.sub("", id),
             kind=(bool(node.work.action.required_task), isinstance(node.work.action, Gather)),
             work=self._works[index],
+            written=self._as_written(index if number is None else self._graph.maps[number].result),
+            body=None if number is None else self._works[self._graph.maps[number].result],
             closure=self._identity(index)[1],
             context=(when, tuple(parents), None if owner is None else self._identity(owner)),
             hook_side=hook[1] if hook else None,
@@ -152,6 +160,11 @@ class _Index:
             return self._works[map.split], self._works[map.result]
         (outline, exprs), sources = self.recipe(index), self.sources(index)
         return outline, *[self._without_ids(expr, sources) for expr in exprs]
+
+    def _as_written(self, index: int) -> Hashable:
+        (outline, exprs), sources = self.recipe(index), self.sources(index)
+        parts = (part for expr in exprs for part in walk(expr) if not isinstance(part, Apply))
+        return outline, *[part for part in parts if part not in sources]
 
     def _without_ids(self, expr: Expr, sources: dict[Expr, int]) -> Hashable:
         if isinstance(expr, Apply):
@@ -177,8 +190,7 @@ class _Matcher:
 
     def _pair_blocks(self, old_map: int | None, new_map: int | None) -> None:
         """Pair the nodes at the top of the graphs, or those in the bodies of two paired maps."""
-        old = {index: self._before.traits(index) for index in self._before.blocks[old_map]}
-        new = {index: self._after.traits(index) for index in self._after.blocks[new_map]}
+        old, new = self._before.block(old_map), self._after.block(new_map)
         for evidence in _EVIDENCE:
             alike: dict[Hashable, deque[int]] = defaultdict(deque)
             for index, traits in old.items():

@@ -160,7 +160,8 @@ class Search:
     def _is_edited(self, step: RunStep) -> bool:
         relisted, edited = self._carried.relisted, self._matching.other_work
         if (number := self._steps.map_ended_by.get(step.node)) is not None:
-            return step.node in edited or self._graph.maps[number].split in relisted
+            split = self._steps.step(self._graph.maps[number].split, step.instance_keys)
+            return step.node in edited or split.node in relisted or split.key in self._changing
         return step.node in edited and step.node not in relisted
 
     def _is_finished(self, step: RunStep, parents: _Parents) -> bool:
@@ -195,19 +196,17 @@ class Search:
     # Back up the graph
 
     def _inputs(self, step: RunStep) -> Iterator[_Input]:
-        # A gather has edges for what its instances read from outside. They matter only if there
-        # are no instances yet to speak for themselves.
-        only = None
-        if (number := self._steps.map_ended_by.get(step.node)) is not None:
-            map = self._graph.maps[number]
-            if self._steps.step(map.split, step.instance_keys).key not in self.again:
-                only = map.result
-        for parent, edge in self._steps.parents(step, self.again):
-            if edge.reads and only in (None, parent.node) and self._steps.has_succeeded(parent):
-                yield _Input(parent.key, parent)
-        for depth in self._graph.nodes[step.node].items:
-            split = self._steps.split_around(step, depth)
-            yield _Input(step.instance_keys[depth - 1] + ITEM_SUFFIX, split)
+        """The values that a step reads. A split's include those of the instances that it makes."""
+        readers = [step.node]
+        if (number := self._steps.map_started_by.get(step.node)) is not None:
+            readers += self._steps.nodes_in(number)
+        for source in self._steps.sources(step, readers, self.again):
+            if self._steps.has_succeeded(source):
+                yield _Input(source.key, source)
+        for depth in {depth for reader in readers for depth in self._graph.nodes[reader].items}:
+            if depth <= len(step.instance_keys):
+                split = self._steps.split_around(step, depth)
+                yield _Input(step.instance_keys[depth - 1] + ITEM_SUFFIX, split)
 
     def _is_at_hand(self, input: _Input, reader: RunStep) -> bool:
         """Whether a value is stored, is about to be made, or can be found in another."""

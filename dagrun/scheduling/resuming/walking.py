@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from dagrun.model.graph import Edge, Graph, local_key
@@ -21,7 +21,7 @@ class RunSteps:
         self.graph, self.records = graph, records
         self.map_started_by = {map.split: number for number, map in enumerate(graph.maps)}
         self.map_ended_by = {map.gather: number for number, map in enumerate(graph.maps)}
-        self._depths = graph.depths()
+        self._depths, self._blocks = graph.depths(), graph.blocks()
         self._local_keys = [local_key(node.id) for node in graph.nodes]
 
     def step(self, node: int, instance_keys: tuple[str, ...]) -> RunStep:
@@ -50,6 +50,25 @@ class RunSteps:
                     self.map_ended_by[step.node], step.instance_keys, again
                 ):
                     yield self.step(edge.parent, inner), edge
+
+    def sources(
+        self, step: RunStep, readers: Iterable[int], again: Collection[str]
+    ) -> Iterator[RunStep]:
+        """The steps that these nodes read, among those that `step` can see."""
+        if step.node in self.map_ended_by:  # its other edges only hold its instances' inputs
+            depth = len(step.instance_keys)
+            yield from (p for p, _ in self.parents(step, again) if len(p.instance_keys) > depth)
+            return
+        for edge in (edge for reader in readers for edge in self.graph.nodes[reader].edges):
+            if edge.reads and self._depths[edge.parent] <= len(step.instance_keys):
+                yield self.step(edge.parent, step.instance_keys)
+
+    def nodes_in(self, number: int) -> Iterator[int]:
+        """The nodes in the body of a map, at any depth."""
+        for index in self._blocks[number]:
+            yield index
+            if index in self.map_started_by:
+                yield from self.nodes_in(self.map_started_by[index])
 
     def split_around(self, step: RunStep, depth: int) -> RunStep:
         """The start of the map that gives a step its item at this depth."""

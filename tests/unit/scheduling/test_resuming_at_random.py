@@ -4,11 +4,10 @@ import json
 import os
 import random
 from collections import Counter
-from contextlib import suppress
 
 import pytest
 
-from dagrun import PermanentError, UsageError
+from dagrun import PermanentError
 from dagrun.model.graph import is_within, template_of
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.values import decode
@@ -59,13 +58,27 @@ class Story:
         return write(random_edits.without_hook_ids(self.document), self.folder)
 
     def resume(self, starts):
-        """Return what had to be asked for, and the work that was done."""
-        before = self.done.copy()
+        """Return what had to be asked for."""
+        self.done_before = self.done.copy()
         starts = self.sim.resume_as_advised(self.run, starts, self.file())
         if self.rng.random() < 0.3:
             self.sim.take_over()
         self.sim.settle()
-        return starts, self.done - before
+        return starts
+
+    def expected(self):
+        return reference.evaluate(random_edits.with_hook_ids(self.document))
+
+    def check_repeats(self, starts, expected):
+        """Work may be done as often as a fresh run would do it, and more only if that is asked."""
+        needed = Counter(map(json.dumps, expected.calls.values()))
+        allowed = self.may_run_again(starts)
+        for key in expected.calls.keys() & set(self.run.started):
+            if "[" in key and self.editor.has_removed_items:
+                continue  # a step that ignores its item does the same work for another one
+            work = json.dumps(expected.calls[key])
+            is_repeat = self.done[work] > max(needed[work], self.done_before[work])
+            assert template_of(key) in allowed or not is_repeat, f"{key} ran again unasked"
 
     def may_run_again(self, starts):
         """The ids of the teardown steps, of what is asked for, and of what that may need."""
@@ -87,32 +100,26 @@ class Story:
 def test_a_resume_repeats_nothing_unasked_and_ends_as_a_fresh_run_would(seed, tmp_path):
     story = Story(rng := random.Random(seed), tmp_path)
     run = story.run
-    if rng.random() < 0.3:  # a resume that comes too early, and fails in the same way
-        with suppress(UsageError):
-            story.sim.resume(run)
-            story.sim.settle()
+    if rng.random() < 0.4:  # a resume with nothing mended, which fails in the same way
+        story.editor.rename_step()
+        story.check_repeats(story.resume([]), story.expected())
     for _ in range(rng.choice((1, 1, 2))):
-        done_before = story.done.copy()
         story.mend()
         for _ in range(rng.choice((0, 1, 1, 2, 4))):
             story.editor.edit()
-        expected = reference.evaluate(random_edits.with_hook_ids(story.document))
+        expected = story.expected()
         named = sorted(key for key in run.states.keys() & expected.states.keys() if "-" not in key)
         starts = [rng.choice(named)] if named and rng.random() < 0.3 else []
 
-        starts, done_now = story.resume(starts)
+        starts = story.resume(starts)
 
         assert (run.finish.status, run.states) == ("succeeded", expected.states)
         assert run.outputs.items() <= expected.outputs.items()
         output = run.values.get(run.graph.nodes[run.graph.output].id)
         assert (output and decode(output)) == expected.output
-        work = {key: json.dumps(values) for key, values in expected.calls.items()}
-        assert Counter(work.values()) <= story.done, "a step has the record of other work"
-        for key in work:
+        work = Counter(map(json.dumps, expected.calls.values()))
+        assert work <= story.done, "a step has the record of other work"
+        for key in expected.calls:
             is_named = any(is_within(key, start) for start in starts)
             assert key in run.started or not is_named, f"{key} was asked for, and did not run"
-        allowed = story.may_run_again(starts)
-        for key in set(run.started) & work.keys():
-            needed = list(work.values()).count(work[key])
-            is_repeat = done_before[work[key]] + done_now[work[key]] > needed
-            assert template_of(key) in allowed or not is_repeat, f"{key} ran again unasked"
+        story.check_repeats(starts, expected)
