@@ -12,7 +12,7 @@ from typing import NoReturn
 
 from dagrun.cli import common
 from dagrun.client.connection import Connection
-from dagrun.client.reader import RunReader, RunView
+from dagrun.client.reader import RunReader, SummaryAndResult
 from dagrun.display import documents, summaries
 from dagrun.display.progress import ProgressView, progress_view
 from dagrun.errors import DagrunError, Unreachable
@@ -124,7 +124,7 @@ class _Watcher:
                 self._view.note(line)
 
 
-def _cancel(connection: Connection, run: RunReader, view: ProgressView) -> RunView:
+def _cancel(connection: Connection, run: RunReader, view: ProgressView) -> SummaryAndResult:
     try:
         connection.cancel(run)
         view.note("Cancelling. Press Ctrl-C again to leave at once.")

@@ -40,7 +40,7 @@ _WATCH_SECONDS = 0.1
 _OUTAGE_PAUSE_SECONDS = 0.2
 
 
-class RunView(NamedTuple):
+class SummaryAndResult(NamedTuple):
     """A summary and a result, both of one generation of a run."""
 
     summary: RunSummary
@@ -169,7 +169,7 @@ class RunReader:
                     found.append("its input" if key == INPUT_KEY else f"parameter {name!r}")
         return found
 
-    def view(self, *, prefetch: Prefetch = "nothing") -> RunView:
+    def view(self, *, prefetch: Prefetch = "nothing") -> SummaryAndResult:
         """The run as it stands. With all prefetched, its result may outlive the store."""
         while True:
             with suppress(Superseded):
@@ -231,7 +231,7 @@ class RunReader:
         watch: Callable[[RunSummary | Unreachable], None] | None = None,
         *,
         prefetch: Prefetch = "nothing",
-    ) -> RunView:
+    ) -> SummaryAndResult:
         """Wait as `wait_for_end` does, and read the ended run. If it is resumed first, wait on."""
         while True:
             summary = self.wait_for_end(deadline, watch)
@@ -264,10 +264,10 @@ class RunReader:
                 if time.monotonic() >= deadline:
                     raise WaitTimeout(f"run {self.id} has not ended yet. It goes on.")
 
-    def _view(self, summary: RunSummary, prefetch: Prefetch, patience: float) -> RunView:
+    def _view(self, summary: RunSummary, prefetch: Prefetch, patience: float) -> SummaryAndResult:
         generation = summary.spec.execution.generation
         graph = self._graph if generation == self._generation else None
         read = partial(read_result, self._store, summary, graph, allow_pickle=self._allow_pickle)
         result = retrying(lambda: read(prefetch=prefetch), patience)
         self._graph, self._generation = result._contents.graph, generation
-        return RunView(summary, result)
+        return SummaryAndResult(summary, result)

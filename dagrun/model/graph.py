@@ -88,7 +88,7 @@ class Work(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
             when = Condition(rewrite(when.expr), when.text)
         if env:
             env = tuple([(name, rewrite(value)) for name, value in env])
-        return Work(action=action, when=when, env=env, cast=self.cast)
+        return Work(action=action, when=when, env=env, cast=self.cast, alias=self.alias)
 
 
 class Edge(Struct, frozen=True, array_like=True, gc=False):

@@ -81,3 +81,16 @@ def test_a_resume_reads_the_pipeline_and_its_code_anew(cli, tmp_path):
     (tmp_path / "p.yaml").write_text(steps % '"${steps.a}", 2')
     assert cli("resume", "last").stdout == "42\n"
     assert (tmp_path / "firsts").read_text() == "\n"
+
+
+def test_the_commands_advice_can_be_followed_and_status_agrees_on_the_time(cli, tmp_path):
+    steps = (
+        "steps: {a: {shell: echo %d}, b: {shell: echo %d}, c: {shell: test -e ok, needs: [a, b]}}"
+    )
+    (tmp_path / "p.yaml").write_text(steps % (1, 2))
+    cli("submit", "p.yaml", "-j1", status=1)
+    (tmp_path / "p.yaml").write_text(steps % (3, 4))
+    (tmp_path / "ok").touch()
+    assert "--from a --from b\n" in cli("resume", "last", "-j1", status=2).stderr
+    resumed = cli("resume", "last", "-j1", "--from", "a", "--from", "b")
+    assert cli("status", "last").stdout.splitlines()[0] == resumed.stderr.splitlines()[-1]

@@ -96,7 +96,9 @@ class Editor:
             id = "s" + "0" * (
                 next(self._numbers) - 999
             )  # the reference evaluates the lowest number first
-            self.rng.choice(list(part["steps"].values())).setdefault("needs", []).append(id)
+            later = [step for name, step in part["steps"].items() if int(name[1:])]
+            for step in self.rng.sample(later, min(1, len(later))):
+                step.setdefault("needs", []).append(id)
             part["steps"] = {id: self._new_call()} | part["steps"]
 
     def edit_remove_step(self):

@@ -15,7 +15,6 @@ from dagrun.model.graph import (
     Graph,
     Node,
     is_given,
-    is_within,
     template_of,
 )
 from dagrun.model.records import StepRecord
@@ -24,7 +23,7 @@ from dagrun.scheduling.resuming import messages
 from dagrun.scheduling.resuming.carrying import Carried
 from dagrun.scheduling.resuming.matching import Matching, Version, match
 from dagrun.scheduling.resuming.search import Search
-from dagrun.scheduling.resuming.walking import RunSteps
+from dagrun.scheduling.resuming.walking import RunSteps, is_named
 from dagrun.values import Encoded
 
 
@@ -57,13 +56,13 @@ def plan_resume(
     for start in starts:
         messages.check_start(run_id, steps, start)
 
-    search = Search(steps, matching, carried, starts)
+    search = Search(steps, matching, carried, set(starts))
     if conflicts := search.conflicts:
         # To ask for one step may bring another in the way, so the advice is tried first.
         advised = list(starts)
         while search.conflicts:
             advised += messages.steps_to_ask_for(search.conflicts)
-            search = Search(steps, matching, carried, advised)
+            search = Search(steps, matching, carried, set(advised))
         raise messages.refusal(run_id, conflicts, advised, steps, search)
 
     nodes = _marked_nodes(old.graph, new.graph, matching, carried, starts, generation)
@@ -119,13 +118,12 @@ def _marked_nodes(
     generation: str,
 ) -> Iterator[Node]:
     """Mark the steps that run in spite of the memo, and give each its own idempotency key."""
-    templates = [template_of(start) for start in starts]
-    displaced = [new.nodes[new.maps[number].gather].id + EACH for number in carried.displaced]
+    templates = {template_of(start) for start in starts}
+    displaced = {new.nodes[new.maps[number].gather].id + EACH for number in carried.displaced}
     asked: set[int] = set()
     for index, node in enumerate(new.nodes):
         before = old.nodes[matching.pairs[index]] if index in matching.pairs else None
-        is_named = any(is_within(node.id, template) for template in templates)
-        if is_named or any(edge.parent in asked for edge in node.edges):
+        if is_named(node.id, templates) or any(edge.parent in asked for edge in node.edges):
             asked.add(index)
         if new.options[node.options].memoize:
             inputs = tuple(key for key in node.inputs if key != SKIP_MEMO_KEY)
@@ -134,7 +132,7 @@ def _marked_nodes(
             node = structs.replace(node, inputs=inputs)
 
         alias = f"{node.id}@{generation}"
-        if before and not any(is_within(node.id, body) for body in displaced):
+        if before and not is_named(node.id, displaced):
             alias = before.work.alias or before.id
         if node.work.action.required_task and alias != (node.work.alias or node.id):
             node = structs.replace(node, work=structs.replace(node.work, alias=alias))

@@ -7,12 +7,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from dagrun.errors import UsageError, did_you_mean
-from dagrun.model.graph import EACH, Graph, is_helper, is_within, template_of
+from dagrun.model.graph import EACH, Graph, is_helper, template_of
 from dagrun.scheduling.resuming.carrying import Carried
 from dagrun.scheduling.resuming.search import Conflict, Search
-from dagrun.scheduling.resuming.walking import RunSteps
+from dagrun.scheduling.resuming.walking import RunSteps, is_inside_any
 
-_MOST_NAMED = 5
+_MOST_NAMED, _MOST_FLAGS = 5, 100
 
 
 def check_step(run_id: str, graph: Graph, step: str) -> None:
@@ -62,18 +62,18 @@ def refusal(
     outcome: Search,
 ) -> UsageError:
     """`outcome` is what asking for the `advised` steps would do."""
-    reasons = list(dict(reversed(conflicts)).items())[::-1]
+    reasons = list(dict(conflicts).items())
     lines = [f"run {run_id} is not resumed, because that would repeat work or misuse its result:"]
     lines += [f"  step {step!r} {why}" for step, why in reasons[:_MOST_NAMED]]
     if len(reasons) > _MOST_NAMED:
         lines.append(f"  and {len(reasons) - _MOST_NAMED:,} more")
-    names = [
-        name
-        for name in dict.fromkeys(advised)
-        if not any(other != name and is_within(name, other) for other in advised)
-    ]
+    given = dict.fromkeys(advised)
+    names = [name for name in given if not is_inside_any(name, given)]
+    if len(names) > _MOST_FLAGS:
+        lines.append(f"That goes for {len(names):,} steps. Undo the edit, or submit a new run.")
+        return UsageError("\n".join(lines))
     flags = " ".join(f"--from {shlex.quote(name)}" for name in names)
-    lines.append(f"If you have edited the pipeline, you can undo that. Or ask for it with: {flags}")
+    lines.append(f"Undo any edit that caused this, or ask for it with: {flags}")
     lines.append(f"In Python, that is from_step={names!r}.")
     repeated = [
         step.key

@@ -7,7 +7,7 @@ again whenever that is needed. Any other that has succeeded is a *conflict*, unl
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from typing import NamedTuple, TypeAlias
 
 from dagrun.model.graph import (
@@ -15,7 +15,6 @@ from dagrun.model.graph import (
     OUTPUT_KEY,
     Edge,
     is_helper,
-    is_within,
     owner_of,
     template_of,
 )
@@ -24,11 +23,11 @@ from dagrun.model.plan import READS
 from dagrun.model.records import StepRecord
 from dagrun.scheduling.resuming.carrying import Carried
 from dagrun.scheduling.resuming.matching import Matching
-from dagrun.scheduling.resuming.walking import RunStep, RunSteps
+from dagrun.scheduling.resuming.walking import RunStep, RunSteps, is_named
 from dagrun.scheduling.traversal import blocks
 from dagrun.values import Encoded
 
-_Parents: TypeAlias = Sequence[tuple[RunStep, Edge]]
+_ParentEdges: TypeAlias = Sequence[tuple[RunStep, Edge]]
 
 
 class Conflict(NamedTuple):
@@ -43,10 +42,6 @@ class _Input(NamedTuple):
     maker: RunStep
 
 
-def _is_named(key: str, starts: Sequence[str]) -> bool:
-    return any(is_within(key, start) or is_within(template_of(key), start) for start in starts)
-
-
 class Search:
     """What a resume does if it is asked for `starts`. Each set holds keys.
 
@@ -59,7 +54,7 @@ class Search:
     """
 
     def __init__(
-        self, steps: RunSteps, matching: Matching, carried: Carried, starts: Sequence[str]
+        self, steps: RunSteps, matching: Matching, carried: Carried, starts: Set[str]
     ) -> None:
         self.again: dict[str, RunStep] = {}
         self.recomputed: set[str] = set()
@@ -87,11 +82,11 @@ class Search:
 
     # Down the graph
 
-    def _decide(self, step: RunStep, starts: Sequence[str]) -> None:
+    def _decide(self, step: RunStep, starts: Set[str]) -> None:
         key, parents = step.key, list(self._steps.parents(step, self.again))
         follows_work = any(parent.key in self._active for parent, _ in parents)
         is_due_teardown = follows_work and self._is_teardown(step)
-        if _is_named(key, starts) or any(parent.key in self._asked for parent, _ in parents):
+        if is_named(key, starts) or any(parent.key in self._asked for parent, _ in parents):
             self._ask(step)
         elif why := self._why_outdated(step, parents):
             if self._steps.is_done_work(step) and not is_due_teardown:
@@ -124,7 +119,7 @@ class Search:
         if not is_helper(step.key):
             self._active.add(step.key)
 
-    def _why_outdated(self, step: RunStep, parents: _Parents) -> str | None:
+    def _why_outdated(self, step: RunStep, parents: _ParentEdges) -> str | None:
         """Why the step's record is not one of the work that it would do now."""
         if (record := self._records.get(step.key)) is None:
             return "is new"
@@ -154,7 +149,7 @@ class Search:
             return "has succeeded, but with another task"
         return "has succeeded, but with another command, other arguments or another env"
 
-    def _may_be_ruled_out(self, parents: _Parents) -> bool:
+    def _may_be_ruled_out(self, parents: _ParentEdges) -> bool:
         return any(edge.needs_output and parent.key in self._uncertain for parent, edge in parents)
 
     def _is_edited(self, step: RunStep) -> bool:
@@ -164,7 +159,7 @@ class Search:
             return step.node in edited or split.node in relisted or split.key in self._changing
         return step.node in edited and step.node not in relisted
 
-    def _is_finished(self, step: RunStep, parents: _Parents) -> bool:
+    def _is_finished(self, step: RunStep, parents: _ParentEdges) -> bool:
         record = self._records[step.key]
         if record.status == "failed":
             return self._options(step).on_failure == "warn"

@@ -2,12 +2,26 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from dagrun.model.graph import Edge, Graph, local_key
+from dagrun.model.graph import Edge, Graph, local_key, template_of
 from dagrun.model.plan import ENDS
 from dagrun.model.records import StepRecord
+
+_INNER = re.compile(r"[/\[]")
+
+
+def is_named(key: str, names: Collection[str]) -> bool:
+    """Whether a step, or one that it is in, is among `names`. There `[*]` stands for any index."""
+    return bool(names) and any(
+        form in names or is_inside_any(form, names) for form in (key, template_of(key))
+    )
+
+
+def is_inside_any(key: str, names: Collection[str]) -> bool:
+    return any(key[: inner.start()] in names for inner in _INNER.finditer(key))
 
 
 class RunStep(NamedTuple):

@@ -18,6 +18,10 @@ from tests.unit.scheduling.simulation import QUICK, Simulation, worker
 EXAMPLES = int(os.environ.get("DAGRUN_TEST_EXAMPLES", "120"))
 
 
+def work_in(expected):
+    return Counter(map(json.dumps, expected.calls.values()))
+
+
 class Story:
     """One run, whose task keeps account of all the work that it completes."""
 
@@ -28,6 +32,7 @@ class Story:
         self.done = Counter()  # by the task's values, as JSON
         self.outages = set()  # the tags of the calls that fail for now, whatever their arguments
         self.sim = Simulation(worker(slots=2), known={call.name: rng.choice([QUICK, 1])})
+        self.needed = work_in(self.expected())
         self.break_something()
         self.run = self.sim.submit(self.file(), keep_all=rng.random() < 0.3)
         self.run.tasks = {call.name: TaskDefinition(self.task, call.name)}
@@ -67,17 +72,22 @@ class Story:
         return starts
 
     def expected(self):
-        return reference.evaluate(random_edits.with_hook_ids(self.document))
+        """What a fresh run gives, once all is mended."""
+        document = random_edits.with_hook_ids(self.document)
+        for part in random_edits.calls_in(document):
+            part["with"].pop("fail_one_in", None)
+        return reference.evaluate(document)
 
     def check_repeats(self, starts, expected):
-        """Work may be done as often as a fresh run would do it, and more only if that is asked."""
-        needed = Counter(map(json.dumps, expected.calls.values()))
+        """Only as much of each work may be done as the run did not have yet."""
+        had, self.needed = self.done_before & self.needed, work_in(expected)
+        missing = self.needed - had
         allowed = self.may_run_again(starts)
         for key in expected.calls.keys() & set(self.run.started):
             if "[" in key and self.editor.has_removed_items:
                 continue  # a step that ignores its item does the same work for another one
             work = json.dumps(expected.calls[key])
-            is_repeat = self.done[work] > max(needed[work], self.done_before[work])
+            is_repeat = self.done[work] - self.done_before[work] > missing[work]
             assert template_of(key) in allowed or not is_repeat, f"{key} ran again unasked"
 
     def may_run_again(self, starts):
@@ -108,7 +118,8 @@ def test_a_resume_repeats_nothing_unasked_and_ends_as_a_fresh_run_would(seed, tm
         for _ in range(rng.choice((0, 1, 1, 2, 4))):
             story.editor.edit()
         expected = story.expected()
-        named = sorted(key for key in run.states.keys() & expected.states.keys() if "-" not in key)
+        shared = run.states.keys() & expected.states.keys()
+        named = sorted(key for key in shared if key.count("[") < 2)
         starts = [rng.choice(named)] if named and rng.random() < 0.3 else []
 
         starts = story.resume(starts)
@@ -117,8 +128,7 @@ def test_a_resume_repeats_nothing_unasked_and_ends_as_a_fresh_run_would(seed, tm
         assert run.outputs.items() <= expected.outputs.items()
         output = run.values.get(run.graph.nodes[run.graph.output].id)
         assert (output and decode(output)) == expected.output
-        work = Counter(map(json.dumps, expected.calls.values()))
-        assert work <= story.done, "a step has the record of other work"
+        assert work_in(expected) <= story.done, "a step has the record of other work"
         for key in expected.calls:
             is_named = any(is_within(key, start) for start in starts)
             assert key in run.started or not is_named, f"{key} was asked for, and did not run"
