@@ -12,6 +12,7 @@ from typing import NoReturn
 
 from dagrun.cli import common
 from dagrun.client.connection import Connection
+from dagrun.client.pickle_warning import take_warning
 from dagrun.client.reader import RunReader, SummaryAndResult
 from dagrun.display import documents, summaries
 from dagrun.display.progress import ProgressView, progress_view
@@ -64,6 +65,9 @@ def follow(
                 raise
             (summary, result), is_interrupted = _cancel(connection, run, view), True
     _show_log_steps(run, run.graph())
+    _show_reuse(result)
+    if connection.is_embedded and (warning := take_warning(result)):
+        common.say(warning, "yellow")
     if summary.progress.failed or result.status != "succeeded":
         logs = run.logs(result.error.step) if result.error and result.error.step else {}
         _show_failures(result, list(logs.values())[-1:])
@@ -80,6 +84,9 @@ def follow_inline(submission: Submission, *, as_json: bool) -> NoReturn:
     inline = InlineRun(submission)
     with common.prints_to_stderr():
         result = inline.to_end()
+    _show_reuse(result)
+    if warning := take_warning(result):
+        common.say(warning, "yellow")
     _show_failures(result, [])
     common.say(summaries.of_result(result), summaries.COLOURS[result.status])
     _show_output_and_exit(result, as_json=as_json, is_interrupted=inline.was_interrupted)
@@ -144,6 +151,11 @@ def _show_log_steps(run: RunReader, graph: Graph) -> None:
             case Value(Apply("log")) if node.map is None:
                 for text in list(run.logs(node.id).values())[-1:]:
                     common.say(text.rstrip("\n"))
+
+
+def _show_reuse(result: RunResult) -> None:
+    for line in summaries.of_reuse(result):
+        common.say(line)
 
 
 def _show_failures(result: RunResult, log: list[str]) -> None:

@@ -67,6 +67,7 @@ def submit(
     from dagrun.submitting.submission import prepare
 
     destination = common.find_destination(redis, allow_pickle)
+    destination = destination if detach else destination.to_wait_on()
     if inline and detach:
         raise UsageError("--inline runs in this process, so it cannot --detach. Drop one of them.")
     _check_destination(destination, detach=detach, slots=None if inline else slots)
@@ -76,7 +77,7 @@ def submit(
     with ExitStack() as stack:
         # A cluster is first asked which tasks it has. An embedded one starts after the checks.
         connection = None
-        if destination.url and not inline:
+        if destination.has_persistent_cluster and not inline:
             connection = stack.enter_context(destination.connect())
         with common.prints_to_stderr(), paused_gc():
             worker_tasks = connection.submitter.worker_tasks() if connection else NO_WORKER_TASKS
@@ -169,6 +170,7 @@ def resume(
     from dagrun.cli import following
 
     destination = common.find_destination(redis, allow_pickle)
+    destination = destination if detach else destination.to_wait_on()
     _check_destination(destination, detach=detach, slots=slots)
     following.handle_signals(owns_workers=not destination.has_persistent_cluster)
     # The run is looked up first, so that a wrong id starts no workers.

@@ -10,12 +10,13 @@ from typing import NamedTuple, Self
 
 from dagrun.client.reader import RunReader, StoreReader
 from dagrun.client.results import Prefetch
-from dagrun.errors import UsageError, warn_caller
+from dagrun.errors import UsageError
 from dagrun.settings import Settings
 from dagrun.store import Store
 from dagrun.store.link import RETRY_SECONDS, retrying
 from dagrun.submitting.submission import Submission
 from dagrun.submitting.submitter import Submitter
+from dagrun.tasks import warning
 
 
 class SubmittedRun(NamedTuple):
@@ -44,7 +45,7 @@ class Connection:
         return "all" if self.is_embedded else "nothing"
 
     def submit(
-        self, submission: Submission, warn: Callable[[str], None] = warn_caller
+        self, submission: Submission, warn: Callable[[str], None] = warning.warn
     ) -> SubmittedRun:
         """`warn` is called if a run has the id already, and was given something else."""
         is_new = self.submitter.submit(submission)

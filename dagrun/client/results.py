@@ -85,6 +85,7 @@ def read_result(
             records=records,
             outputs={key: partial(load, key) for key in keys},
             output_key=output_key,
+            pickled=summary.progress.pickled,
         ),
     )
 

@@ -12,6 +12,7 @@ from typing import Protocol, Self
 from dagrun.authoring.dag import Dag
 from dagrun.authoring.handle import Handle
 from dagrun.client.connection import Connection
+from dagrun.client.pickle_warning import warn_if_pickled
 from dagrun.client.reader import RunReader
 from dagrun.errors import RunFailed, UsageError
 from dagrun.model.result import RunResult
@@ -47,6 +48,8 @@ class Run:
         """
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         result = self._reader.wait(deadline, prefetch=self._connection.prefetch).result
+        if self._connection.is_embedded:
+            warn_if_pickled(result)
         if check and result.status != "succeeded":
             raise RunFailed(result)
         return result

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import contextvars
-import hashlib
 import inspect
-import os
-from collections.abc import Callable, Coroutine, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from functools import partial
-from types import AsyncGeneratorType, CodeType, CoroutineType, GeneratorType
+from collections.abc import Callable, Coroutine
+from contextvars import copy_context
+from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from dagrun.errors import EncodingError, PermanentError
+from dagrun.errors import PermanentError
+from dagrun.execution import event_loop
 from dagrun.tasks.definition import TaskDefinition
-from dagrun.values import classes, encode
+from dagrun.values import classes
 
 _converters: WeakKeyDictionary[TaskDefinition, dict[str, Callable[[Any], Any]]] = (
     WeakKeyDictionary()
@@ -25,7 +22,16 @@ _converters: WeakKeyDictionary[TaskDefinition, dict[str, Callable[[Any], Any]]] 
 def call(definition: TaskDefinition, args: list[Any], kwargs: dict[str, Any]) -> Any:
     if definition.records:
         args, kwargs = _with_records(definition, args, kwargs)
-    result = definition.function(*args, **kwargs)
+    callers_loop = event_loop.enter_step()
+    try:
+        # In a copy, so that the context variables that a step sets do not reach the next.
+        return copy_context().run(_call_to_end, definition.function, args, kwargs)
+    finally:
+        event_loop.leave_step(callers_loop)
+
+
+def _call_to_end(function: Callable[..., Any], args: list[Any], kwargs: dict[str, Any]) -> Any:
+    result = function(*args, **kwargs)
     if type(result) is CoroutineType:
         result = _wait_for(result)
     if type(result) is GeneratorType:
@@ -33,67 +39,6 @@ def call(definition: TaskDefinition, args: list[Any], kwargs: dict[str, Any]) ->
     if type(result) is AsyncGeneratorType:
         return _wait_for(_collect(result))
     return result
-
-
-@contextmanager
-def environment(variables: Mapping[str, str]) -> Iterator[None]:
-    """Set a step's `env` for the time of a call."""
-    before = {name: os.environ.get(name) for name in variables}
-    os.environ.update(variables)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
-
-
-def fingerprint(definition: TaskDefinition) -> bytes:
-    """Changes when the task's code does, or a decorator's, or a value that either closes over."""
-    try:
-        return hashlib.sha256(encode(_describe(definition.function, []))).digest()
-    except EncodingError as error:
-        raise PermanentError(
-            f"task {definition.name} cannot be memoized, as it closes over something that cannot "
-            f"be compared between runs ({error}). Give the step a `version`."
-        ) from None
-
-
-def _describe(value: Any, seen: list[int]) -> Any:
-    if not callable(value) or isinstance(value, type):
-        return encode(value, allow_pickle=True)
-    if id(value) in seen:  # a function that calls itself
-        return seen.index(id(value))
-    seen.append(id(value))
-    parts: list[Any]
-    if inspect.isfunction(value):
-        # The code itself and not the file, which may have changed since it was imported.
-        parts = [_describe_code(value.__code__), value.__defaults__, value.__kwdefaults__]
-        for cell in value.__closure__ or ():
-            with suppress(ValueError):
-                parts.append(cell.cell_contents)
-    elif inspect.ismethod(value):
-        parts = [value.__func__, value.__self__]
-    elif isinstance(value, partial):
-        parts = [value.func, value.args, value.keywords]
-    elif hasattr(value, "__wrapped__"):
-        parts = [value.__wrapped__]
-    else:
-        parts = [encode(value, allow_pickle=True)]
-        parts += filter(inspect.isfunction, [type(value).__call__])
-    return [_describe(part, seen) for part in parts]
-
-
-def _describe_code(code: CodeType) -> bytes:
-    constants = [
-        _describe_code(c) if inspect.iscode(c) else encode(c, allow_pickle=True)
-        for c in code.co_consts
-    ]
-    return encode(
-        [code.co_code, code.co_exceptiontable, code.co_names, code.co_varnames, constants]
-    )
 
 
 def _with_records(
@@ -150,21 +95,6 @@ async def _collect(generator: Any) -> list[Any]:
 
 
 def _wait_for(coroutine: Coroutine[Any, Any, Any]) -> Any:
-    import asyncio
-    from concurrent.futures import ThreadPoolExecutor
+    from dagrun.execution import awaiting  # it imports asyncio, which is slow
 
-    if not _is_in_event_loop():
-        return asyncio.run(coroutine)
-    # An inline run in a notebook: this thread's loop is busy running us.
-    context = contextvars.copy_context()
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(lambda: context.run(asyncio.run, coroutine)).result()
-
-
-def _is_in_event_loop() -> bool:
-    import asyncio
-
-    try:
-        return asyncio.get_running_loop().is_running()
-    except RuntimeError:
-        return False
+    return awaiting.run(coroutine)

@@ -12,6 +12,7 @@ from threading import current_thread, main_thread
 
 from dagrun import limits
 from dagrun.errors import DagrunError, PermanentError
+from dagrun.execution import environment
 
 _STDERR = 2
 _STDERR_KEPT = 1000
@@ -42,14 +43,17 @@ def _exit_status_kept() -> Iterator[None]:
 
 
 @_exit_status_kept()
-def run(argv: Sequence[str], env: Mapping[str, str], *, log_stdout: bool) -> str:
+def run(
+    argv: Sequence[str], env: Mapping[str, str], *, log_stdout: bool, cwd: str | None = None
+) -> str:
     """Return the program's standard output. Its standard error goes to the step's log."""
     if not argv:
         raise PermanentError("the command is an empty list. Name a program.")
     try:
         process = subprocess.Popen(
             argv,
-            env={**os.environ, **env} if env else None,
+            cwd=cwd,
+            env={**environment.current(), **env},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,

@@ -2,35 +2,36 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn, Protocol, assert_never
+from functools import partial
+from threading import current_thread, main_thread
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Protocol, assert_never
 
 from msgspec import structs
 
-from dagrun import limits
+from dagrun import limits, raised
 from dagrun.errors import PermanentError, Refused
-from dagrun.execution import calling, commands, failures
+from dagrun.execution import calling, commands, environment, failures, pickling
 from dagrun.execution.context import Context, RunningAttempt, context
 from dagrun.execution.evaluation import EvaluationError, Evaluator, as_text
 from dagrun.execution.secrets import scrub
-from dagrun.model.actions import COMMANDS, Call, Command, Gather, Shell, Split, Value, task_name
+from dagrun.model.actions import COMMANDS, Call, Command, Gather, Shell, Split, Value
 from dagrun.model.batches import Batch, StepRequest
 from dagrun.model.expressions import NULL, Const, Stored, apply, const
 from dagrun.model.graph import ITEM_SUFFIX, SKIP_MEMO_KEY, filled_in, owner_of
 from dagrun.model.records import Attempt, Failure, StepRecord
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.values import Encoded, encode, join_encoded
+from dagrun.values.rows import rows_of
 
-
-class Memo(Protocol):
-    def get(self, key: str) -> Encoded | None: ...
-    def put(self, key: str, data: Encoded, seconds: float) -> None: ...
+if TYPE_CHECKING:  # the memo's modules are imported by the first memoized step
+    from dagrun.execution.memo.recipes import Identity
+    from dagrun.execution.memo.reuse import Memo
 
 
 class StepIO(Protocol):
@@ -50,6 +51,7 @@ class _Output(NamedTuple):
     output: Encoded
     is_memo_hit: bool = False
     items: int = 0
+    ran_because: str | None = None
 
 
 _NOTHING = nullcontext()
@@ -73,7 +75,7 @@ class StepExecutor:
         self, batch: Batch, request: StepRequest, io: StepIO, attempt: Context
     ) -> AttemptResult:
         started_at, pid = time.time(), os.getpid()
-        previous, RunningAttempt.latest = RunningAttempt.latest, attempt
+        RunningAttempt.anywhere.add(attempt)
         token = RunningAttempt.here.set(attempt)
         made = error = None
         try:
@@ -83,12 +85,12 @@ class StepExecutor:
                     made = self._work(batch, request, io)
             finally:
                 attempt._is_armed = False
-        except BaseException as raised:
-            error = raised
+        except BaseException as caught:
+            error = caught
         if os.getpid() != pid:
             _end_fork(error)
         RunningAttempt.here.reset(token)
-        RunningAttempt.latest = previous
+        RunningAttempt.anywhere.discard(attempt)
 
         ended = Attempt(
             outcome="succeeded",
@@ -98,7 +100,7 @@ class StepExecutor:
             worker=self.worker,
             slot=self.slot,
         )
-        if error or attempt._stop:
+        if error is not None or attempt._stop:
             return AttemptResult(request.ended(self._unsuccessful(request, attempt, error, ended)))
         if made is None:
             assert request.work.when is not None
@@ -110,6 +112,8 @@ class StepExecutor:
             is_memo_hit=made.is_memo_hit,
             items=made.items,
             flow=attempt._flow,
+            ran_because=made.ran_because,
+            pickled=attempt._pickled,
         )
         return AttemptResult(record, made.output)
 
@@ -128,13 +132,14 @@ class StepExecutor:
         error: BaseException | None,
         ended: Attempt,
     ) -> Attempt:
-        is_ctrl_c = self.is_inline and isinstance(error, KeyboardInterrupt) and not attempt._stop
-        if attempt._stop == "cancelled" or is_ctrl_c:
+        can_get_ctrl_c = self.is_inline and current_thread() is main_thread()
+        is_ctrl_c = can_get_ctrl_c and failures.holds(error, KeyboardInterrupt)
+        if attempt._stop == "cancelled" or (is_ctrl_c and not attempt._stop):
             return structs.replace(ended, outcome="cancelled")
-        failure = failures.describe(request, error) if error else None
+        failure = None if error is None else failures.describe(request, error)
         if failure is None or attempt._stop:
             failure = failures.timed_out(request, failure.traceback if failure else "")
-        is_permanent = isinstance(error, PermanentError) and not attempt._stop
+        is_permanent = failures.holds(error, PermanentError) and not attempt._stop
         return structs.replace(
             ended, outcome="failed", error=self.cleaned(request, failure), permanent=is_permanent
         )
@@ -151,7 +156,7 @@ class StepExecutor:
         )
         if work.alias:
             context()._alias = filled_in(work.alias, request.key)
-        if work.when and not evaluator.value(work.when.expr):
+        if work.when and not evaluator.holds(work.when.expr):
             return None
         env = {name: as_text(evaluator.value(value)) for name, value in work.env}
 
@@ -160,9 +165,9 @@ class StepExecutor:
                 assert definition is not None
                 made = self._call(batch, request, action, definition, evaluator, env)
             case Command(argv):
-                made = self._command(batch, request, _words(evaluator.value(argv)), env)
+                made = self._command(batch, request, _words(evaluator.value(argv)), evaluator, env)
             case Shell(script):
-                made = self._command(batch, request, commands.shell_argv(script), env)
+                made = self._command(batch, request, commands.shell_argv(script), evaluator, env)
             case Split(items):
                 made = self._split(request, evaluator.value(items), io)
             case Value(Const() | Stored() as whole):
@@ -189,42 +194,72 @@ class StepExecutor:
         kwargs = {name: evaluator.value(value) for name, value in call.kwargs}
 
         def make() -> bytes:
-            with calling.environment(env) if env else _NOTHING:
+            with self._environment(env):
                 return self._encode(calling.call(definition, args, kwargs))
 
         if not request.memoize:
             return _Output(make())
-        code = request.version or calling.fingerprint(definition)
-        recipe = [task_name(definition.name), code, args, sorted(kwargs.items()), env]
-        return self._memoized(batch, request, recipe, make)
+
+        def identify() -> Identity:
+            from dagrun.execution.memo.recipes import of_call
+
+            with self._environment(env):  # it may import the task's modules
+                return of_call(definition, args, kwargs, env, request.version)
+
+        return self._memoized(batch, request, evaluator, identify, make)
+
+    def _environment(self, env: Mapping[str, str]) -> AbstractContextManager[None]:
+        if self.is_inline:  # other threads may be running tasks too
+            return environment.Turn(context(), env)
+        return environment.Applied(env) if env else _NOTHING
 
     def _command(
-        self, batch: Batch, request: StepRequest, argv: list[str], env: Mapping[str, str]
+        self,
+        batch: Batch,
+        request: StepRequest,
+        argv: list[str],
+        evaluator: Evaluator,
+        env: Mapping[str, str],
     ) -> _Output:
+        cwd = _folder(evaluator.value(request.work.cwd)) if request.work.cwd else None
+
         def make() -> bytes:
-            return encode(commands.run(argv, env, log_stdout=not self.is_inline))
+            whole_env = {"PWD": os.path.abspath(cwd), **env} if cwd else env
+            return encode(commands.run(argv, whole_env, log_stdout=not self.is_inline, cwd=cwd))
 
         if not request.memoize:
             return _Output(make())
-        return self._memoized(batch, request, [argv, request.version, env], make)
+        from dagrun.execution.memo.recipes import of_command
+
+        identify = partial(of_command, argv, env, cwd, request.version)
+        return self._memoized(batch, request, evaluator, identify, make)
 
     def _memoized(
-        self, batch: Batch, request: StepRequest, recipe: object, make: Callable[[], bytes]
+        self,
+        batch: Batch,
+        request: StepRequest,
+        evaluator: Evaluator,
+        identify: Callable[[], Identity],
+        make: Callable[[], bytes],
     ) -> _Output:
-        key = hashlib.sha256(encode(recipe, allow_pickle=True)).hexdigest()
-        use_memo = batch.execution.use_memo and SKIP_MEMO_KEY not in request.inputs
-        if use_memo and (found := self.memo.get(key)) is not None:
-            return _Output(found, is_memo_hit=True)
-        output = make()
-        if not context().cancelled:  # a task that was told to stop may have returned early
-            self.memo.put(key, output, request.memoize or 0)
-        return _Output(output)
+        from dagrun.execution.memo.reuse import MemoizedStep
+
+        step = MemoizedStep(
+            memo=self.memo,
+            pipeline=batch.execution.pipeline,
+            request=request,
+            evaluator=evaluator,
+            passwords=self.passwords,
+            may_reuse=batch.execution.use_memo and SKIP_MEMO_KEY not in request.inputs,
+        )
+        output, ran_because = step.output(identify, make)
+        return _Output(output, is_memo_hit=ran_because is None, ran_because=ran_because)
 
     def _split(self, request: StepRequest, items: object, io: StepIO) -> _Output:
         if isinstance(items, set | frozenset):
             items = sorted(items, key=repr)
-        elif hasattr(items, "to_pylist"):  # an Arrow table, as a data step gives
-            items = items.to_pylist()
+        elif (rows := rows_of(items, with_index=True)) is not None:
+            items = rows
         if not isinstance(items, list | tuple | range):
             raise EvaluationError(f"for_each takes a list, and was given a {type(items).__name__}.")
         if len(items) > limits.MAP_ITEMS:
@@ -243,15 +278,26 @@ class StepExecutor:
         return join_encoded([outputs[key] for key in keys])
 
     def _encode(self, value: object) -> bytes:
-        return encode(value, allow_pickle=self.allow_pickle)
+        return encode(value, allow_pickle=self.allow_pickle, on_pickle=pickling.note)
 
 
 def _end_fork(error: BaseException | None) -> NoReturn:
     """A process that the task has forked must not go on as if it were the slot."""
-    status = (error.code or 0) if isinstance(error, SystemExit) else int(error is not None)
+    status: object = int(error is not None)
+    if error is not None and raised.is_a(error, SystemExit):
+        status = 0 if (code := raised.exit_code(error)) is None else code
     with suppress(Exception):
         sys.stdout.flush()
     os._exit(status if isinstance(status, int) else 1)
+
+
+def _folder(cwd: object) -> str:
+    if not os.path.isdir(folder := as_text(cwd)):
+        raise commands.CommandFailed(
+            f"its cwd {folder!r} is not a folder, seen from {os.getcwd()}. "
+            "Correct it, or make it in an earlier step."
+        )
+    return folder
 
 
 def _words(argv: Any) -> list[str]:

@@ -12,6 +12,7 @@ from types import MappingProxyType
 from typing import Any, Protocol, TypeVar, overload
 
 from dagrun.errors import UsageError, did_you_mean
+from dagrun.model.batches import Pickled
 from dagrun.model.graph import Graph, is_helper, owner_of
 from dagrun.model.outputs import Positions, named_in_output
 from dagrun.model.plan import Plan
@@ -45,6 +46,7 @@ class StepResult:
         reason: why it was skipped or cancelled.
         reused: whether its output came from the memo.
         flow: what its task gave to `context().report_flow`, as (source, target, count).
+        ran_because: for a memoized step that succeeded and was not reused, why it had to run.
     """
 
     id: str
@@ -53,6 +55,7 @@ class StepResult:
     reason: str | None = None
     reused: bool = False
     flow: Flow = ()
+    ran_because: str | None = None
 
     @property
     def attempts(self) -> int:
@@ -92,6 +95,7 @@ def step_result(id: str, record: StepRecord) -> StepResult:
         reason=record.reason,
         reused=record.is_memo_hit,
         flow=record.flow,
+        ran_because=record.ran_because,
     )
 
 
@@ -103,6 +107,7 @@ class RunContents:
     records: Callable[[], Mapping[str, StepRecord]]
     outputs: Mapping[str, Callable[[], Any]]
     output_key: str
+    pickled: Pickled | None = None
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from dagrun import Dag, PermanentError, UsageError, context, hook, log, task
+from dagrun import Dag, PermanentError, UsageError, command, context, hook, log, task
 
 
 @task
@@ -141,6 +141,16 @@ def test_a_succeeded_step_with_other_work_is_refused(shop, edit):
     assert "--from first" in refusal_of(run, build(edit))
     run.resume(build(edit), from_step="first").wait(60)
     assert shop.counts() == {"first": 2, "last": 1}
+
+
+def test_a_succeeded_command_in_another_folder_is_refused(shop):
+    def build(cwd):
+        dag = Dag()
+        shop.add(dag, "last", dag.add(command(["pwd"], id="where", cwd=cwd)))
+        return dag
+
+    run = shop.fail(build(shop.folder), "last")
+    assert "--from where" in refusal_of(run, build("/"))
 
 
 def test_options_hooks_and_parents_may_be_added_to_a_succeeded_step(shop):

@@ -115,6 +115,8 @@ class _Index:
             exprs, named = list(action.args), named | dict(action.kwargs)
         else:
             exprs = expressions_of(action)
+        if work.cwd is not None:
+            named["(cwd)"] = work.cwd
         script = action.script if isinstance(action, Shell) else None
         names, cast = tuple(sorted(named)), work.cast and work.cast[0]
         outline = (self.task(index), script, len(exprs), names, cast)

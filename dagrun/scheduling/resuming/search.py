@@ -147,7 +147,7 @@ class Search:
             return None
         if step.node in self._matching.other_task:
             return "has succeeded, but with another task"
-        return "has succeeded, but with another command, other arguments or another env"
+        return "has succeeded, but with another command, arguments, env or cwd"
 
     def _may_be_ruled_out(self, parents: _ParentEdges) -> bool:
         return any(edge.needs_output and parent.key in self._uncertain for parent, edge in parents)
