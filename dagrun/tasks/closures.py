@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import inspect
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,6 +11,7 @@ from decimal import Decimal
 from enum import Enum
 from itertools import islice
 from pathlib import PurePath
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 from uuid import UUID
 
@@ -24,30 +24,35 @@ def closure_digest(function: Callable[..., Any]) -> str:
 
     It looks only at the start of a large value, and so is a hint and no proof.
     """
-    return f"{zlib.crc32(ascii(_outline(function, _DEPTH)).encode()):08x}"
+    try:
+        return f"{zlib.crc32(ascii(_outline(function, _DEPTH)).encode()):08x}"
+    except Exception:  # a class of the user's may refuse any of this
+        return ""
 
 
 def _outline(value: Any, depth: int) -> object:
-    if isinstance(value, str | bytes):
+    kind = type(value)  # `isinstance` would wake a lazy proxy
+    if kind in (str, bytes):
         return value[:_CHARACTERS]
-    if isinstance(value, _SCALARS):
-        return hex(value) if type(value) is int else value  # a huge int has no decimal form
+    if issubclass(kind, _SCALARS):
+        return hex(value) if kind is int else value  # a huge int has no decimal form
     parts = islice(_parts_of(value), _MEMBERS) if depth else ()
-    return type(value).__name__, [_outline(part, depth - 1) for part in parts]
+    return kind.__name__, [_outline(part, depth - 1) for part in parts]
 
 
 def _parts_of(value: Any) -> Any:
-    if type(value) in (list, tuple):
+    kind = type(value)
+    if kind in (list, tuple):
         return value
-    if type(value) is dict:
+    if kind is dict:
         return value.values()
-    if isinstance(value, functools.partial):
+    if kind is functools.partial:
         return value.func, *value.args, *value.keywords.values()
-    if inspect.ismethod(value):
+    if kind is MethodType:
         return (value.__self__,)
-    if not inspect.isfunction(value):
-        is_instance = not (inspect.ismodule(value) or inspect.isclass(value))
-        return vars(value).values() if is_instance and type(value).__dictoffset__ else ()
+    if kind is not FunctionType:
+        has_fields = kind.__dictoffset__ and not issubclass(kind, (type, ModuleType))
+        return object.__getattribute__(value, "__dict__").values() if has_fields else ()
     parts: list[object] = [value.__defaults__, value.__kwdefaults__]
     if value.__name__ == "<lambda>":  # it has nothing but its code to be known by
         parts += [value.__code__.co_code, value.__code__.co_consts, value.__code__.co_names]
