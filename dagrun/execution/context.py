@@ -28,6 +28,7 @@ class Context:
     """
 
     __slots__ = (
+        "_alias",
         "_async_call",
         "_flow",
         "_has_missed_turn",
@@ -48,6 +49,7 @@ class Context:
         self.step_id = step_id
         self.attempt = attempt
         self._nonce = nonce
+        self._alias = step_id  # another, once a resume has given the step or its id to another
         self._flow: tuple[tuple[str, str, int], ...] = ()
         self._pickled: str | None = None
         self._stop: StopReason | None = None
@@ -59,7 +61,7 @@ class Context:
     @property
     def idempotency_key(self) -> str:
         """The same for every attempt at this step of this run, resumes included."""
-        return f"{self.run_id}:{self._nonce}:{self.step_id}"
+        return f"{self.run_id}:{self._nonce}:{self._alias}"
 
     @property
     def cancelled(self) -> bool:

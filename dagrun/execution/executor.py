@@ -23,7 +23,7 @@ from dagrun.execution.secrets import scrub
 from dagrun.model.actions import COMMANDS, Call, Command, Gather, Shell, Split, Value
 from dagrun.model.batches import Batch, StepRequest
 from dagrun.model.expressions import NULL, Const, Stored, apply, const
-from dagrun.model.graph import ITEM_SUFFIX, owner_of
+from dagrun.model.graph import ITEM_SUFFIX, SKIP_MEMO_KEY, filled_in, owner_of
 from dagrun.model.records import Attempt, Failure, StepRecord
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.values import Encoded, encode, join_encoded
@@ -154,6 +154,8 @@ class StepExecutor:
         evaluator = Evaluator(
             io.fetch(request, request.inputs), request.instance_keys, self.allow_pickle
         )
+        if work.alias:
+            context()._alias = filled_in(work.alias, request.key)
         if work.when and not evaluator.holds(work.when.expr):
             return None
         env = {name: as_text(evaluator.value(value)) for name, value in work.env}
@@ -248,7 +250,7 @@ class StepExecutor:
             request=request,
             evaluator=evaluator,
             passwords=self.passwords,
-            may_reuse=batch.execution.use_memo,
+            may_reuse=batch.execution.use_memo and SKIP_MEMO_KEY not in request.inputs,
         )
         output, ran_because = step.output(identify, make)
         return _Output(output, is_memo_hit=ran_because is None, ran_because=ran_because)

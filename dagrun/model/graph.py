@@ -12,7 +12,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from dagrun.model.actions import NodeAction, Rewrite
 from dagrun.model.expressions import Expr
@@ -26,6 +26,11 @@ PARAM_PREFIX = "(param)/"
 CONSTANT_PREFIX = "(constant)/"
 CODE_KEY = "(code)"
 PLAN_KEY = "(plan)"
+_GIVEN = (INPUT_KEY, PARAM_PREFIX, CONSTANT_PREFIX, CODE_KEY, PLAN_KEY)
+# Among a node's inputs, this has its steps run in spite of the memo. Any coordinator passes it on.
+SKIP_MEMO_KEY = CONSTANT_PREFIX + "skip-memo"
+
+OUTPUT_KEY = "(output)"  # the helper that makes the run's output, unless that is one step's
 
 EACH = "[*]"
 ITEM_SUFFIX = "/(item)"
@@ -36,9 +41,21 @@ def template_of(key: str) -> str:
     return _INDEX.sub(EACH, key)
 
 
+def filled_in(node_id: str, key: str) -> str:
+    """An id with the indexes that `key` has."""
+    for index in _INDEX.findall(key):
+        node_id = node_id.replace(EACH, index, 1)
+    return node_id
+
+
 def local_key(node_id: str) -> str:
     """The part of an id that follows the key of the map instance that it is in."""
     return node_id.rpartition(EACH)[2]
+
+
+def is_given(key: str) -> bool:
+    """Whether a run has this value from its start, so that no step makes it."""
+    return key.startswith(_GIVEN)
 
 
 def is_helper(key: str) -> bool:
@@ -66,6 +83,8 @@ class Work(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     # Only on a memoized step. On any other, paths have done their job once the edges are made.
     reads: tuple[Expr, ...] = ()
     writes: tuple[Expr, ...] = ()
+    # The id that its idempotency key is made from, if a resume has changed whose id is whose.
+    alias: str | None = None
 
     def rewritten(self, rewrite: Rewrite) -> Work:
         """A copy in which `rewrite` has replaced each expression."""
@@ -82,6 +101,7 @@ class Work(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
             cwd=self.cwd and rewrite(self.cwd),
             reads=self.reads and tuple(map(rewrite, self.reads)),
             writes=self.writes and tuple(map(rewrite, self.writes)),
+            alias=self.alias,
         )
 
 
@@ -125,6 +145,22 @@ class Graph(Struct, frozen=True):
     pools: tuple[Pool, ...] = ()
     stages: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    keeps_named_steps: bool = False  # the outputs of the steps that the output names stay readable
+    closures: dict[str, str] = field(default_factory=dict)  # by task: a digest of its bound values
+
+    def depths(self) -> list[int]:
+        """How many maps each node is in."""
+        depths: list[int] = []
+        for node in self.nodes:
+            depths.append(0 if node.map is None else depths[self.maps[node.map].split] + 1)
+        return depths
+
+    def blocks(self) -> dict[int | None, list[int]]:
+        """The nodes that are right in each map, and under None those that are in no map."""
+        blocks: dict[int | None, list[int]] = {}
+        for index, node in enumerate(self.nodes):
+            blocks.setdefault(node.map, []).append(index)
+        return blocks
 
     def sort_key(self) -> Callable[[str], list[int]]:
         """Order keys as the plan does, and the instances of a map by their index."""

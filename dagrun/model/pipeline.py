@@ -105,3 +105,4 @@ class Pipeline(Struct, frozen=True):
     notes: tuple[str, ...] = ()
     location: Location = NOWHERE
     cwd: Expr | None = None
+    keeps_named_steps: bool = False  # as in `Graph`
