@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import sys
-import warnings
-from pathlib import Path
-
 from dagrun import settings
 from dagrun.model.graph import owner_of
 from dagrun.model.result import RunResult
+from dagrun.tasks.warning import warn
 
-_PACKAGE = f"{Path(__file__).parents[1]}/"
 _warned: set[tuple[str, object]] = set()
 
 
@@ -31,7 +27,4 @@ def take_warning(result: RunResult) -> str | None:
 def warn_if_pickled(result: RunResult) -> None:
     """Warn at the line of the user's code that asked for the result."""
     if message := take_warning(result):
-        level, frame = 1, sys._getframe()
-        while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-            level, frame = level + 1, frame.f_back
-        warnings.warn(message, stacklevel=level)
+        warn(message)
