@@ -95,6 +95,8 @@ def _accesses(code: Sequence[_Operation], at: int) -> tuple[tuple[Access, ...], 
     while True:
         name, argument, _ = code[at]
         if name in ("LOAD_ATTR", "LOAD_METHOD"):
+            if argument in ("setdefault", "pop") and _is_given_a_name(code, at + 1):
+                return tuple(path), False  # settings are used so, and must stay in the key
             path.append(argument)
         elif name in ("STORE_ATTR", "DELETE_ATTR"):
             return (*path, argument), True
@@ -107,6 +109,13 @@ def _accesses(code: Sequence[_Operation], at: int) -> tuple[tuple[Access, ...], 
         else:
             return tuple(path), False
         at += 1
+
+
+def _is_given_a_name(code: Sequence[_Operation], at: int) -> bool:
+    """Whether a call's arguments, which start here, are constant text and at most one more."""
+    first, *rest = code[at : at + 3]
+    is_text = first.name == "LOAD_CONST" and isinstance(first.argument, str)
+    return is_text and any(each.name in ("PRECALL", "CALL") for each in rest)
 
 
 def _end_of_key(code: Sequence[_Operation], start: int) -> int | None:

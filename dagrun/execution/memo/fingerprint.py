@@ -7,7 +7,7 @@ They come from the code in memory, since a file may have changed since it was im
 A value is *bound* if it is an argument, or a part of the callable itself: a partial's arguments,
 a method's object, or what a closure closes over. Only those tell one such step from another, so
 each is compared whole, or else the step cannot be memoized. A global is compared as far as it can
-be: a client counts as the statement that made it.
+be: a client or a cache counts as the statements that set it up.
 """
 
 from __future__ import annotations
@@ -35,7 +35,8 @@ import msgpack
 
 from dagrun.execution.memo import objects
 from dagrun.execution.memo.bytecode import uses_in
-from dagrun.execution.memo.state import State, first_value, only_writes
+from dagrun.execution.memo.state import State, only_writes
+from dagrun.execution.memo.statements import statements_behind
 from dagrun.execution.memo.users_code import ModuleVariable, UsersCode, is_a, module_of, wrapped_by
 from dagrun.tasks.definition import BaseTask, TaskDefinition
 from dagrun.values import classes
@@ -82,12 +83,13 @@ class _Walk:
         self._users, self._state, self._with_code = users, state, with_code
         self._functions: list[FunctionType] = []
         self._has_constants = False
+        self._gaps = 0  # how often a value, or a part of one, has been left out
         # Functions, classes and modules are referred to by number, and digested one after another.
         # So they may use each other in cycles, and in chains of any length.
         self._numbers: dict[tuple[int, bool], int] = {}
         self._queue: list[tuple[Any, bool]] = []
         # Each value is held, so that no other takes its id.
-        self._digests: dict[tuple[int, bool], tuple[object, bytes]] = {}
+        self._digests: dict[tuple[int, bool], tuple[object, bytes, int]] = {}
 
     def fingerprint(self, task: TaskDefinition, arguments: object) -> Fingerprint:
         code = [self._value(task.function, True)]
@@ -95,7 +97,7 @@ class _Walk:
             hints = [hint for name, hint in task.hints.items() if name != "return"]
             code += self._each(objects.records_named(hints), False)
         of_arguments = self._value(arguments, True)
-        code += [digest(*self._definition(*entry)) for entry in self._queue]
+        code += self._definitions()
         return Fingerprint(
             code=digest(*code),
             arguments=of_arguments,
@@ -108,6 +110,7 @@ class _Walk:
 
     def _value(self, value: Any, is_bound: bool) -> bytes:
         if known := self._digests.get(key := (id(value), is_bound)):
+            self._gaps += known[2]
             return known[1]
         if type(value) in _SCALARS or type(value) in (list, dict):
             self._has_constants |= not is_bound
@@ -115,12 +118,12 @@ class _Walk:
                 return plain
             if type(value) in _SCALARS:
                 return _plain_digest(value) or digest("int", hex(value))
-        self._digests[key] = value, digest("itself")
+        self._digests[key], gaps = (value, digest("itself"), 0), self._gaps
         try:
             found = digest(*self._parts(value, is_bound))
         finally:
             del self._digests[key]
-        self._digests[key] = value, found
+        self._digests[key] = value, found, self._gaps > gaps
         return found
 
     def _each(self, values: Iterable[Any], is_bound: bool) -> list[bytes]:
@@ -134,7 +137,8 @@ class _Walk:
             return ["inert"]
         if self._state.includes(value):
             self._has_constants = True
-            return ["state"]
+            self._gaps += 1
+            return ["state", self._each(objects.definitions_in(value), False)]
         if is_a(value, BaseTask):
             return ["task", self._value(value._definition.function, is_bound)]
         if is_a(value, MethodType):
@@ -154,6 +158,7 @@ class _Walk:
         return self._object(value, is_bound)
 
     def _entries(self, holder: object, entries: Mapping[Any, Any], is_bound: bool) -> list[bytes]:
+        self._gaps += self._state.includes_part_of(holder)
         steady = (entry for entry in entries.items() if not self._state.includes(holder, entry[0]))
         return self._each((part for entry in steady for part in entry), is_bound)
 
@@ -175,6 +180,7 @@ class _Walk:
         self._has_constants |= not (is_bound or callable(value))
         if not is_bound and not is_users:
             if not objects.is_value(value):
+                self._gaps += 1
                 return [cls]
             with suppress(Incomparable):  # data is compared whole, whatever it is made of
                 return self._object(value, True)
@@ -219,6 +225,13 @@ class _Walk:
             number = self._numbers[id(value), is_bound] = len(self._queue)
             self._queue.append((value, is_bound))
         return [name, number]
+
+    def _definitions(self) -> Iterator[bytes]:
+        for count, entry in enumerate(self._queue, 1):
+            yield digest(*self._definition(*entry))
+            if count == len(self._queue) and any(map(_lists_subclasses, self._functions)):
+                for cls in [each for each, _ in self._queue if is_a(each, type)]:
+                    yield from self._each(type.__subclasses__(cls), False)
 
     def _definition(self, value: Any, is_bound: bool) -> Iterator[object]:
         if is_a(value, ModuleType):
@@ -271,23 +284,21 @@ class _Walk:
             return None
         if self._state.includes(namespace, name):
             self._has_constants = True
-            return first_value(namespace, name)
-        if self._state.includes_part_of(value) or self._is_opaque(value):
-            return first_value(namespace, name), self._value(value, False)
-        return self._value(value, False)
-
-    def _is_opaque(self, value: object) -> bool:
-        is_understood = (
-            is_a(value, ModuleType) or objects.is_inert(value) or objects.is_value(value)
-        )
-        return not (is_understood or self._users.has_class(type(value)))
+            return statements_behind(self._users, namespace, name)
+        gaps, found = self._gaps, self._value(value, False)
+        if self._gaps > gaps:
+            return found, statements_behind(self._users, namespace, name)
+        return found
 
     def _class(self, cls: type) -> Iterator[object]:
         if self._with_code or "<locals>" in cls.__qualname__:
             yield self._each((*cls.__bases__, type(cls)), False)
+            gaps = self._gaps
             for name, member in objects.members(cls):
                 if not self._state.includes(cls, name):
                     yield name, self._value(member, False)
+            if self._gaps > gaps or self._state.includes_part_of(cls):
+                yield statements_behind(self._users, objects.namespace_of(cls), cls.__qualname__)
 
     def _library_closure(self, function: FunctionType, is_bound: bool) -> Iterator[object]:
         """A library's decorator keeps the user's functions and its settings in a closure."""
@@ -301,6 +312,10 @@ class _Walk:
             elif type(value) in (dict, list, tuple):  # as `singledispatch` has
                 held = list(value.values() if type(value) is dict else value)
                 yield self._each((each for each in held if is_a(each, FunctionType)), False)
+
+
+def _lists_subclasses(function: FunctionType) -> bool:
+    return any("__subclasses__" in use.path for use in uses_in(function.__code__))
 
 
 def _plain_digest(value: object) -> bytes | None:

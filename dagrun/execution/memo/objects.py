@@ -19,6 +19,7 @@ from types import FunctionType, GetSetDescriptorType, MemberDescriptorType
 from typing import Any
 
 from dagrun.execution.memo.users_code import is_a, static_member, wrapped_by
+from dagrun.tasks.definition import BaseTask
 from dagrun.values import classes
 
 # Which one a task has makes no difference to its output.
@@ -106,6 +107,27 @@ def functions_in(member: Any) -> tuple[Any, ...]:
     if is_a(member, cached_property):
         return (member.func,)
     return (member,) if is_a(member, FunctionType) or wrapped_by(member) else ()
+
+
+def namespace_of(cls: type) -> dict[str, Any]:
+    """The globals of a class's methods. A class that came in a pickle has no module to ask."""
+    functions = (each for member in vars(cls).values() for each in functions_in(member))
+    own = (
+        function.__globals__
+        for function in functions
+        if is_a(function, FunctionType)
+        and function.__code__.co_qualname.startswith(f"{cls.__qualname__}.")
+    )
+    return next(own, {})
+
+
+def definitions_in(container: Any) -> list[Any]:
+    """The top-level functions and classes in a registry. A cache seldom gains any."""
+    if not is_a(container, dict | list):
+        return []
+    held = list(container.values() if is_a(container, dict) else container)
+    definitions = (each for each in held if is_a(each, FunctionType | type | BaseTask))
+    return [each for each in definitions if "<locals>" not in getattr(each, "__qualname__", "")]
 
 
 def closure(function: FunctionType) -> Iterator[tuple[str, Any, Any]]:

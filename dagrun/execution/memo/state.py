@@ -5,13 +5,9 @@ Their values depend on what the process has done before, so they are no part of 
 
 from __future__ import annotations
 
-import ast
-import os
 from collections import defaultdict, deque
-from collections.abc import Iterator, Mapping, MutableMapping, Sequence
+from collections.abc import MutableMapping, Sequence
 from contextlib import suppress
-from functools import lru_cache
-from pathlib import Path
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -27,7 +23,7 @@ _CHANGES = _WRITES | {"setdefault", "pop", "popleft", "popitem", "remove", "disc
 class State:
     """The changing parts of objects and namespaces, as far as the bytecode shows them.
 
-    A change that it misses costs a reuse, and never gives a wrong one.
+    A change that it misses costs a reuse, and never gives a wrong one. So it errs that way.
     """
 
     def __init__(self, users: UsersCode) -> None:
@@ -47,7 +43,8 @@ class State:
 
     def add_changes(self, function: FunctionType, *, in_closure: bool, owner: Any = None) -> None:
         """Note what a function changes. `owner` is its `self`, if it is called as a method."""
-        code = function.__code__
+        if (code := function.__code__).co_name == "__init_subclass__":  # it has run on import
+            return
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         arguments = _defaults(function) if in_closure else {}
         if owner is not None and code.co_argcount:
@@ -85,7 +82,9 @@ class State:
         elif assigns and not rest:
             self._add(value, first)
         elif first in _CHANGES and is_a(value, _CONTAINERS):
-            self._add(value)
+            # A dict that is filled all at once holds settings, and those must stay in the key.
+            if not (type(value) is dict and first in ("update", "clear")):
+                self._add(value)
         elif is_a(member := static_member(value, first), classmethod):
             self._follow_method(member.__func__, value if is_a(value, type) else type(value))
         elif is_a(member, FunctionType | property) and not is_a(value, type):
@@ -119,33 +118,6 @@ def only_writes(use: Use, value: object, path: Sequence[Access]) -> bool:
         return use.assigns
     is_builtin = type(value) in (list, set, dict, deque)
     return is_builtin and len(path) == 1 and (use.assigns or path[0] in _WRITES)
-
-
-def first_value(namespace: Mapping[str, Any], name: str) -> list[str]:
-    """The expressions that a module's top level assigns to a name, if its source is at hand."""
-    try:
-        status = os.stat(file := namespace["__file__"])
-        return _assignments(file, status.st_mtime_ns, status.st_size).get(name, [])
-    except (LookupError, OSError, SyntaxError, TypeError, ValueError):
-        return []
-
-
-@lru_cache(maxsize=256)
-def _assignments(file: str, *version: int) -> dict[str, list[str]]:
-    found: dict[str, list[str]] = {}
-    for node in _top_level(ast.parse(Path(file).read_bytes())):
-        if isinstance(node, ast.Assign | ast.AnnAssign) and node.value:
-            for target in node.targets if isinstance(node, ast.Assign) else [node.target]:
-                if isinstance(target, ast.Name):
-                    found.setdefault(target.id, []).append(ast.dump(node.value))
-    return found
-
-
-def _top_level(parent: ast.AST) -> Iterator[ast.AST]:
-    for node in ast.iter_child_nodes(parent):
-        if not isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef | ast.expr):
-            yield node
-            yield from _top_level(node)
 
 
 def _defaults(function: FunctionType) -> dict[str, Any]:

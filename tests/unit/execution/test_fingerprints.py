@@ -129,6 +129,88 @@ REACHED = {
     "opaque object": "import struct\nS = struct.Struct('«<|>»I')\ndef f(): return S.pack(1)",
     "beside a counter": "C = {'n': 0}\nC['k'] = «1|2»\ndef f():\n C['n'] += 1\n return C['k']",
     "start of a cache": "R = {'a': «1|2»}\ndef f(k): return R.setdefault(k, 0)",
+    "seed": "import random\nS = «1|2»\nR = random.Random(S)\ndef f(): return R.random()",
+    "seeded later": "import random\nR = random.Random()\nR.seed(«1|2»)\ndef f(): return R.random()",
+    "clients": "import struct\nS = {1: [struct.Struct('«<|>»I')]}\ndef f(): return S[1]",
+    "client's maker": """
+        import struct
+        def make(): return struct.Struct('«<|>»I')
+        S = make()
+        def f(): return S.pack(1)
+    """,
+    "imported client": """
+        from p import S
+        def f(): return S.pack(1)
+        # p/__init__.py
+        from .a import *
+        # p/a.py
+        import struct
+        from . import settings
+        S = struct.Struct(settings.FORMAT)
+        # p/settings.py
+        FORMAT = '«<|>»I'
+    """,
+    "class's client": """
+        import struct
+        class C:
+            S = struct.Struct('«<|>»I')
+            def m(self): return self.S.pack(1)
+        def f(): return C().m()
+    """,
+    "filled cache": "R = {}\nfor k in 'ab': R[k] = «1|2»\ndef f(k): return R.setdefault(k, 0)",
+    "loaded settings": """
+        C = {}
+        def load(): C.update(rate=«1|2»)
+        load()
+        def f(): return C.setdefault('tax', 0) + C['rate']
+    """,
+    "setter": """
+        def configure(rate):
+            global RATE
+            RATE = rate
+        configure(«1|2»)
+        def f(rate): return configure(rate) if rate else RATE
+    """,
+    "object's cache": """
+        class Rates:
+            def __init__(self, known): self.known = known
+            def get(self, k): return self.known.setdefault(k, 0)
+        rates = Rates({'a': «1|2»})
+        def f(k): return rates.get(k)
+    """,
+    "registry that the task adds to": """
+        import lib
+        @lib.register
+        def g(): return «1|2»
+        def f(k): return lib.T.setdefault(k, abs)()
+        # lib.py
+        T = {}
+        def register(g): T[g.__name__] = g
+    """,
+    "star": "from lib import *\ndef f(): return g()\n# lib.py\ndef g(): return «1|2»",
+    "package": "import p\ndef f(): return p.g()\n# p/__init__.py\ndef g(): return «1|2»",
+    "override": """
+        class B:
+            def run(self): return self.m()
+        class C(B):
+            def m(self): return «1|2»
+        STEPS = [C()]
+        def f(): return [step.run() for step in STEPS]
+    """,
+    "subclasses": """
+        class B: ...
+        class C(B):
+            def m(self): return «1|2»
+        def f(): return [each().m() for each in B.__subclasses__()]
+    """,
+    "plug-ins": """
+        T = []
+        class B:
+            def __init_subclass__(cls): T.append(cls())
+        class C(B):
+            def m(self): return «1|2»
+        def f(): return [each.m() for each in T if isinstance(each, B)]
+    """,
     "compared": "K = [0]\nK[0] = «1|2»\ndef f(a, b): return K < a < b",
     "long chain": "".join(f"def g{n}(): return g{n + 1}()\n" for n in range(1200))
     + "def g1200(): return «1|2»\nf = g0",
@@ -138,6 +220,15 @@ NOT_REACHED = {
     "other function": "def g(): return «1|2»\ndef f(x): return x.g()",
     "other constant": "import lib\ndef f(): return lib.A\n# lib.py\nA, B = 0, «1|2»",
     "other import": "def f():\n from lib import A\n return A\n# lib.py\nA, B = 0, «1|2»",
+    "beside a cache": """
+        C = {}
+        def g(): return «1|2»
+        def f(k): return C.setdefault(k, k)
+        def main():
+            C.clear()
+            print(f(1), g())
+        if __name__ == "__main__": main()
+    """,
     "where it is": "def f(): return __file__, __name__",
     "missing import": "def f():\n import nowhere_at_all\n return nowhere_at_all",
 }
@@ -208,6 +299,16 @@ def test_running_the_task_does_not(load, name):
     before = of(f := load(STATEFUL[name]))
     f(1)
     assert of(f) == before
+
+
+@pytest.mark.parametrize(
+    "change", ["C.setdefault('tax', 0)", "C.pop('debug', None)", "C or C.update(rate=0)"]
+)
+def test_settings_from_elsewhere_count_though_the_task_changes_their_dict(load, change):
+    f = load(f"C = {{'rate': 1}}\ndef f():\n {change}\n return C['rate']")
+    before = of(f)
+    f.__globals__["C"]["rate"] = 2
+    assert of(f) != before
 
 
 def test_an_installed_tasks_own_package_counts_and_a_library_does_not(load):
