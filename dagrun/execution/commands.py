@@ -42,11 +42,16 @@ def _exit_status_kept() -> Iterator[None]:
             signal.signal(signal.SIGCHLD, handler)
 
 
-@_exit_status_kept()
 def run(
     argv: Sequence[str], env: Mapping[str, str], *, log_stdout: bool, cwd: str | None = None
 ) -> str:
     """Return the program's standard output. Its standard error goes to the step's log."""
+    # Not as a decorator, whose frame would pass for the user's and give each failure a traceback.
+    with _exit_status_kept():
+        return _run(argv, env, log_stdout, cwd)
+
+
+def _run(argv: Sequence[str], env: Mapping[str, str], log_stdout: bool, cwd: str | None) -> str:
     if not argv:
         raise PermanentError("the command is an empty list. Name a program.")
     try:
