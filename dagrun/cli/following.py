@@ -65,7 +65,7 @@ def follow(
                 raise
             (summary, result), is_interrupted = _cancel(connection, run, view), True
     _show_log_steps(run, run.graph())
-    _show_reuse(result)
+    _show_reuse(result, since=summary.began_at if summary.began_at > summary.submitted_at else 0)
     if connection.is_embedded and (warning := take_warning(result)):
         common.say(warning, "yellow")
     if summary.progress.failed or result.status != "succeeded":
@@ -153,8 +153,8 @@ def _show_log_steps(run: RunReader, graph: Graph) -> None:
                     common.say(text.rstrip("\n"))
 
 
-def _show_reuse(result: RunResult) -> None:
-    for line in summaries.of_reuse(result):
+def _show_reuse(result: RunResult, since: float = 0) -> None:
+    for line in summaries.of_reuse(result, since):
         common.say(line)
 
 

@@ -68,13 +68,16 @@ def describe_reuse(step: StepResult) -> str:
     return f"ran because {step.ran_because}" if step.ran_because else "reused" * step.reused
 
 
-def of_reuse(result: RunResult) -> list[str]:
-    """A line for each cause that made memoized steps run, and one for those that were reused."""
+def of_reuse(result: RunResult, since: float = 0) -> list[str]:
+    """A line for each cause that made memoized steps run, and one for those that were reused.
+
+    `since` is the time of the last resume, to leave out the steps that it did not touch.
+    """
     if not any(options.memoize for options in result.plan._graph.options):
         return []  # without reading the records, of which there may be very many
     steps_by_note: dict[str, list[str]] = {}
     for step in sorted(result.steps.values(), key=lambda step: not step.reused):
-        if note := describe_reuse(step):
+        if (note := describe_reuse(step)) and step.history[-1].started_at >= since:
             steps_by_note.setdefault(note, []).append(step.id)
     lines = [
         one_line(f"{first_few(ids, _NAMES_SHOWN)}: {note}", 400)

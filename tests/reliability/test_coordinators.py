@@ -2,6 +2,7 @@
 
 import signal
 
+from dagrun import shell
 from tests.reliability.cluster import LEASE, outlast
 from tests.reliability.stage import outcomes, statuses
 from tests.support.waiting import wait_until
@@ -36,6 +37,21 @@ def test_a_standby_rebuilds_runs_timers_and_pools(site, new_stage):
     stage.release("holder")
     run.wait(60), rival_run.wait(60)
     assert stage.counts() == {"holder": 1, "meanwhile": 1, "child": 1, "flaky": 2}
+
+
+def test_what_a_resume_asked_for_skips_the_memo_under_the_next_leader_too(site, stage):
+    old, standby = start_standby(site)
+    gate = stage.add("gate", "pass", "wait", memoize=True)
+    stage.dag.add(shell(f"printf x >> {stage.folder}/made", needs=[gate], memoize=True))
+    run = site.submit(stage)
+    run.wait(60)
+    run.resume(from_step="gate")
+    stage.await_start("gate", 2)
+    old.kill()
+    stage.release("gate")
+    run.wait(60)
+    assert site.leader() is standby
+    assert (stage.counts(), (stage.folder / "made").read_text()) == ({"gate": 2}, "xx")
 
 
 def test_a_deposed_leader_that_wakes_changes_nothing(site, stage):

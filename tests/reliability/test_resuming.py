@@ -94,3 +94,16 @@ def test_the_commands_advice_can_be_followed_and_status_agrees_on_the_time(cli, 
     assert "--from a --from b\n" in cli("resume", "last", "-j1", status=2).stderr
     resumed = cli("resume", "last", "-j1", "--from", "a", "--from", "b")
     assert cli("status", "last").stdout.splitlines()[0] == resumed.stderr.splitlines()[-1]
+
+
+def test_a_resume_of_a_build_speaks_only_of_the_steps_that_it_ran(cli, tmp_path):
+    steps = "defaults: {memoize: true}\nsteps: {a: {shell: echo}, b: {shell: test -e ok, needs: a}}"
+    (tmp_path / "p.yaml").write_text(steps)
+    failed = cli("submit", "p.yaml", "-j1", status=1).stderr
+    assert "a: ran because" in failed
+    assert "Traceback" not in failed
+    (tmp_path / "ok").touch()
+    said = cli("resume", "last", "-j1").stderr.splitlines()
+    assert [line for line in said if "because" in line] == [
+        "b: ran because it has no earlier result"
+    ]

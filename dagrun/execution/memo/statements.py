@@ -1,6 +1,6 @@
 """Find the statements that set a module's variable up, for a value that cannot be compared.
 
-For `rng = Random(SEED)` they are that line, `rng.seed(2)` if there is one, and whatever sets `SEED`.
+For `rng = Random(SEED)` they are that line, any `rng.seed(2)`, and whatever sets `SEED`.
 """
 
 from __future__ import annotations
