@@ -16,7 +16,7 @@ import msgpack
 
 from dagrun import limits, raised
 from dagrun.errors import EncodingError
-from dagrun.values import arrays, classes, kinds, pickles, refusals
+from dagrun.values import arrays, classes, defaultdicts, kinds, pickles, refusals
 from dagrun.values.libraries import NEWER
 from dagrun.values.refusals import Unstorable, type_name
 
@@ -124,7 +124,9 @@ class _Encoder:
         if self._allow_pickle:
             return msgpack.ExtType(_PICKLE, self._pickle(value))
         if isinstance(value, dict):
-            return dict(value)  # a defaultdict, less its factory
+            if record := defaultdicts.take_apart(value):
+                return msgpack.ExtType(_RECORD, self.encode(record))
+            return dict(value)
         raise refusals.needs_pickle(value)
 
     def _in_stable_order(self, members: Any) -> list[Any]:
@@ -186,7 +188,10 @@ class _Decoder:
         if code == _ARRAY:
             return self._array(memoryview(data))
         if code == _RECORD:
-            return classes.rebuild(*self._inner.decode(data), trusted=self._allow_pickle)
+            name, fields, state = self._inner.decode(data)
+            if name == defaultdicts.NAME:
+                return defaultdicts.rebuild(fields, state)
+            return classes.rebuild(name, fields, state, trusted=self._allow_pickle)
         if code != _PICKLE:
             raise EncodingError(NEWER)
         if not self._allow_pickle:

@@ -104,8 +104,14 @@ def test_a_pickle_is_read_only_where_it_is_allowed():
         decode(data)
 
 
-def test_without_pickle_a_defaultdict_is_a_dict_and_an_unknown_enum_its_value():
-    assert repr(round_trip(defaultdict(list, a=[1]))) == "{'a': [1]}"
+@pytest.mark.parametrize("factory", [list, int, set, Counter, None])
+def test_a_defaultdict_keeps_a_plain_factory_without_pickle(factory):
+    value = defaultdict(factory, {(1, 2): defaultdict(factory)})
+    assert repr(round_trip(value)) == repr(value)
+
+
+def test_without_pickle_another_defaultdict_is_a_dict_and_an_unknown_enum_its_value():
+    assert repr(round_trip(defaultdict(lambda: [0], a=[1]))) == "{'a': [1]}"
     assert round_trip(enum.Enum("Unheard", {"A": "a"}).A) == "a"
 
 
