@@ -16,9 +16,7 @@ from dagrun.store import Store
 from dagrun.store.runs import decode_graph, decode_records
 from dagrun.store.values import ValueGone
 from dagrun.submitting.submission import Submission, new_generation, prepare
-from dagrun.tasks import modules
-from dagrun.tasks.discovery import find_tasks
-from dagrun.tasks.shipping import ShippedTask, ship, unpack
+from dagrun.tasks.shipping import ShippedTask, unpack
 from dagrun.values import decode
 
 
@@ -60,6 +58,7 @@ def prepare_resume(
 
     old = Version(decode_graph(read(PLAN_KEY)), read_if_stored)
     shipped_tasks: dict[str, ShippedTask] = {}
+    notes: list[str] = []
     if source := source or spec.source:
         loaded = load(source, spec.include, worker_tasks)
         param_keys = {p.name: PARAM_PREFIX + p.name for p in loaded.pipeline.params}
@@ -84,7 +83,9 @@ def prepare_resume(
         new = old
         shipped_tasks = unpack(read(CODE_KEY)) if CODE_KEY in entries else {}
         if spec.script and allow_pickle:
-            shipped_tasks |= _current_code(spec.script, shipped_tasks)
+            from dagrun.tasks.reshipping import reship  # it imports cloudpickle, which is slow
+
+            shipped_tasks, notes = reship(spec.script, shipped_tasks)
 
     plan = plan_resume(
         run_id,
@@ -97,7 +98,8 @@ def prepare_resume(
         allow_pickle=allow_pickle,
     )
     changes = replace(plan.changes, generation=spec.execution.generation)
-    return Resumption(replace(submission, graph=plan.graph), changes, shipped_tasks, plan.notes)
+    notes += plan.notes
+    return Resumption(replace(submission, graph=plan.graph), changes, shipped_tasks, notes)
 
 
 def superseded(run_id: str) -> UsageError:
@@ -117,9 +119,3 @@ def _with_original_options(new: RunSpec, original: RunSpec) -> RunSpec:
         is_id_chosen=original.is_id_chosen,
         execution=execution,
     )
-
-
-def _current_code(script: str, shipped_tasks: dict[str, ShippedTask]) -> dict[str, ShippedTask]:
-    """The script's top-level tasks as they are now. Its closures stay as they were."""
-    tasks = find_tasks([modules.include(script)]).preferred
-    return {name: ship(tasks[name]) for name in shipped_tasks if name in tasks}

@@ -21,8 +21,8 @@ import cloudpickle
 from dagrun import raised
 from dagrun.errors import PipelineError
 from dagrun.tasks import celery_tasks, randomness
-from dagrun.tasks.definition import TaskDefinition
-from dagrun.tasks.references import globals_used, is_function_of, reachable
+from dagrun.tasks.definition import TaskDefinition, is_task
+from dagrun.tasks.references import globals_read, is_function_of, reachable
 from dagrun.tasks.scripts import Script
 from dagrun.tasks.warning import warn
 
@@ -50,6 +50,14 @@ def pickle_task(task: TaskDefinition) -> tuple[bytes, Script | None]:
             f"task {task.name} cannot be sent to a worker: {raised.message(error)}. "
             + _advice(task, script)
         ) from None
+
+
+def pickle_by_name(task: TaskDefinition, sent: Mapping[str, object]) -> bytes:
+    """Pickle an imported script's task for a slot that runs the script, and sets these globals."""
+    pickler = _NamingPickler(task.namespace, sent)
+    held = (v for v in task.namespace.values() if is_task(v) and v._definition is task)
+    pickler.dump((next(held, task.function), task.hints, task.records, sent))
+    return pickler._file.getvalue()
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -119,6 +127,32 @@ class _ScriptPickler(_StrictPickler):
         return reduced
 
 
+class _NamingPickler(_Pickler):
+    """Refers by name to what a script defines, and to an earlier version of that too."""
+
+    def __init__(self, namespace: Mapping[str, Any], sent: Mapping[str, object]) -> None:
+        super().__init__()
+        self._names = {
+            id(value): name
+            for name, value in namespace.items()
+            if name not in sent and _is_defined_in(namespace["__name__"], value)
+        }
+
+    def reducer_override(self, part: Any) -> Any:
+        name = self._names.get(id(part))
+        if _is_defined_in("__main__", part) and part.__qualname__ in self._names.values():
+            name = part.__qualname__
+        if name:
+            return getattr, (sys.modules["__main__"], name)
+        return super().reducer_override(part)
+
+
+def _is_defined_in(module: str, value: Any) -> bool:
+    if is_task(value):
+        return value._definition.module == module and hasattr(value, "__qualname__")
+    return callable(value) and hasattr(value, "__qualname__") and value.__module__ == module
+
+
 class _CallOnLoad:
     """Is unpickled as the result of a call."""
 
@@ -139,9 +173,7 @@ def _as_named(task: TaskDefinition) -> object:
 def _globals_of(task: TaskDefinition) -> dict[str, object]:
     """The script's globals that the task uses, by name or through a default or a closure."""
     held = list(reachable(_as_named(task), "__main__"))
-    ids = set(map(id, held))
-    functions = (value for value in held if is_function_of(value, "__main__"))
-    names = {name for function in functions for name in globals_used(function.__code__)}
+    ids, names = set(map(id, held)), globals_read(held, "__main__")
     return {
         name: value
         for name, value in task.namespace.items()

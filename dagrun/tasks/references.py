@@ -22,6 +22,12 @@ def reachable(root: object, module: str) -> Iterator[Any]:
                 pending.append(part)
 
 
+def globals_read(values: Iterable[Any], module: str) -> dict[str, dict[str, Any]]:
+    """The globals that a module's functions among these use, each with its namespace."""
+    functions = (value for value in values if is_function_of(value, module))
+    return {name: f.__globals__ for f in functions for name in globals_used(f.__code__)}
+
+
 def globals_used(code: CodeType) -> Iterator[str]:
     for instruction in dis.get_instructions(code):
         if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):

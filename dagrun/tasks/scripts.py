@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import ast
 import linecache
-import re
 import sys
 import threading
 import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache
 from types import ModuleType
 
 from msgspec import Struct
 
 from dagrun.tasks import modules, sources
-
-_GUARD = re.compile(r"__name__ == '__main__'|'__main__' == __name__|__name__ in .*'__main__'.*")
+from dagrun.tasks.guards import GuardedText
 
 
 class Script(Struct, frozen=True):
@@ -42,49 +41,46 @@ class Script(Struct, frozen=True):
 
 
 def source_text() -> str:
-    """The running script's text. A notebook has none."""
-    return "".join(linecache.getlines(sources.users_file_of(sys.modules["__main__"]) or ""))
+    """The running script's text, or that of the cells that IPython has run."""
+    main = sys.modules["__main__"]
+    if file := sources.users_file_of(main):
+        return "".join(linecache.getlines(file))
+    return "\n".join(vars(main).get("_ih", ()))
 
 
 @lru_cache(8)
 def _up_to_guard(file: str, line: int, argv: tuple[str, ...], package: str | None) -> Script | None:
-    lines = list(linecache.getlines(file))
     try:
-        tree = ast.parse("".join(lines))
+        text = GuardedText(linecache.getlines(file))
     except SyntaxError:  # it has been edited since it started
         return None
-    guards = [
-        node
-        for node in tree.body
-        if isinstance(node, ast.If) and _GUARD.fullmatch(ast.unparse(node.test))
-    ]
-    spans = [range(guard.lineno, (guard.end_lineno or 0) + 1) for guard in guards]
-    if not (running := next((span for span in spans if line in span), None)):
+    if not (guard := text.guard_around(line)):
         return None
-    kept = (
-        "\n" if any(number in span for span in spans) else text
-        for number, text in enumerate(lines[: running.start - 1], 1)
-    )
-    set_later = {name for guard in guards for node in ast.walk(guard) if (name := _assigned(node))}
-    set_later.update(*(node.names for node in ast.walk(tree) if isinstance(node, ast.Global)))
-    return Script(file, "".join(kept), argv, package, frozenset(set_later))
+    return Script(file, text.without_guards(guard.lineno), argv, package, text.set_later())
 
 
-def _assigned(node: ast.AST) -> str | None:
-    if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
-        return node.name
-    return node.id if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store) else None
+@contextmanager
+def as_main(module: ModuleType) -> Iterator[None]:
+    main, sys.modules["__main__"] = sys.modules["__main__"], module
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
+@contextmanager
+def with_argv(argv: Sequence[str]) -> Iterator[None]:
+    own, sys.argv = sys.argv, list(argv)
+    try:
+        yield
+    finally:
+        sys.argv = own
 
 
 @lru_cache(16)
 def _run(script: Script) -> ModuleType:
     module = ModuleType("__main__")
     module.__file__, module.__package__ = script.file, script.package
-    main, argv = sys.modules["__main__"], sys.argv
-    sys.modules["__main__"], sys.argv = module, list(script.argv)
-    try:
-        with modules.importing(script.file):
-            exec(compile(script.source, script.file, "exec", dont_inherit=True), vars(module))
-    finally:
-        sys.modules["__main__"], sys.argv = main, argv
+    with as_main(module), with_argv(script.argv), modules.importing(script.file):
+        exec(compile(script.source, script.file, "exec", dont_inherit=True), vars(module))
     return module

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -72,7 +73,8 @@ class CodeBundle:
         self._shipped_tasks = tasks = unpack(data)
         self._loaded: dict[str, TaskDefinition] = {}
         self._pickled: dict[str, PickledTask] = {}
-        self._sent_globals = SentGlobals()
+        # After a resume, closures still have the script as it was.
+        self._sent_globals = defaultdict[Script | None, SentGlobals](SentGlobals)
         self._records: list[type] = []
         self._project = next(iter(tasks.values())).project
         if self._project:
@@ -111,8 +113,8 @@ class CodeBundle:
     def _receive(self, key: str) -> TaskDefinition:
         shipped = self._shipped_tasks[key]
         if shipped.pickled is not None:
-            task = PickledTask(key, shipped.pickled, shipped.script, self._sent_globals)
-            self._pickled[key] = task
+            sent = self._sent_globals[shipped.script]
+            task = self._pickled[key] = PickledTask(key, shipped.pickled, shipped.script, sent)
             try:
                 return task.definition
             except ModuleNotFoundError:
