@@ -149,7 +149,9 @@ def _from_file(
     if not called <= Catalog(signatures).names():
         others.update(name for extension in extensions.installed() for name in extension.tasks)
     options = {**theirs, **{name: task.options for name, task in tasks.items()}}
-    catalog = Catalog(dict.fromkeys(others) | signatures, options, found.clashes)
+    catalog = Catalog(
+        dict.fromkeys(others) | signatures, options, found.clashes, has_announced=bool(theirs)
+    )
     for definition in tasks.values():
         classes.introduce(definition.records)
     is_checkable = worker_tasks is not None or (bool(included) and not failures)

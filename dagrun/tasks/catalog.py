@@ -13,6 +13,7 @@ class Catalog:
     """Task names, each with its signature and its own options where those are known.
 
     `clashes` has the names that several functions claim, each with what to say of it.
+    `has_announced` is whether some names are those that workers announced as they started.
     """
 
     def __init__(
@@ -20,7 +21,10 @@ class Catalog:
         signatures: Mapping[str, inspect.Signature | None],
         options: Mapping[str, Options] | None = None,
         clashes: Mapping[str, str] | None = None,
+        *,
+        has_announced: bool = False,
     ) -> None:
+        self._has_announced = has_announced
         self._clashes = clashes or {}
         self._signatures = signatures
         self._options = options or {}
@@ -46,6 +50,8 @@ class Catalog:
         hint = did_you_mean(name, self.names()) or (
             " Mark its function with @task, and name its module with -I or under `include`."
         )
+        if self._has_announced:
+            hint += " If it has been added to a module of `dagrun up` or of a worker, restart that."
         raise LookupError(f"unknown task {name!r}.{hint}")
 
     def options(self, name: str) -> Options:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
 from typing import Any
 
@@ -33,6 +34,20 @@ def names_of(definition: TaskDefinition) -> set[str]:
     names = {definition.name, _task_behind(definition.function).name}
     endings = {name.rpartition(".")[2] for name in names}
     return names | endings if len(endings) < len(names) else names
+
+
+def unregister(module: str) -> None:
+    """Make Celery forget a module's tasks. It would keep the first that it saw of each name."""
+    if not (state := sys.modules.get("celery._state")):
+        return
+    for app in state._get_active_apps():
+        for name in [name for name, task in app._tasks.items() if type(task).__module__ == module]:
+            del app._tasks[name]
+    # `@shared_task` leaves one of these, which would give the old task to each new app.
+    for finalizer in list(state._on_app_finalizers):
+        function = inspect.isfunction(finalizer) and inspect.getclosurevars(finalizer)[0].get("fun")
+        if getattr(function, "__module__", None) == module:
+            state._on_app_finalizers.discard(finalizer)
 
 
 def _task_behind(value: Any) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import sys
+import traceback
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from itertools import count
@@ -110,6 +111,8 @@ def declare(definition: TaskDefinition) -> None:
     module = definition.module
     if module != "__main__" and (file := sources.users_file_of(sys.modules.get(module))):
         definition.source = sources.source_of(module, file)
+        if definition.source.has_changed() and _is_being_run(module):  # as `importlib.reload` does
+            definition.source = sources.record(module, file)
     if not definition.is_closure:
         _defined.pop(place := _place_of(definition), None)
         _defined[place] = definition
@@ -129,6 +132,13 @@ def declared() -> list[TaskDefinition]:
 def latest(definition: TaskDefinition) -> TaskDefinition:
     """The task that has since been declared in its place, or else the task itself."""
     return _defined.get(_place_of(definition), definition)
+
+
+def _is_being_run(module: str) -> bool:
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    return any(
+        f.f_code.co_name == "<module>" and f.f_globals.get("__name__") == module for f in frames
+    )
 
 
 def _place_of(definition: TaskDefinition) -> tuple[str, str | None, str]:

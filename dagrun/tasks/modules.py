@@ -13,7 +13,7 @@ from types import ModuleType
 
 from dagrun import raised
 from dagrun.errors import DagrunError, PipelineError, Problem
-from dagrun.tasks import definition, finding, sources
+from dagrun.tasks import celery_tasks, definition, finding, sources
 from dagrun.tasks.sources import SourceFile
 from dagrun.values.classes import ALIAS_PREFIX
 
@@ -96,6 +96,7 @@ def forget(names: Iterable[str]) -> None:
         for file in [file for file, (source, _) in _loaded.items() if source.name == name]:
             del _loaded[file]
         definition.unregister(name)
+        celery_tasks.unregister(name)
         importlib.invalidate_caches()
 
 
@@ -122,6 +123,7 @@ def _execute(name: str, file: str) -> ModuleType:
         raise ImportError(f"{file} is not a Python file")
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     definition.unregister(name, file)
+    celery_tasks.unregister(name)
     try:
         with importing(file):
             sources.record(name, file)

@@ -17,7 +17,7 @@ from dagrun.tasks.warning import warn
 # NumPy takes 128 bits from the system.
 _LEAST_SYSTEM_ENTROPY = 2**80
 _SHARED = ("random:_inst", "numpy.random.mtrand:_rand")  # behind `random()` and `rand()`
-_SEEDING = re.compile(r"(?:\bRandom|\.seed)\(\s*(None\b|.)")
+_SEEDING = re.compile(r"(?:\bRandom|\.seed|\.setstate)\(\s*(None\b|.)")
 
 
 def reduce(value: Any) -> tuple[Any, ...] | None:

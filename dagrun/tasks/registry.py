@@ -65,6 +65,8 @@ class TaskRegistry:
             if str(error).startswith("ambiguous"):
                 raise Refused(str(error)) from None
         fix = "Start it with -I and the task's module."
+        if self.include:
+            fix += " If its modules have been edited, restart it."
         if is_shipped:
             fix = (
                 "It runs only functions marked with @task, in the modules that it includes with "

@@ -1,17 +1,20 @@
 """Files and tasks that share a name, and Dags that hold old code."""
 
+import importlib
 import sys
 import warnings
 from pathlib import Path
 from types import ModuleType
 
+import celery
 import pytest
 
 from dagrun import PipelineError
-from dagrun.authoring.loading import load
+from dagrun.authoring.loading import WorkerTasks, load
 from dagrun.errors import Refused
 from dagrun.local.running import run_to_end
-from dagrun.tasks import modules, sources, standard
+from dagrun.model.options import NO_OPTIONS
+from dagrun.tasks import finding, modules, randomness, sources, standard
 from dagrun.tasks.registry import TaskRegistry
 
 
@@ -139,3 +142,40 @@ def test_a_dag_says_when_a_notebook_has_edited_its_task(monkeypatch, first, seco
 
 def test_each_standard_function_is_known_by_its_listed_name():
     assert [name for name in standard._PATHS if standard.name_of(standard.find(name)) != name] == []
+
+
+def test_a_dag_that_is_built_again_after_a_reload_is_not_warned_of(write, monkeypatch):
+    monkeypatch.setattr(sys, "meta_path", [f for f in sys.meta_path if f is not finding._FINDER])
+    sys.path.append(str(Path.cwd()))
+    build = "import dagrun\ndag = dagrun.Dag()\ndag.add(f)"
+    write("reloaded.py", task_of("f", "return 1") + build)
+    module = importlib.import_module("reloaded")
+    write("reloaded.py", task_of("f", "return 22") + build)
+    with warnings.catch_warnings(action="error"):
+        assert importlib.reload(module).dag.run(inline=True).output == 22
+
+
+@pytest.mark.parametrize("app", ["", "app = celery.Celery()"])
+def test_an_edited_celery_task_runs_its_new_code(write, app, monkeypatch):
+    monkeypatch.setattr("celery._state._tls.current_app", celery.Celery(set_as_current=False))
+    for n in range(4):
+        write("sales.py", f"import celery\n{app}\n@celery.shared_task\ndef sold(): return {n}")
+        assert output(["sales.py"], "sold") == [n]
+
+
+def test_a_task_that_running_workers_have_not_announced_asks_for_their_restart(write):
+    write("p.yaml", "steps: {a: {task: brand_new}}")
+    workers = WorkerTasks({"jobs.old": NO_OPTIONS}, is_embedded=True)
+    with pytest.raises(
+        PipelineError, match="added to a module of `dagrun up` or of a worker, rest"
+    ):
+        load("p.yaml", [], workers).plan()
+
+
+@pytest.mark.parametrize(("seed", "is_copied"), [("", False), ("1", True)])
+def test_a_notebooks_cells_tell_whether_a_generator_has_a_seed(monkeypatch, seed, is_copied):
+    monkeypatch.setitem(sys.modules, "__main__", notebook := ModuleType("__main__"))
+    notebook._ih = ["import random", f"rng = random.Random({seed})"]
+    exec("\n".join(notebook._ih), vars(notebook))
+    with warnings.catch_warnings(action="error"):
+        assert (randomness.reduce(notebook.rng) is None) == is_copied
