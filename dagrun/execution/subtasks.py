@@ -13,7 +13,7 @@ import inspect
 import sys
 import traceback
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from functools import partial
@@ -28,7 +28,7 @@ _AsyncioTask: TypeAlias = "asyncio.Task[Any]"
 # Enough for `self._tasks[name]`. Much deeper, a pool's locks refer to whichever task holds them.
 _SEARCH_DEPTH = 4
 _LARGEST_SEARCHED = 10_000
-_NOT_SEARCHED = (ModuleType, FunctionType, type, asyncio.AbstractEventLoop)
+_NOT_SEARCHED = (ModuleType, asyncio.AbstractEventLoop)
 
 _collecting: ContextVar[Subtasks | None] = ContextVar("dagrun_subtasks", default=None)
 _with_threads: WeakSet[asyncio.AbstractEventLoop] = WeakSet()
@@ -55,9 +55,7 @@ class Subtasks:
         _collecting.set(self)
         if getattr(factory := loop.get_task_factory(), "func", None) is not _make_task:
             loop.set_task_factory(partial(_make_task, factory))
-        if getattr(loop, "_default_executor", None) is None and loop not in _with_threads:
-            _with_threads.add(loop)
-            loop.set_default_executor(_Threads(thread_name_prefix="asyncio"))
+        _give_threads(loop)
 
     @staticmethod
     def stop_collecting() -> None:
@@ -117,6 +115,17 @@ class _Threads(ThreadPoolExecutor):
         return job
 
 
+def _give_threads(loop: asyncio.AbstractEventLoop) -> None:
+    """Unless it has some. An earlier step may have shut them down, as if the loop were its own."""
+    threads = getattr(loop, "_default_executor", None)
+    if getattr(loop, "_executor_shutdown_called", False) or getattr(threads, "_shutdown", False):
+        vars(loop)["_executor_shutdown_called"] = False
+    elif threads is not None or loop in _with_threads:
+        return
+    _with_threads.add(loop)
+    loop.set_default_executor(_Threads(thread_name_prefix="asyncio"))
+
+
 def _make_task(
     users_factory: Any, loop: asyncio.AbstractEventLoop, coroutine: Any, **options: Any
 ) -> _AsyncioTask:
@@ -150,7 +159,7 @@ def _futures_kept_by(callers: Iterable[object]) -> set[asyncio.Future[Any]]:
     seen: set[int] = set()
     while pending:
         holder, depth = pending.popleft()
-        if len(held := gc.get_referents(holder)) > _LARGEST_SEARCHED:
+        if len(held := _held_by(holder)) > _LARGEST_SEARCHED:
             continue
         for value in filter(gc.is_tracked, held):
             if issubclass(type(value), asyncio.Future):
@@ -160,6 +169,15 @@ def _futures_kept_by(callers: Iterable[object]) -> set[asyncio.Future[Any]]:
                 if not issubclass(type(value), _NOT_SEARCHED):
                     pending.append((value, depth + 1))
     return kept
+
+
+def _held_by(holder: object) -> Collection[Any]:
+    """A function or a class holds its own variables, and not all that its code can reach."""
+    if type(holder) is FunctionType:
+        return holder.__closure__ or ()
+    if issubclass(type(holder), type):
+        return list(vars(holder).values())
+    return gc.get_referents(holder)
 
 
 def _is_gathered(task: _AsyncioTask) -> bool:

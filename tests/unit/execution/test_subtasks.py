@@ -1,6 +1,7 @@
 """Which of a step's asyncio tasks outlast it."""
 
 import asyncio
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -99,3 +100,46 @@ def test_a_generator_that_is_left_early_is_closed_within_the_step():
             break
 
     assert (run(step).status, closed) == ("succeeded", [True])
+
+
+class Singleton:
+    task = None
+
+
+def make_starter():
+    task = None
+
+    def start():
+        nonlocal task
+        task = asyncio.create_task(beat("closure"))
+
+    return start
+
+
+start_in_closure = make_starter()
+
+
+def test_a_class_or_a_closure_can_keep_one():
+    async def step():
+        Singleton.task = asyncio.create_task(beat("class"))
+        start_in_closure()
+        await asyncio.sleep(0)
+
+    assert (run(step).status, ALIVE) == ("succeeded", {"class", "closure"})
+
+
+async def use_own_threads():
+    with ThreadPoolExecutor(1) as threads:
+        asyncio.get_running_loop().set_default_executor(threads)
+
+
+async def shut_down_threads():
+    await asyncio.get_running_loop().shutdown_default_executor()
+
+
+@pytest.mark.parametrize("step", [use_own_threads, shut_down_threads])
+def test_the_next_step_has_threads_though_one_has_shut_them_down(step):
+    async def in_a_thread():
+        return await asyncio.to_thread(abs, -1)
+
+    assert (run(step).status, run(in_a_thread).output) == ("succeeded", 1)
