@@ -15,6 +15,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
+from msgspec import structs
+
 from dagrun.broker import Publisher
 from dagrun.errors import Unreachable
 from dagrun.model.batches import WorkerInfo
@@ -42,6 +44,12 @@ class _WorkerLease:
     claim_timeout: float = _FIRST_CLAIM_TIMEOUT
     paused_until: float = 0.0
 
+    def usable_info(self) -> WorkerInfo:
+        """Without the slots that are still importing."""
+        if not self.beat.importing:
+            return self.info
+        return structs.replace(self.info, slots=max(0, self.info.slots - self.beat.importing))
+
 
 @dataclass(slots=True)
 class _BatchLease:
@@ -62,7 +70,7 @@ class LeaseMonitor:
         self._membership, self._term = membership, term
         self._scheduler, self._publisher = scheduler, publisher
         self._workers: dict[str, _WorkerLease] = {}
-        self._paused_by_name: dict[str, bool] = {}
+        self._last_told: tuple[list[WorkerInfo], list[str]] = [], []
         self._batches: dict[str, _BatchLease] = {}
         self._unsent: set[str] = set()
         self._clock = clock
@@ -78,11 +86,11 @@ class LeaseMonitor:
         self._update_workers(heartbeats, gap)
         for name in self._check_batches():
             self._handle_unclaimed(self._workers[name])
-        paused = {name: self._is_paused(worker) for name, worker in self._workers.items()}
-        if paused != self._paused_by_name:
-            self._paused_by_name = paused
-            infos = [worker.info for worker in self._workers.values()]
-            self._scheduler.set_workers(infos, filter(paused.get, paused))
+        infos = [worker.usable_info() for worker in self._workers.values()]
+        paused = [name for name, worker in self._workers.items() if self._is_paused(worker)]
+        if (infos, paused) != self._last_told:
+            self._last_told = infos, paused
+            self._scheduler.set_workers(infos, paused)
 
     def note_report(self, name: str) -> None:
         """A worker has reported on a batch, so messages do reach it."""
@@ -153,7 +161,7 @@ class LeaseMonitor:
                 self._term.mark_lost(run_id, token, f"its worker {info.name} lost track of it.")
         elif is_explained or silence > worker.claim_timeout:
             if self._term.recall(run_id, token):
-                return not is_explained
+                return not (is_explained or worker.beat.importing)
             lease.renewed_at, lease.is_claimed = self._now, True
         return False
 

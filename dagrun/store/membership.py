@@ -14,10 +14,14 @@ from dagrun.store.scripts import script
 
 
 class Heartbeat(Struct, frozen=True, array_like=True):
-    """`tokens` are the batches that have kept a slot busy for more than a moment."""
+    """`tokens` are the batches that have kept a slot busy for more than a moment.
+
+    `importing` counts the slots that have replaced others, and can take no batch yet.
+    """
 
     tokens: tuple[str, ...] = ()
     state: Literal["up", "draining", "gone"] = "up"
+    importing: int = 0
 
 
 class LastHeartbeat(NamedTuple):

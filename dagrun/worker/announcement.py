@@ -11,7 +11,7 @@ from msgspec import Struct, field, msgpack
 from dagrun.errors import UsageError
 from dagrun.model.options import Options
 from dagrun.worker.capture import LogFile
-from dagrun.worker.monitor import SlotProcess, cause_of_death
+from dagrun.worker.process import SlotProcess, cause_of_death
 
 _POLL_SECONDS = 0.005
 
@@ -30,11 +30,15 @@ def announce(folder: str, pid: int, announcement: Announcement) -> None:
     unfinished.rename(_path(folder, pid))
 
 
+def has_announced(folder: str, pid: int) -> bool:
+    return _path(folder, pid).exists()
+
+
 def await_slots(
     folder: str, slots: Sequence[SlotProcess], check_for_shutdown: Callable[[], None]
 ) -> Announcement:
     """Wait until each slot has announced itself or died. Raise `UsageError` if none is of use."""
-    while any(slot.exitcode is None and not _path(folder, slot.pid).exists() for slot in slots):
+    while any(slot.exitcode is None and not has_announced(folder, slot.pid) for slot in slots):
         check_for_shutdown()
         time.sleep(_POLL_SECONDS)
     paths = (_path(folder, slot.pid) for slot in slots)

@@ -12,12 +12,10 @@ import signal
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
 
 from msgspec import msgpack
 
 from dagrun.execution import failures
-from dagrun.execution.commands import signal_name
 from dagrun.execution.context import StopReason
 from dagrun.execution.processes import STOP_SIGNAL, ChildProcesses
 from dagrun.execution.secrets import scrub
@@ -27,8 +25,10 @@ from dagrun.model.records import Attempt, Failure, Outcome
 from dagrun.pacing import REAL_CLOCK, Clock
 from dagrun.store import Store
 from dagrun.store.batches import StepCommit
+from dagrun.worker.announcement import has_announced
 from dagrun.worker.capture import LogFile
 from dagrun.worker.config import WorkerConfig
+from dagrun.worker.process import SlotProcess, cause_of_death
 from dagrun.worker.status import (
     StatusHeader,
     StatusReader,
@@ -38,14 +38,7 @@ from dagrun.worker.status import (
 
 log = logging.getLogger("dagrun.worker")
 
-
-class SlotProcess(Protocol):
-    """The part of a pool child's `Process` that a monitor uses."""
-
-    @property
-    def pid(self) -> int: ...
-    @property
-    def exitcode(self) -> int | None: ...
+_QUICK_START_SECONDS = 1.0  # half of the time that the coordinator gives a message to be claimed
 
 
 @dataclass
@@ -77,6 +70,7 @@ class SlotMonitor:
         self._config = config
         self._store = store
         self._clock = clock
+        self._made_at, self._is_ready = clock.monotonic(), False
         self._status: StatusReader | None = None
         self._log: LogFile | None = None
         self._header: StatusHeader | None = None
@@ -86,6 +80,12 @@ class SlotMonitor:
     @property
     def is_dead(self) -> bool:
         return self._process.exitcode is not None
+
+    @property
+    def is_importing(self) -> bool:
+        """Whether the slot is new, and slow enough to start for the coordinator to be told."""
+        self._is_ready = self._is_ready or has_announced(self._config.folder, self._process.pid)
+        return not self._is_ready and self._clock.monotonic() > self._made_at + _QUICK_START_SECONDS
 
     def poll(self) -> None:
         """Read the slot's status and enforce timeouts. This works while the store is down."""
@@ -252,9 +252,3 @@ class SlotMonitor:
 
     def _redacted(self, text: str, request: StepRequest) -> str:
         return scrub(text, request.work, self._config.settings.passwords)
-
-
-def cause_of_death(exit_code: int) -> str:
-    if exit_code < 0:
-        return f"its process was killed by {signal_name(-exit_code)}."
-    return f"its process exited with status {exit_code}."

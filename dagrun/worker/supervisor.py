@@ -17,7 +17,8 @@ from dagrun.store import Store
 from dagrun.store.membership import Heartbeat, heartbeat_interval
 from dagrun.worker.announcement import Announcement
 from dagrun.worker.config import WorkerConfig
-from dagrun.worker.monitor import SlotMonitor, SlotProcess
+from dagrun.worker.monitor import SlotMonitor
+from dagrun.worker.process import SlotProcess
 
 log = logging.getLogger("dagrun.worker")
 
@@ -47,7 +48,7 @@ class Supervisor:
         self._clock = clock
         self._monitors: list[SlotMonitor] = []
         self._state: Literal["up", "draining", "gone"] = "up"
-        self._reported_state: str | None = None
+        self._last_beat: Heartbeat | None = None
         self._is_store_down = False
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="supervisor", daemon=True)
@@ -119,8 +120,7 @@ class Supervisor:
             self.tick()
 
     def _sync_with_store(self) -> None:
-        if self._heartbeats.is_due() or self._state != self._reported_state:
-            self._send_heartbeat()
+        self._beat_if_due()
         for monitor in list(self._monitors):
             if monitor.is_dead:
                 if self._state == "up":
@@ -139,19 +139,21 @@ class Supervisor:
             for monitor, _ in busy:
                 monitor.publish_log()
 
-    def _send_heartbeat(self) -> None:
-        state = self._state
+    def _beat_if_due(self) -> None:
+        state, last = self._state, self._last_beat
+        importing = sum(monitor.is_importing for monitor in self._monitors)
+        is_news = last is None or (state, importing) != (last.state, last.importing)
+        if not (self._heartbeats.is_due() or is_news):
+            return
         tokens = tuple(
             monitor.snapshot.claim.token for monitor in self._monitors if monitor.snapshot
         )
-        is_news = state != self._reported_state
-        needs_reconnect = self._store.members.beat(
-            self._info, Heartbeat(tokens=tokens, state=state), is_news=is_news
-        )
+        beat = Heartbeat(tokens=tokens, state=state, importing=importing)
+        needs_reconnect = self._store.members.beat(self._info, beat, is_news=is_news)
         if needs_reconnect and state == "up":
             self._consumer.reconnect()
-        if state == "draining" and is_news:
+        if state == "draining" and not (last and last.state == state):
             log.info("draining: running steps will finish, and no others start")
         if self._is_store_down:
             log.info("Redis answers again")
-        self._reported_state, self._is_store_down = state, False
+        self._last_beat, self._is_store_down = beat, False

@@ -267,3 +267,15 @@ def test_a_draining_worker_keeps_its_running_batch(cluster):
     cluster.beating["w"] = Heartbeat(cluster.beating["w"].tokens, "draining")
     cluster.run_for(2 * LEASE)
     assert (cluster.reports, list(cluster.scheduler.workers)) == ([], ["w"])
+
+
+def test_a_slot_that_is_importing_is_sent_nothing_and_blamed_for_nothing(cluster, caplog):
+    cluster.join()
+    assert cluster.dispatch()
+    cluster.beating["w"] = Heartbeat(importing=1)
+    cluster.seconds_to_next_report()
+    assert (cluster.dispatch(), list(cluster.scheduler.workers)) == (None, ["w"])
+    assert "not claimed" not in caplog.text
+    cluster.beating["w"] = Heartbeat()
+    cluster.check()
+    assert cluster.dispatch()

@@ -18,6 +18,7 @@ from dagrun.model.batches import BATCH_WINDOW, Claim, WorkerInfo
 from dagrun.model.records import StepRecord
 from dagrun.store.batches import StepCommit
 from dagrun.store.membership import Heartbeat, heartbeat_interval
+from dagrun.worker.announcement import Announcement, announce
 from dagrun.worker.capture import LogFile
 from dagrun.worker.config import WorkerConfig
 from dagrun.worker.status import StatusWriter, status_path
@@ -54,6 +55,7 @@ class Slot:
         self.pid = self._process.pid
         self.status = StatusWriter(status_path(folder, self.pid), clock)
         self._log = LogFile(folder, self.pid)
+        announce(folder, self.pid, Announcement())
         assert not self.was_signalled()
 
     @property
@@ -333,3 +335,14 @@ class TestWithTheStoreDown:
         after(31)
         assert slot.was_signalled()
         assert caplog.text.count("The worker keeps trying.") == 1
+
+
+def test_the_heartbeat_counts_a_slot_that_is_slow_to_import(stored, slot, after, tmp_path):
+    (tmp_path / f"{slot.pid}.announcement").unlink()
+    after(0.5)
+    assert heartbeat(stored).importing == 0
+    after(1)
+    assert heartbeat(stored).importing == 1
+    announce(str(tmp_path), slot.pid, Announcement())
+    after(0)
+    assert heartbeat(stored).importing == 0
