@@ -19,7 +19,7 @@ from dagrun import broker
 from dagrun.model.batches import DEFAULT_QUEUE
 from dagrun.settings import MAIN_SCOPE, Settings, setting, switch
 from dagrun.worker.config import WorkerConfig
-from dagrun.worker.pool import WorkerSetup
+from dagrun.worker.pool import WorkerSetup, is_being_spawned
 
 _OWNER_CHECK_SECONDS = 0.2
 _SLOT_START_SECONDS = 3600.0  # its imports may load a model
@@ -33,6 +33,12 @@ class _Loader(AppLoader):  # type: ignore[misc]
 class _App(Celery):  # type: ignore[misc]
     """Deaf to the `CELERY_*` variables, which are meant for the user's own app."""
 
+    backend_cls = "disabled"
+
+    def start(self, argv: Sequence[str] | None = None) -> Any:
+        """A slot runs the worker's script again as it is spawned, and must not start another."""
+        return None if is_being_spawned() else super().start(argv)
+
     def connection_for_read(self, url: str | None = None, **options: Any) -> Any:
         return super().connection_for_read(self.conf.get("broker_url"), **options)
 
@@ -43,7 +49,7 @@ class _App(Celery):  # type: ignore[misc]
 def plain_app(settings: Settings) -> Any:
     """An app that reaches the cluster's broker, as Flower needs."""
     endpoint = broker.endpoint(settings)
-    app = _App("dagrun", loader=_Loader, backend="disabled", fixups=[], set_as_current=False)
+    app = _App("dagrun", loader=_Loader, fixups=[], set_as_current=False)
     app.conf.update(
         broker_url=endpoint.url,
         broker_transport_options=endpoint.options,

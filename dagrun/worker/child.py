@@ -25,12 +25,14 @@ class PoolChild(asynpool.Worker):  # type: ignore[misc]
 
     def after_fork(self) -> None:
         """Celery sends no message here until this has returned."""
+        users_app = _state._tls.current_app  # the worker's script may have made one already
         super().after_fork()
         config = WorkerConfig.inherited()
         self._grace = config.settings.grace
         _reset_signals()
         _allow_children()
         _make_way_for_users_app(config.celerys_variables)
+        _state._set_current_app(None if users_app is self.initargs[0] else users_app)
         prepare_for_exit()
         Slot.current = Slot(config)
         # Celery has sent this signal already, but before the user's receivers were there.
@@ -81,6 +83,5 @@ def _make_way_for_users_app(variables: Mapping[str, str]) -> None:
         os.environ.pop(name, None)
     os.environ.update(variables)
     base.USING_EXECV = None  # it turns each `@app.task` into a `@shared_task`
-    _state._set_current_app(None)
     _state.set_default_app(None)
     _state._set_task_join_will_block(False)  # their tasks do not need this worker's slots

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import logging
 import os
+import sys
 import tempfile
 import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
 
+from billiard.process import current_process
 from celery import bootsteps, signals
 from celery.apps.worker import install_worker_term_handler
 from celery.concurrency.asynpool import AsynPool
@@ -39,11 +41,17 @@ _BAD_USAGE = 2
 class WorkerSetup(bootsteps.Step):  # type: ignore[misc]
     """Gives a starting worker its queue, pool and supervisor, whether dagrun or Celery runs it."""
 
+    requires = ("celery.worker.components:Pool",)  # it sets the size, which is changed here
     config: ClassVar[WorkerConfig]
 
     def __init__(self, worker: Any, **options: Any) -> None:
+        if is_being_spawned():
+            sys.exit(
+                'each slot runs this script. Start the worker under `if __name__ == "__main__":`.'
+            )
         config, queues = self.config, worker.app.amqp.queues
         logs.configure(config.settings.passwords)
+        _fix_size(worker)
         info = WorkerInfo(
             name=config.name,
             slots=worker.concurrency,
@@ -143,6 +151,19 @@ class _SlotPool(TaskPool):  # type: ignore[misc]
     def _shut_down(self) -> None:
         self.supervisor.stop()
         self.reaper.reap()
+
+
+def is_being_spawned() -> bool:
+    """Whether this is a new slot, which is still running its parent's main script."""
+    return hasattr(current_process(), "_inheriting")
+
+
+def _fix_size(worker: Any) -> None:
+    """The coordinator sends only what the slots can take, so Celery would see no need to grow."""
+    if bounds := worker.options.get("autoscale"):
+        most = int(bounds.partition(",")[0] if isinstance(bounds, str) else bounds[0])
+        log.warning("--autoscale is not supported: the worker keeps %d slots.", most)
+        worker.concurrency = worker.min_concurrency = worker.max_concurrency = most
 
 
 def _disable_broadcasts(worker: Any) -> None:

@@ -182,3 +182,28 @@ def test_an_import_that_is_cancelled_leaves_no_half_made_module_in_a_slot(tmp_pa
         run.cancel()
         assert run.wait(60, check=False).status == "cancelled"
         assert cluster.submit(dag).wait(60).output == "once"
+
+
+def test_a_script_can_start_the_worker_with_no_main_guard(site, write):
+    write(
+        {
+            "start.py": """
+                from celery import Celery
+                from dagrun.worker import celery_app
+                shop = Celery("shop", broker="memory://")
+                celery_app(["jobs"]).worker_main(["worker", "--autoscale=1,0", "--without-mingle"])
+            """,
+            "jobs.py": """
+                import celery, dagrun
+                @dagrun.task
+                def app():
+                    return celery.current_app.main
+            """,
+            "p.yaml": "steps: {a: {task: app}}",
+        }
+    )
+    site.coordinator()
+    env = {"CELERY_RESULT_BACKEND": "django-db"}
+    site.await_workers(worker := site.spawn([sys.executable, "start.py"], "celery", env=env))
+    assert site.client.submit(site.folder / "p.yaml").wait(60).output == "shop"
+    assert "keeps 1 slots" in worker.output
