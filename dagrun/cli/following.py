@@ -11,6 +11,7 @@ import time
 from typing import NoReturn
 
 from dagrun.cli import common
+from dagrun.cli.signals import treat_as_ctrl_c
 from dagrun.client.connection import Connection
 from dagrun.client.pickle_warning import take_warning
 from dagrun.client.reader import RunReader, SummaryAndResult
@@ -36,7 +37,7 @@ def handle_signals(*, owns_workers: bool) -> None:
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for number in (signal.SIGTERM, signal.SIGHUP) if owns_workers else ():
         if signal.getsignal(number) is not signal.SIG_IGN:
-            signal.signal(number, signal.default_int_handler)
+            treat_as_ctrl_c(number)
 
 
 def follow(

@@ -36,6 +36,7 @@ class Applied:
         except BaseException:  # such as a NUL in one of the values
             self.__exit__()
             raise
+        self._apply_time_zone()
 
     def __exit__(self, *exception: object) -> None:
         for name, value in self.replaced.items():
@@ -43,7 +44,13 @@ class Applied:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+        self._apply_time_zone()
         self.replaced = {}
+
+    def _apply_time_zone(self) -> None:
+        """The C library does not look at TZ again unless it is told to."""
+        if "TZ" in self.replaced:
+            time.tzset()
 
 
 class Turn:

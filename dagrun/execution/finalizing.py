@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import threading
 from types import ModuleType
 
 from dagrun.execution import event_loop
@@ -16,12 +17,23 @@ def finalize_users_objects() -> None:
     write an archive's last bytes may have been taken apart.
     """
     event_loop.close()  # first, since the tasks on it may use that data as they end
+    # Only daemon threads are left. Python would stop them without a word, before their data goes.
+    threading.excepthook = lambda args: None
     for module in reversed(list(sys.modules.values())):
         names = vars(module) if type(module) is ModuleType else {}
         if (file := names.get("__file__")) and is_users_file(file):
-            for name in reversed(list(names)):
-                if not (name.startswith("__") or _is_code(names.get(name))):
-                    names.pop(name, None)
+            for name in _in_order_of_dropping(names):
+                names.pop(name, None)
+
+
+def _in_order_of_dropping(variables: dict[str, object]) -> list[str]:
+    """A finalizer may use any variable of its module, so objects that have one go first."""
+    has_finalizer = {
+        name: hasattr(type(value), "__del__")
+        for name, value in reversed(variables.copy().items())
+        if not (name.startswith("__") or _is_code(value))
+    }
+    return sorted(has_finalizer, key=has_finalizer.__getitem__, reverse=True)
 
 
 def _is_code(value: object) -> bool:

@@ -30,6 +30,16 @@ logging.basicConfig(filename=f"own-{IMPORTED_IN}.log", level=logging.INFO, forma
 
 ROWS = open(f"rows-{IMPORTED_IN}.txt", "w")  # noqa: SIM115
 PACKED = gzip.open(f"rows-{IMPORTED_IN}.gz", "wt")  # noqa: SIM115
+
+
+class Farewell:
+    def __del__(self):
+        with open(FAREWELL_FILE, "w") as file:
+            file.write("bye")
+
+
+FAREWELL = Farewell()
+FAREWELL_FILE = os.path.abspath(f"farewell-{IMPORTED_IN}")
 atexit.register(os.mkdir, os.path.abspath(f"exited-{IMPORTED_IN}"))
 
 shop = Celery("shop", broker="memory://")
@@ -141,6 +151,20 @@ def celery_as_seen():
         "cannot wait": task_join_will_block(),
         "variables": sorted(name for name in os.environ if "CELERY" in name or "FORK" in name),
     }
+
+
+@task
+def hour_at_epoch():
+    return time.localtime(0).tm_hour
+
+
+@task
+def terminate_a_fork():
+    (child := multiprocessing.get_context("fork").Process(target=signal.pause)).start()
+    child.terminate()
+    child.join(30)
+    child.kill()
+    return child.exitcode
 
 
 @task

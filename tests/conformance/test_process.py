@@ -73,6 +73,20 @@ def test_the_users_celery_app_is_the_current_one(place):
     }
 
 
+def test_tz_in_a_steps_env_is_its_time_zone(place):
+    before = place.chain("hour_at_epoch").output
+    assert place.chain(call("hour_at_epoch", env={"TZ": "JST-9"})).output == 9
+    assert place.chain("hour_at_epoch").output == before
+
+
+def test_a_fork_dies_of_sigterm(place):
+    (place.folder / "fork.yaml").write_text("steps: {a: {task: terminate_a_fork}}")
+    if place.name == "inline":  # the command itself catches that signal
+        assert int(place.cli("submit", "fork.yaml", "--inline", "-I", *INCLUDE).stdout) == -15
+    else:
+        assert place.run(place.folder / "fork.yaml").output == -15
+
+
 def test_multiprocessing_works(place):
     assert place.chain(call("in_a_pool", "fork")).output == [1, 2]
     assert place.chain(call("in_a_pool", "spawn")).output == [1, 2]
@@ -93,3 +107,4 @@ def test_at_the_end_threads_finish_hooks_run_and_files_are_whole(place, new_plac
     assert gzip.decompress((own.folder / f"rows-{pid}.gz").read_bytes()) == b"one\n"
     assert "one" in (own.folder / f"own-{pid}.log").read_text().splitlines()
     assert (own.folder / f"exited-{pid}").exists()
+    assert (own.folder / f"farewell-{pid}").read_text() == "bye"
