@@ -24,7 +24,7 @@ from dagrun.tasks.catalog import Catalog
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.tasks.discovery import find_tasks
 from dagrun.tasks.project import Project, check_imports, refresh
-from dagrun.tasks.sources import SourceFile
+from dagrun.tasks.sources import ImportedFile
 from dagrun.values import classes
 
 T = TypeVar("T")
@@ -45,7 +45,9 @@ class WorkerTasks:
 NO_WORKER_TASKS = WorkerTasks({}, is_embedded=True)
 # Loading a file may forget modules, which another thread must not be importing.
 _loading = threading.RLock()
-_of_pipelines: WeakSet[SourceFile] = WeakSet()  # the modules that were imported to load a pipeline
+_of_pipelines: WeakSet[ImportedFile] = (
+    WeakSet()
+)  # the modules that were imported to load a pipeline
 
 
 def load(

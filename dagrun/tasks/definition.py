@@ -41,7 +41,7 @@ class TaskDefinition:
             self.key = standard.name_of(function) or f"{self.name}#{next(_closures)}"
         # The module may be imported again, or give way to a namesake. This stays the task's own.
         self.namespace: Mapping[str, Any] = getattr(sys.modules.get(self.module), "__dict__", {})
-        self.source: sources.SourceFile | None = None  # for a task in one of the user's files
+        self.source: sources.ImportedFile | None = None  # for a task in one of the user's files
         self.is_declared = False  # whether a decorator made it a task, and not just `dag.add`
         self.wraps: BaseTask | None = None  # the task, if the function is a decorator above it
         self._is_called_as_attribute = False  # not so after `task(f)`, which leaves `f` as it was

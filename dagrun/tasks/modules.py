@@ -14,11 +14,11 @@ from types import ModuleType
 from dagrun import raised
 from dagrun.errors import DagrunError, PipelineError, Problem
 from dagrun.tasks import celery_tasks, definition, finding, sources
-from dagrun.tasks.sources import SourceFile
+from dagrun.tasks.sources import ImportedFile
 from dagrun.values.classes import ALIAS_PREFIX
 
 # By file, since included files may share a name. `sys.modules` has the one that was last asked for.
-_loaded: dict[str, tuple[SourceFile, ModuleType]] = {}
+_loaded: dict[str, tuple[ImportedFile, ModuleType]] = {}
 
 
 class RunWhileImporting(DagrunError):

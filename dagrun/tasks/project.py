@@ -14,7 +14,7 @@ from dagrun.errors import PipelineError, Problem
 from dagrun.tasks import finding, modules, sources
 from dagrun.tasks.dependencies import imported_by
 from dagrun.tasks.scripts import Script
-from dagrun.tasks.sources import SourceFile
+from dagrun.tasks.sources import ImportedFile
 
 
 class Project(Struct, frozen=True):
@@ -49,7 +49,7 @@ class Project(Struct, frozen=True):
         elif self.program:
             modules.include(self.program)
 
-    def namesakes(self) -> list[SourceFile]:
+    def namesakes(self) -> list[ImportedFile]:
         """The modules that this process holds under a name that means another file here."""
         folders = self.folders
         return [
@@ -121,7 +121,7 @@ def refresh(project: Project) -> None:
     names, folders = {source.name for source in outdated}, project.folders
     needed = project.uses()
 
-    def is_affected(source: SourceFile) -> bool:
+    def is_affected(source: ImportedFile) -> bool:
         return not names.isdisjoint([source.name, *imported_by(source.name, source.file, folders)])
 
     modules.forget(s.name for s in held if s.is_included or (s.name in needed and is_affected(s)))

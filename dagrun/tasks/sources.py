@@ -19,11 +19,11 @@ _COARSEST_TICK_SECONDS = 2.0
 importing: ContextVar[str | None] = ContextVar("importing", default=None)
 """What dagrun is importing for the user, if anything."""
 
-_latest: dict[tuple[str, str], SourceFile] = {}
-_earliest: dict[str, SourceFile] = {}
+_latest: dict[tuple[str, str], ImportedFile] = {}
+_earliest: dict[str, ImportedFile] = {}
 
 
-class SourceFile:
+class ImportedFile:
     """A module's file, as it was when it was imported."""
 
     def __init__(self, name: str, file: str) -> None:
@@ -53,15 +53,15 @@ class SourceFile:
             return b""
 
 
-def record(name: str, file: str) -> SourceFile:
+def record(name: str, file: str) -> ImportedFile:
     """Note a file that is about to be imported."""
-    source = _latest[name, file] = SourceFile(name, file)
+    source = _latest[name, file] = ImportedFile(name, file)
     if is_users_folder(os.path.dirname(file)):
         _earliest.setdefault(file, source)
     return source
 
 
-def source_of(name: str, file: str) -> SourceFile:
+def source_of(name: str, file: str) -> ImportedFile:
     """A module that was imported unseen is taken to be as its file is now."""
     if (source := _latest.get((name, file))) is None:
         source = record(name, file)
@@ -81,14 +81,14 @@ def users_file_of(module: object) -> str | None:
     return file if is_source and is_users_folder(os.path.dirname(file)) else None
 
 
-def imported() -> Iterator[SourceFile]:
+def imported() -> Iterator[ImportedFile]:
     """The user's modules that this process holds, but for its script."""
     for name, module in sys.modules.copy().items():
         if name not in ("__main__", "__mp_main__") and (file := users_file_of(module)):
             yield source_of(name, file)
 
 
-def first_edited(imported_before: float) -> SourceFile | None:
+def first_edited(imported_before: float) -> ImportedFile | None:
     """A file that has changed since this process first imported it."""
     old = (source for source in list(_earliest.values()) if source.read_at < imported_before)
     return next((source for source in old if source.has_changed()), None)

@@ -20,7 +20,7 @@ _FUNCTIONS = ast.FunctionDef | ast.AsyncFunctionDef
 _DEFINITIONS = _FUNCTIONS | ast.ClassDef
 
 
-class _Variable(NamedTuple):
+class _Global(NamedTuple):
     file: str
     package: str | None  # for relative imports
     name: str
@@ -32,7 +32,7 @@ class _Statement(NamedTuple):
     uses: list[tuple[str, str]]  # each a name, and an attribute of it or ""
 
 
-class _Source(NamedTuple):
+class _ModuleText(NamedTuple):
     statements: dict[str, list[_Statement]]  # by the name that each sets or changes
     imports: dict[str, list[tuple[str, str]]]  # by name or `*`: a module, and a name in it or ""
 
@@ -40,18 +40,18 @@ class _Source(NamedTuple):
 def statements_behind(users: UsersCode, namespace: Mapping[str, Any], name: str) -> list[str]:
     """Those in the user's modules whose source is at hand."""
     found: list[str] = []
-    queue = [_Variable(namespace.get("__file__") or "", namespace.get("__package__"), name)]
+    queue = [_Global(namespace.get("__file__") or "", namespace.get("__package__"), name)]
     for variable in queue:
         source = _source(variable.file)
         further = list(_imported(users, source, variable))
         for text, uses in source.statements.get(variable.name, ()):
             found.append(text)
-            further += [_Variable(variable.file, variable.package, *use) for use in uses]
+            further += [_Global(variable.file, variable.package, *use) for use in uses]
         queue += [each for each in dict.fromkeys(further) if each not in queue]
     return found
 
 
-def _imported(users: UsersCode, source: _Source, variable: _Variable) -> Iterator[_Variable]:
+def _imported(users: UsersCode, source: _ModuleText, variable: _Global) -> Iterator[_Global]:
     """The variables of other modules that this one may stand for."""
     starred = [(module, variable.name) for module, _ in source.imports.get("*", ())]
     for module, name in source.imports.get(variable.name, starred):
@@ -64,23 +64,23 @@ def _imported(users: UsersCode, source: _Source, variable: _Variable) -> Iterato
             except (ImportError, ValueError):
                 continue
             if spec and spec.origin:
-                yield _Variable(spec.origin, spec.parent, wanted)
+                yield _Global(spec.origin, spec.parent, wanted)
 
 
-def _source(file: str) -> _Source:
+def _source(file: str) -> _ModuleText:
     try:
         status = os.stat(file)
         return _parsed(file, status.st_mtime_ns, status.st_size)
     except (OSError, SyntaxError, ValueError):
-        return _Source({}, {})
+        return _ModuleText({}, {})
 
 
 @lru_cache(maxsize=256)
-def _parsed(file: str, *version: int) -> _Source:
+def _parsed(file: str, *version: int) -> _ModuleText:
     module = ast.parse(Path(file).read_bytes())
     nodes = list(_inside(module))
     functions = {node.name: node for node in nodes if isinstance(node, _FUNCTIONS)}
-    source = _Source(defaultdict(list), defaultdict(list))
+    source = _ModuleText(defaultdict(list), defaultdict(list))
     for node in nodes:
         names = _changed_by(node)
         match node:
