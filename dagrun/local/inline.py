@@ -26,8 +26,22 @@ class InlineRun:
     def __init__(self, submission: Submission) -> None:
         self.was_interrupted = False
         self._run = InProcessRun(submission, slots=1)
+        self._baseline: Baseline | None = None
+        self._imports: ImportWatch | None = None
 
     def to_end(self) -> RunResult:
+        """Each step's changes are undone, as in a slot. Only the main thread may take that on."""
+        if threading.current_thread() is not threading.main_thread():
+            return self._run_steps()
+        self._baseline = Baseline()
+        self._imports = ImportWatch(self._baseline)
+        self._imports.start()
+        try:
+            return self._run_steps()
+        finally:
+            self._imports.stop()
+
+    def _run_steps(self) -> RunResult:
         run = self._run
         while not run.is_done:
             attempts = run.take()
@@ -41,13 +55,18 @@ class InlineRun:
         return run.result()
 
     def _execute(self, attempt: InProcessAttempt) -> None:
-        run = self._run
-        with _baseline_kept() as imports:
+        run, imports = self._run, self._imports
+        if imports:
+            imports.reset_time()
+        try:
             if attempt.request.timeout or run.deadline:
                 with _stopped_when_due(attempt, _time_left(attempt, run.deadline, imports)):
                     attempt.run()
             else:
                 attempt.run()
+        finally:
+            if self._baseline:
+                self._baseline.restore()
         if attempt.stop_reason == "cancelled":
             # The run's time is up. Its timer must fire first, so that the timeout is the cause.
             run.take()
@@ -60,21 +79,6 @@ class InlineRun:
             raise KeyboardInterrupt
         self.was_interrupted = True
         self._run.cancel()
-
-
-@contextmanager
-def _baseline_kept() -> Iterator[ImportWatch | None]:
-    """Undo a step's changes, as a slot does. In another thread, the process is not the run's."""
-    if threading.current_thread() is not threading.main_thread():
-        yield None
-        return
-    imports = ImportWatch(baseline := Baseline())
-    imports.start()
-    try:
-        yield imports
-    finally:
-        imports.stop()
-        baseline.restore()
 
 
 def _time_left(

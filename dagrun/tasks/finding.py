@@ -37,8 +37,8 @@ def locate(name: str, folders: Iterable[str]) -> str | None:
 
 def folder_of(name: str, file: str) -> str:
     """The folder in which `locate` finds this file."""
-    path = Path(file).absolute()
-    return str(path.parents[min(name.count(".") + (path.stem == "__init__"), len(path.parts) - 2)])
+    levels = name.count(".") + 1 + file.endswith(f"{os.sep}__init__.py")
+    return os.path.abspath(file).rsplit(os.sep, levels)[0] or os.sep
 
 
 def programs_path() -> list[str]:

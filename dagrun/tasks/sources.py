@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 
@@ -77,8 +78,12 @@ def users_file_of(module: object) -> str | None:
     if not issubclass(type(module), ModuleType):
         return None
     file = object.__getattribute__(module, "__dict__").get("__file__")  # wakes no lazy module
-    is_source = isinstance(file, str) and file.endswith(".py")
-    return file if is_source and is_users_folder(os.path.dirname(file)) else None
+    return file if isinstance(file, str) and _is_users_source(file) else None
+
+
+@cache  # each submit asks it of every module
+def _is_users_source(file: str) -> bool:
+    return file.endswith(".py") and is_users_folder(os.path.dirname(file))
 
 
 def imported() -> Iterator[ImportedFile]:
