@@ -7,6 +7,11 @@ import pytest
 
 from tests.conformance.places import PLACES, Place
 
+# Its slots are new interpreters, which take longest to start.
+_PLACES = [
+    pytest.param(name, marks=pytest.mark.slow if name == "celery" else ()) for name in PLACES
+]
+
 
 @pytest.fixture(scope="module")
 def new_place(tmp_path_factory, shared_redis):
@@ -17,7 +22,7 @@ def new_place(tmp_path_factory, shared_redis):
     return new_place
 
 
-@pytest.fixture(scope="module", params=PLACES)
+@pytest.fixture(scope="module", params=_PLACES)
 def place(request, new_place):
     with new_place(request.param, request.module.INCLUDE) as place:
         yield place

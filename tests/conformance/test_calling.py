@@ -85,6 +85,7 @@ def test_an_async_step_can_run_async_steps_inline(place):
 
 
 @pytest.mark.parametrize("how", ["dag", "shell"])
+@pytest.mark.slow
 def test_a_step_in_the_only_slot_waits_for_a_run(place, how):
     step = call("wait_for_a_run", "client" if place.name == "celery" else how)
     if how == "shell":

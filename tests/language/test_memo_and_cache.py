@@ -21,6 +21,7 @@ def bytes_read_from_redis(cluster, action):
     return sent() - before
 
 
+@pytest.mark.slow
 def test_a_map_of_100_000_items(submit, cluster):
     dag = Dag()
     mapped = dag.map(t.add, dag.add(t.upto, 100_000))

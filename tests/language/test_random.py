@@ -17,6 +17,7 @@ def test_outputs_and_states_equal_the_reference(run, seed):
     reference.evaluate(document).check(run(document))
 
 
+@pytest.mark.slow
 def test_runs_side_by_side_leave_nothing_unneeded_in_redis(submit, cluster):
     documents = [random_pipeline(random.Random(seed), pause=0.005) for seed in range(100, 125)]
     store = cluster._store

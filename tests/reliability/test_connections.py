@@ -66,6 +66,7 @@ def test_tls_and_a_user_with_no_channels(running, deploy, stage, tmp_path):
         untrusting.get("last")
 
 
+@pytest.mark.slow
 def test_a_run_rides_out_the_failover_of_a_frozen_master(running, deploy, stage, tmp_path):
     """It is the hard case: no connection is closed, so nobody is told."""
     secret = "of-the-servers"

@@ -74,6 +74,7 @@ def test_a_full_redis_takes_no_run_and_keeps_those_that_it_has(site, new_stage):
     assert not site.keys("*refused*")
 
 
+@pytest.mark.slow
 def test_an_output_that_redis_has_no_room_for_fails_its_step(site):
     used = site.redis.connect().info("memory")["used_memory"]
     site.redis.call("CONFIG", "SET", "maxmemory", used + 10 * MIB)
@@ -97,6 +98,7 @@ TROUBLES = {
 }
 
 
+@pytest.mark.slow
 def test_a_submit_to_a_redis_in_trouble_exits_with_3_and_leaves_nothing(cli, tmp_path):
     (tmp_path / "p.yaml").write_text("steps: {a: {value: '${input}'}}")
     (tmp_path / "input.json").write_text(f'"{"x" * 6 * MIB}"')

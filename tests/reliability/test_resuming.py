@@ -83,6 +83,7 @@ def test_a_resume_reads_the_pipeline_and_its_code_anew(cli, tmp_path):
     assert (tmp_path / "firsts").read_text() == "\n"
 
 
+@pytest.mark.slow
 def test_the_commands_advice_can_be_followed_and_status_agrees_on_the_time(cli, tmp_path):
     steps = (
         "steps: {a: {shell: echo %d}, b: {shell: echo %d}, c: {shell: test -e ok, needs: [a, b]}}"
@@ -96,6 +97,7 @@ def test_the_commands_advice_can_be_followed_and_status_agrees_on_the_time(cli, 
     assert cli("status", "last").stdout.splitlines()[0] == resumed.stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_a_resume_of_a_build_speaks_only_of_the_steps_that_it_ran(cli, tmp_path):
     steps = "defaults: {memoize: true}\nsteps: {a: {shell: echo}, b: {shell: test -e ok, needs: a}}"
     (tmp_path / "p.yaml").write_text(steps)

@@ -79,6 +79,7 @@ def test_slots_draw_different_random_numbers(site, write, command):
     assert len(set(draws)) == len(draws) == 2
 
 
+@pytest.mark.slow
 def test_django_is_set_up_in_each_slot_by_the_module_that_celery_is_given(site, write):
     app = "import boot\nfrom dagrun.worker import celery_app\napp = celery_app(['jobs'])"
     write(DJANGO_PROJECT | {"site_app.py": app})

@@ -22,6 +22,8 @@ def wait_for(file=None):
         return (client.submit(file) if file else client.get(context().run_id)).wait().output
 """
 
+pytestmark = pytest.mark.slow  # a deadlock takes seconds to be sure of
+
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, shared_redis):
