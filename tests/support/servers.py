@@ -61,9 +61,8 @@ class RedisServer:
 
         A resume gives a run a new stamp.
         """
-        reader, stamps, counts = hiredis.Reader(), {}, Counter()
-        reader.feed(self.journal.read_bytes())
-        while command := reader.gets():
+        stamps, counts = {}, Counter()
+        for command in self._writes():
             if command[0].upper() != b"HSET" or b":run:" not in command[1]:
                 continue
             run_id, _, part = command[1].decode().partition(":run:")[2].partition(":")
@@ -74,6 +73,15 @@ class RedisServer:
                 if msgpack.decode(record)[0] == "succeeded":
                     counts[run_id, stamps[run_id], step.decode()] += 1
         return counts
+
+    def _writes(self):
+        """Read in pieces: hiredis moves the rest of its buffer after each reply."""
+        reader = hiredis.Reader()
+        with self.journal.open("rb") as file:
+            while piece := file.read(1 << 16):
+                reader.feed(piece)
+                while command := reader.gets():
+                    yield command
 
     def _options(self):
         return ["--appendonly", "yes", "--auto-aof-rewrite-percentage", "0", "--save", ""]
