@@ -45,7 +45,8 @@ def test_a_steps_own_tasks_end_with_it(place, how):
 def test_a_step_that_times_out_is_over_before_the_next(place, how):
     outcome = place.chain(call("leave_work", how, timeout="0.3s"), "events")
     assert outcome.steps["s0"].error.type == "StepTimeout"
-    assert "in leave_work" in outcome.steps["s0"].error.traceback
+    # The stop finds the step waiting, or else in the moment that its subtask is running.
+    assert re.search("in (leave_work|_tick)", outcome.steps["s0"].error.traceback)
     assert outcome.output == ["it ended", "later"]
 
 
