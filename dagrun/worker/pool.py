@@ -103,6 +103,14 @@ class _MonitoredPool(AsynPool):  # type: ignore[misc]
         self._on_new_process(process)
         return process
 
+    def _untrack_child_process(self, process: Any, hub: Any) -> None:
+        """Let the process be tracked again. Otherwise the next reconnect would end the worker.
+
+        When two slots die together, Celery can take the second death for that of a new slot.
+        """
+        super()._untrack_child_process(process, hub)
+        vars(process).pop("_sentinel_poll", None)
+
 
 class _SlotPool(TaskPool):  # type: ignore[misc]
     config: ClassVar[WorkerConfig]

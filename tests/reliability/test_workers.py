@@ -66,6 +66,20 @@ def test_idle_slots_that_are_killed_are_replaced(check_slots):
     assert check_slots().isdisjoint(killed)
 
 
+def test_a_worker_whose_slots_died_together_can_still_reconnect(site, check_slots):
+    slots, workers = check_slots(), [site["a"], site["b"]]
+    for worker in workers:
+        worker.signal(signal.SIGSTOP)  # so that it hears of both deaths at once
+    for pid in slots:
+        os.kill(pid, signal.SIGKILL)
+    wait_until(lambda: not any(map(is_alive, slots)))
+    for worker in workers:
+        worker.signal(signal.SIGCONT)
+    slots = check_slots()
+    site.redis.reset_connections()
+    assert check_slots() == slots
+
+
 def test_a_slot_that_dies_as_it_starts_does_not_end_its_worker(site, stage, tmp_path):
     (module := tmp_path / "first_slot_dies.py").write_text(
         "import os\n"
