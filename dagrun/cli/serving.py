@@ -26,9 +26,40 @@ _PORT = click.IntRange(0, 65535)
 _HOST_HELP = "The address to listen on. The default is loopback."
 
 
+def _slot_limit(ctx: click.Context, option: click.Parameter, text: str | None) -> None:
+    """Set the flag's variable. That is where a worker looks, in this process or in a child."""
+    from dagrun.worker.retirement import parse_count, parse_size
+
+    if text is None:
+        return
+    try:
+        (parse_count if option.name == "max_steps_per_slot" else parse_size)(text)
+    except ValueError as error:
+        raise UsageError(f"{option.opts[0]}: {error}") from None
+    os.environ[f"DAGRUN_{option.name}".upper()] = text
+
+
+_max_steps_option = click.option(
+    "--max-steps-per-slot",
+    metavar="N",
+    callback=_slot_limit,
+    expose_value=False,
+    help="Replace a slot once it has run this many steps.",
+)
+_max_memory_option = click.option(
+    "--max-memory-per-slot",
+    metavar="SIZE",
+    callback=_slot_limit,
+    expose_value=False,
+    help="Replace a slot that holds more after a step, such as 2GB.",
+)
+
+
 @click.command()
 @common.include_option
 @common.slots_option
+@_max_steps_option
+@_max_memory_option
 def up(include: Sequence[str], slots: int | None) -> None:
     """Run a local cluster, which later commands in this folder use."""
     from dagrun.local.cluster import PersistentCluster
@@ -82,6 +113,8 @@ def coordinator(
 @click.option("-Q", "--queue", "queues", metavar="QUEUE", multiple=True, help="Serve only these.")
 @click.option("--allow-commands", is_flag=True, help="Run `command` and `shell` steps.")
 @click.option("--allow-pickle", is_flag=True, help="Trust pickled values and submitted code.")
+@_max_steps_option
+@_max_memory_option
 @common.redis_option
 def worker(
     include: Sequence[str],

@@ -12,6 +12,7 @@ from msgspec import Struct, field, json
 
 from dagrun.errors import UsageError
 from dagrun.settings import Settings, process_name, setting, switch
+from dagrun.worker.retirement import SlotLimits
 
 # Passes the configuration to a child process. It holds passwords, and `ps` would show arguments.
 ENVIRONMENT_VARIABLE = "_DAGRUN_WORKER"
@@ -38,6 +39,7 @@ class WorkerConfig(Struct, frozen=True):
     import_path: tuple[str, ...] = ()
     folder: str = ""  # where its slots keep their status and log files
     celerys_variables: dict[str, str] = field(default_factory=_celerys_variables)
+    slot_limits: SlotLimits = field(default_factory=SlotLimits.from_env)
 
     @property
     def is_embedded(self) -> bool:
