@@ -101,12 +101,15 @@ class Publisher:
             pass
 
     def publish(self, batches: Sequence[Batch]) -> None:
+        """Send those that do not go by a shared slot's inbox."""
+        if not (messages := [batch for batch in batches if batch.is_message]):
+            return
         with self._connected() as producer, producer.batch():
-            for batch in batches:
+            for batch in messages:
                 producer.publish(
-                    json.dumps([[batch.execution.format, batch.run_id, batch.token], {}, {}]),
+                    json.dumps([_arguments(batch), {}, {}]),
                     routing_key=_queue_name(self._settings, batch.worker),
-                    headers=_headers(batch),
+                    headers=headers_for(batch),
                     content_type="application/json",
                     content_encoding="utf-8",
                     delivery_mode=1,
@@ -149,7 +152,12 @@ def _queue_name(settings: Settings, worker: str) -> str:
     return f"{settings.namespace}.worker.{worker}"
 
 
-def _headers(batch: Batch) -> dict[str, Any]:
+def _arguments(batch: Batch) -> list[object]:
+    inbox = [batch.inbox] if batch.inbox else []
+    return [batch.execution.format, batch.run_id, batch.token, *inbox]
+
+
+def headers_for(batch: Batch) -> dict[str, Any]:
     """Flower shows `shadow` as the task's name, and can search `argsrepr` and `kwargsrepr`."""
     shown = [request for request in batch.requests if not is_helper(request.key)] or batch.requests
     action = shown[0].work.action

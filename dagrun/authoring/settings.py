@@ -55,7 +55,7 @@ _WIRING_HELP = {
 def describe_options() -> str:
     """A line for each keyword of `@task`."""
     helps = {name: option.help for name, option in OPTIONS.items()} | _WIRING_HELP
-    return "\n".join(f"    {name:<12}{help}" for name, help in helps.items())
+    return "\n".join(f"    {name:<13}{help}" for name, help in helps.items())
 
 
 @dataclass(frozen=True, slots=True)

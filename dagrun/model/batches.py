@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import sys
+from collections.abc import Iterable
+
 from msgspec import Struct, field
 
 from dagrun.model.graph import Work
@@ -10,7 +13,6 @@ from dagrun.model.records import BASE_FORMAT, Attempt, Failure, RunStatus, StepR
 
 DEFAULT_QUEUE = "default"
 
-# A batch starts steps only this long after its claim, and hands back the rest.
 BATCH_WINDOW = 0.1
 
 
@@ -33,6 +35,7 @@ class StepRequest(Struct, frozen=True, array_like=True, omit_defaults=True, gc=F
     attempts_before_resume: int = 0
     instance_count: int = 0  # for a gather: how many instances its map has
     filtered: tuple[int, ...] = ()  # for a gather: the instances whose condition was false
+    concurrency: int = 1  # how many steps of its task may run at once in its slot
 
     @property
     def attempt(self) -> int:
@@ -48,7 +51,11 @@ class StepRequest(Struct, frozen=True, array_like=True, omit_defaults=True, gc=F
 
 
 class Batch(Struct, frozen=True, gc=False):
-    """Steps for one slot to run in order. A batch that is sent again has a new token."""
+    """Steps for one slot. A batch that is sent again has a new token.
+
+    They run in order, unless the batch is for a *shared slot*, which runs the steps of many batches
+    at once. Its first batch comes as a Celery message, and the others by its *inbox* in the store.
+    """
 
     token: str
     run_id: str
@@ -56,6 +63,13 @@ class Batch(Struct, frozen=True, gc=False):
     requests: tuple[StepRequest, ...] = field(name="orders")
     execution: ExecutionInfo = field(name="run")
     is_teardown: bool = False  # an `always` step, which starts even when the run has halted
+    window: float = BATCH_WINDOW  # steps that have not started this long after the claim go back
+    inbox: str = ""  # the name of its shared slot
+    opens_inbox: bool = False
+
+    @property
+    def is_message(self) -> bool:
+        return self.opens_inbox or not self.inbox
 
 
 class ExecutionInfo(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -79,7 +93,7 @@ class Claim(Struct, frozen=True, array_like=True):
 
 
 class StoredBatch(Struct, frozen=True, kw_only=True):
-    """A batch as the store has it. The steps from index `cursor` up to `end` are not committed."""
+    """A batch as the store has it. `cursor` and `end` enclose the steps that are not committed."""
 
     batch: Batch
     cursor: int
@@ -87,16 +101,31 @@ class StoredBatch(Struct, frozen=True, kw_only=True):
     claim: Claim | None = None
     claimed_at: float | None = None
     slot: int = 0
+    started_at: dict[int, float] = field(default_factory=dict)  # of the running steps, by index
+    settled: frozenset[int] = frozenset()  # committed or handed back by a shared slot, in any order
+
+    def unsettled(self) -> list[int]:
+        return [index for index in range(self.cursor, self.end) if index not in self.settled]
 
 
 class BatchReport(Struct, frozen=True, array_like=True, gc=False):
-    """Steps of a batch have ended, from index `first` on. Those from `end` on are handed back."""
+    """Steps of a batch have ended, from index `first` on. Those from `end` on are handed back.
+
+    A shared slot keeps no order, and names the steps in `ended` and `handed_back` instead.
+    """
 
     token: str
-    first: int
-    end: int
+    first: int = 0
+    end: int = sys.maxsize
     records: tuple[StepRecord, ...] = ()
-    is_lost: bool = False  # the worker died, and any of the steps handed back may have killed it
+    is_lost: bool = False  # the process died, and any of the steps handed back may have killed it
+    ended: tuple[int, ...] = ()
+    handed_back: tuple[int, ...] = ()
+
+    def indexed_records(self) -> Iterable[tuple[int, StepRecord]]:
+        if self.ended:
+            return zip(self.ended, self.records, strict=True)
+        return enumerate(self.records, self.first)
 
 
 class Halt(Struct, frozen=True):
@@ -122,6 +151,7 @@ class WorkerInfo(Struct, frozen=True):
     format: int = 1
     pid: int = 0
     task_options: dict[str, Options] = field(default_factory=dict)  # by full name
+    host: str = ""  # the same for workers that share a cache of large values
 
 
 class Pickled(Struct, frozen=True, array_like=True):

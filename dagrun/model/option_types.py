@@ -80,6 +80,7 @@ def _label(value: object) -> str:
 
 FLAG = OptionType(lambda value: coerce(value, "bool"), {"type": "boolean"})
 COUNT = OptionType(lambda value: whole_number(value, 0), {"type": "integer", "minimum": 0})
+SIZE = OptionType(lambda value: whole_number(value, 1), {"type": "integer", "minimum": 1})
 INTEGER = OptionType(lambda value: whole_number(value, -_LARGEST_NUMBER), {"type": "integer"})
 # A file's number or boolean is read as the text that was typed.
 TEXT = OptionType(lambda value: coerce(value, "string"), {"type": ["string", "number", "boolean"]})

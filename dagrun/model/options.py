@@ -110,6 +110,9 @@ class Options(Struct, frozen=True, omit_defaults=True, gc=False):
     batch: Annotated[
         bool | None, Option(types.FLAG, "False sends the step to a slot by itself.")
     ] = None
+    concurrency: Annotated[
+        int | None, Option(types.SIZE, "How many such steps one slot may run at once.")
+    ] = None
 
     def over(self, defaults: Self) -> Self:
         """Fill what these options leave unsaid from `defaults`."""
@@ -147,6 +150,7 @@ class OptionKeywords(TypedDict, total=False):
     memoize: bool | Duration
     version: str
     batch: bool
+    concurrency: int
 
 
 NO_OPTIONS = Options()

@@ -68,3 +68,4 @@ class StepRecord(Struct, frozen=True, array_like=True, omit_defaults=True, gc=Fa
     flow: Flow = ()
     ran_because: str | None = None  # on a memoized step that was not reused
     pickled: str | None = None  # a type in its values that only pickle could store
+    large_bytes: int = 0  # the size of an output that is cached on the host that made it

@@ -54,11 +54,12 @@ class RunSummary(Struct, frozen=True):
 
 
 class BatchActivity(Struct, frozen=True):
-    """The step that a batch is at. `since` is None until a slot claims the batch."""
+    """A step that a batch is at. `since` is None until a slot starts it."""
 
     step: str
     worker: str
     since: float | None
+    holder: str = ""  # the same for all that occupy one slot
 
 
 @dataclass(kw_only=True)

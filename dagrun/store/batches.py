@@ -7,12 +7,12 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
-from msgspec import Struct, msgpack
+from msgspec import Struct, msgpack, structs
 
 from dagrun.model.batches import Batch, Claim, StoredBatch
 from dagrun.model.runs import BatchActivity
 from dagrun.store.keys import Keys
-from dagrun.store.link import RedisLink
+from dagrun.store.link import RedisLink, pairs
 from dagrun.store.scripts import script
 from dagrun.store.values import StagedValues
 
@@ -37,16 +37,45 @@ class StepCommit(Struct, frozen=True, array_like=True, gc=False):
     halts: bool = False
 
 
+def commit_arguments(
+    batch: Batch,
+    commits: Sequence[StepCommit],
+    staged: StagedValues | None,
+    live_logs: Mapping[int, str] | None,
+) -> tuple[Any, ...]:
+    """What is to be stored, as the scripts take it: `halts, records, values, large, logs`."""
+    staged, requests = staged or StagedValues(), batch.requests
+    records: list[Any] = []
+    values, logs, halts = [*staged.values], dict(live_logs or {}), False
+    for step in commits:
+        key = requests[step.index].key
+        records += (key, step.record)
+        if step.output:
+            values += (key, step.output)
+        if step.log:
+            logs[step.index] = step.log
+        halts |= step.halts
+    named_logs: list[str] = []
+    for index, text in logs.items():
+        named_logs += (f"{requests[index].attempt}:{requests[index].key}", text)
+    return int(halts), records, values, staged.large, named_logs
+
+
 class Batches:
     def __init__(self, link: RedisLink, keys: Keys) -> None:
         self._link = link
         self._keys = keys
 
     def claim(self, claim: Claim, slot: int) -> Batch | None:
-        keys = (*self._keys.run(claim.run_id), self._keys.events)
-        args = (claim.run_id, claim.token, claim.nonce, slot, time.time())
-        body = self._link.call(*script("claim", keys, *args))
-        return _decode_batch(body) if body else None
+        return self.claim_all([claim], slot)[0]
+
+    def claim_all(self, claims: Sequence[Claim], slot: int) -> list[Batch | None]:
+        keys, now = self._keys, time.time()
+        commands = [
+            script("claim", (*keys.run(c.run_id), keys.events), *structs.astuple(c), slot, now)
+            for c in claims
+        ]
+        return [_decode_batch(body) if body else None for body in self._link.call_many(commands)]
 
     def commit(
         self,
@@ -67,27 +96,14 @@ class Batches:
         Return the result, and the batch's cursor. Steps that the supervisor has committed
         meanwhile are left out. `defer_report` lets the leader sleep until the next commit.
         """
-        keys, staged, requests = self._keys, staged or StagedValues(), batch.requests
-        records: list[Any] = []
-        values, logs, halts = [*staged.values], dict(live_logs or {}), False
-        for step in commits:
-            key = requests[step.index].key
-            records += (key, step.record)
-            if step.output:
-                values += (key, step.output)
-            if step.log:
-                logs[step.index] = step.log
-            halts |= step.halts
-        named_logs = [
-            (f"{requests[at].attempt}:{requests[at].key}", text) for at, text in logs.items()
-        ]
+        keys, requests = self._keys, batch.requests
         next_step = requests[min(first + len(commits), len(requests) - 1)].key
         command = script(
             "commit",
             (*keys.run(claim.run_id), keys.events, keys.trash, keys.leader),
             *(term, claim.run_id, claim.token, claim.nonce, first, min(end, len(requests))),
-            *(next_step, time.time(), int(halts), int(is_lost), int(defer_report)),
-            *(records, values, staged.large, [part for pair in named_logs for part in pair]),
+            *(next_step, time.time(), int(is_lost), int(defer_report)),
+            *commit_arguments(batch, commits, staged, live_logs),
         )
         [(result, cursor)] = self._link.call_many([command], is_urgent=defer_report)
         if result != b"moved":
@@ -102,39 +118,39 @@ class Batches:
         )
 
     def read(self, run_id: str, token: str) -> StoredBatch | None:
-        fields = ("body", "done", "end", "claim", "since", "slot")
-        key = self._keys.run(run_id).batch(token)
-        body, done, end, nonce, since, slot = self._link.call("HMGET", key, *fields)
-        if body is None:
-            return None
-        return StoredBatch(
-            batch=_decode_batch(body),
-            cursor=int(done),
-            end=int(end),
-            claim=Claim(run_id, token, nonce.decode()) if nonce else None,
-            claimed_at=float(since) if since else None,
-            slot=int(slot or 0),
-        )
+        return _stored_batch(self._link.call("HGETALL", self._keys.run(run_id).batch(token)))
 
     def activities(self, run_id: str, token: str | None = None) -> list[BatchActivity]:
-        """The step that one batch, or each batch of a run, is running."""
+        """The steps that one batch, or each batch of a run, is at."""
         run = self._keys.run(run_id)
-        tokens = [token] if token else map(bytes.decode, self._link.call("SMEMBERS", run.batches))
-        reads = [("HMGET", run.batch(token), "step", "worker", "since") for token in tokens]
-        return [
-            BatchActivity(step.decode(), worker.decode(), float(since) if since else None)
-            for step, worker, since in self._link.call_many(reads)
-            if step
-        ]
+        tokens = [token] if token else self._tokens(run_id)
+        reads = [("HMGET", run.batch(t), "step", "worker", "since", "inbox") for t in tokens]
+        found, shared = [], []
+        replies = self._link.call_many(reads)
+        for token, (step, worker, since, inbox) in zip(tokens, replies, strict=True):
+            if inbox:
+                shared.append(("HGETALL", run.batch(token)))
+            elif step:
+                found.append(
+                    BatchActivity(step.decode(), worker.decode(), since and float(since), token)
+                )
+        for stored in filter(None, map(_stored_batch, self._link.call_many(shared))):
+            batch, started_at = stored.batch, stored.started_at
+            found += [
+                BatchActivity(batch.requests[at].key, batch.worker, started_at.get(at), batch.inbox)
+                for at in stored.unsettled()
+            ]
+        return found
 
     def step_in_slot(self, run_id: str, worker: str, slot: int) -> str | None:
-        """The step of a run that this slot is running."""
-        run = self._keys.run(run_id)
-        tokens = map(bytes.decode, self._link.call("SMEMBERS", run.batches))
-        reads = [("HMGET", run.batch(token), "step", "worker", "slot") for token in tokens]
+        """The step of a run that has this slot to itself."""
+        run, fields = self._keys.run(run_id), ("step", "inbox", "worker", "slot")
+        reads = [("HMGET", run.batch(token), *fields) for token in self._tokens(run_id)]
         wanted = [worker.encode(), b"%d" % slot]
-        found = (step.decode() for step, *holder in self._link.call_many(reads) if holder == wanted)
-        return next(found, None)
+        for step, inbox, *holder in self._link.call_many(reads):
+            if holder == wanted and not inbox:
+                return str(step.decode())
+        return None
 
     def stops(self, claims: Sequence[Claim]) -> list[list[str] | Literal["stale"] | None]:
         """For each claim: the steps that it is told to stop, or that it is no longer good."""
@@ -145,3 +161,27 @@ class Batches:
             "stale" if holder != claim.nonce.encode() else stop and msgpack.decode(stop)
             for claim, (holder, stop) in zip(claims, self._link.call_many(reads), strict=True)
         ]
+
+    def _tokens(self, run_id: str) -> list[str]:
+        return [t.decode() for t in self._link.call("SMEMBERS", self._keys.run(run_id).batches)]
+
+
+def _stored_batch(reply: Sequence[bytes]) -> StoredBatch | None:
+    fields = dict(pairs(reply))
+    if b"body" not in fields:
+        return None
+    batch, cursor = _decode_batch(fields[b"body"]), int(fields[b"done"])
+    nonce, since = fields.get(b"claim"), fields.get(b"since")
+    steps = {int(name[5:]): state for name, state in fields.items() if name.startswith(b"step:")}
+    if since and not batch.inbox:
+        steps[cursor] = since
+    return StoredBatch(
+        batch=batch,
+        cursor=cursor,
+        end=int(fields[b"end"]),
+        claim=Claim(batch.run_id, batch.token, nonce.decode()) if nonce else None,
+        claimed_at=float(since) if since else None,
+        slot=int(fields.get(b"slot", 0)),
+        started_at={index: float(state) for index, state in steps.items() if state != b"settled"},
+        settled=frozenset(index for index, state in steps.items() if state == b"settled"),
+    )

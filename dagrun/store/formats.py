@@ -14,6 +14,8 @@ def format_needed(graph: Graph) -> int:
     works = (node.work for node in graph.nodes)
     if any(work.cwd is not None or work.reads or work.writes for work in works):
         return 2
+    if any((options.concurrency or 1) > 1 for options in graph.options):
+        return 2
     return BASE_FORMAT
 
 

@@ -29,6 +29,9 @@ class RunKeys(NamedTuple):
         told, done, end             indexes; `done` is the cursor, and the steps from `end` on
                                     have been handed back
         stop                        the steps that the leader asks to stop
+        inbox                       the name of its shared slot, if it is for one
+        step:<index>                there, in place of the cursor: when the step started, or
+                                    `settled` once it is committed or handed back
 
         The records from `told` up to `done` wait in the string `<this key>:untold`.
         """
@@ -62,6 +65,13 @@ class Keys:
     def run(self, run_id: str) -> RunKeys:
         summary = f"{self.namespace}:run:{run_id}"
         return RunKeys(summary, *[f"{summary}:{part}" for part in RunKeys._fields[1:]])
+
+    def inbox(self, name: str) -> str:
+        """A list of the batches that a shared slot has yet to take. An empty entry closes it."""
+        return f"{self.scope_prefix}inbox:{name}"
+
+    def inbox_holder(self, name: str) -> str:
+        return f"{self.inbox(name)}:holder"
 
     def staged(self, name: str) -> str:
         """The pieces of a large value on their way in. They expire unless a commit takes them."""

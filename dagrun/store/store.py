@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dagrun.settings import Settings
 from dagrun.store.batches import Batches
+from dagrun.store.inboxes import Inboxes
 from dagrun.store.keys import Keys
 from dagrun.store.link import RedisLink
 from dagrun.store.membership import Membership
@@ -23,6 +24,7 @@ class Store:
         self.values = Values(link, keys, settings.blob_url)
         self.runs = Runs(link, keys, self.values)
         self.batches = Batches(link, keys)
+        self.inboxes = Inboxes(link, keys)
         self.members = Membership(link, keys)
         self.memo = MemoStore(link, keys, self.values)
         self.removal = Removal(link, keys, self.values.blobs)

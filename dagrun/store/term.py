@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, assert_never
 from msgspec import msgpack
 
 from dagrun.errors import Unreachable
-from dagrun.model.batches import Batch, BatchReport, Progress
+from dagrun.model.batches import Batch, BatchReport, Progress, StoredBatch
 from dagrun.model.events import (
     CancelRun,
     CancelStep,
@@ -26,6 +26,7 @@ from dagrun.model.graph import owner_of
 from dagrun.model.records import Attempt, Failure, StepRecord
 from dagrun.settings import process_name
 from dagrun.store.batches import StepCommit
+from dagrun.store.inboxes import CLOSING_ENTRY, INBOX_SECONDS, Settlement, inbox_entry
 from dagrun.store.link import LeadershipLost, Listener, pairs
 from dagrun.store.runs import flattened
 from dagrun.store.scripts import script
@@ -40,6 +41,7 @@ class NewEvents(NamedTuple):
     submitted: list[str]
     events: list[tuple[str, Event]]
     workers_changed: bool
+    closed_inboxes: list[str]
 
 
 class Term:
@@ -82,27 +84,22 @@ class Term:
         self._events.close()
 
     def listen(self, timeout: float) -> NewEvents:
-        submitted, events, workers_changed = [], list[tuple[str, Event]](), False
+        submitted, closed, events, workers_changed = [], [], list[tuple[str, Event]](), False
         for kind, subject, *rest in self._events.read(timeout):
             name = subject.decode()
             if kind == b"report":
-                token, first, end, records, _, is_lost = rest
-                ended = _decode_records(records) if records else ()
-                report = BatchReport(
-                    token=token.decode(),
-                    first=int(first),
-                    end=int(end),
-                    records=ended,
-                    is_lost=is_lost == b"1",
-                )
-                events.append((name, report))
+                events.append((name, _report(*rest)))
+            elif kind == b"settled":
+                events.append((name, _settled_report(*rest)))
+            elif kind == b"closed":
+                closed.append(name)
             elif kind == b"cancel":
                 events.append((name, CancelStep(rest[1].decode()) if rest[1] else CancelRun()))
             elif kind == b"submitted":
                 submitted.append(name)
             else:
                 workers_changed = True
-        return NewEvents(submitted, events, workers_changed)
+        return NewEvents(submitted, events, workers_changed, closed)
 
     def task_durations(self) -> dict[str, float]:
         stored = self._link.call("HGETALL", self._keys.durations)
@@ -120,28 +117,20 @@ class Term:
     def mark_lost(self, run_id: str, token: str, cause: str) -> None:
         """End a batch whose worker is lost.
 
-        If one step was left, it gets a lost attempt. If several were, any of them may have killed
-        the worker, so all are handed back with none.
+        If one step was left, it gets a lost attempt. If several were, or the slot was shared, any
+        of them may have killed the worker, so all are handed back with none.
         """
         if self.recall(run_id, token):
             return
         stored = self._store.batches.read(run_id, token)
         if stored is None or stored.claim is None:
             return
-        commits = []
-        if stored.end - stored.cursor == 1:
-            request = stored.batch.requests[stored.cursor]
-            started_at = stored.claimed_at or time.time()
-            attempt = Attempt(
-                outcome="lost",
-                ready_at=request.ready_at or started_at,
-                started_at=started_at,
-                ended_at=time.time(),
-                worker=stored.batch.worker,
-                slot=stored.slot,
-                error=Failure(owner_of(request.key), "WorkerLost", cause),
-            )
-            commits.append(StepCommit(stored.cursor, msgpack.encode(request.ended(attempt))))
+        left = stored.unsettled()
+        if stored.batch.inbox:
+            settlement = Settlement(stored.claim, stored.batch, handed_back=left, is_lost=True)
+            self._store.inboxes.settle([settlement], self._term)
+            return
+        commits = [_lost_commit(stored, left[0], cause)] if len(left) == 1 else []
         end = stored.cursor + len(commits)
         self._store.batches.commit(
             stored.claim,
@@ -177,8 +166,16 @@ class Term:
 
     def dispatch(self, batch: Batch) -> None:
         about = (len(batch.requests), batch.worker, batch.requests[0].key, int(batch.is_teardown))
-        args = (batch.token, msgpack.encode(batch), *about)
-        self._writes.append(self._fenced("dispatch", self._keys.run(batch.run_id), *args))
+        route = (batch.inbox, "" if batch.is_message else inbox_entry(batch), INBOX_SECONDS)
+        keys = (*self._keys.run(batch.run_id), self._keys.inbox(batch.inbox))
+        args = (batch.token, msgpack.encode(batch), *about, *route)
+        self._writes.append(self._fenced("dispatch", keys, *args))
+
+    def close_inbox(self, name: str) -> None:
+        """Let a shared slot go back to Celery, once its steps have ended."""
+        key = self._keys.inbox(name)
+        self._writes.append(self._fenced_write("RPUSH", key, [CLOSING_ENTRY]))
+        self._writes.append(self._fenced_write("EXPIRE", key, [INBOX_SECONDS]))
 
     def show_progress(self, run_id: str, progress: Progress) -> None:
         fields = ["progress", msgpack.encode(progress)]
@@ -221,6 +218,39 @@ class Term:
 
     def _fenced(self, name: str, keys: Sequence[str], *args: Any) -> list[Any]:
         return script(name, (*keys, self._keys.leader), self._term, *args)
+
+
+def _report(
+    token: bytes, first: bytes, end: bytes, records: bytes, _: bytes, is_lost: bytes
+) -> BatchReport:
+    ended = _decode_records(records) if records else ()
+    return BatchReport(token.decode(), int(first), int(end), ended, is_lost=is_lost == b"1")
+
+
+def _settled_report(token: bytes, is_lost: bytes, indexes: bytes, records: bytes) -> BatchReport:
+    ended, handed_back = map(tuple, msgpack.decode(indexes))
+    return BatchReport(
+        token.decode(),
+        records=_decode_records(records),
+        is_lost=is_lost == b"1",
+        ended=ended,
+        handed_back=handed_back,
+    )
+
+
+def _lost_commit(stored: StoredBatch, index: int, cause: str) -> StepCommit:
+    request = stored.batch.requests[index]
+    started_at = stored.started_at.get(index) or stored.claimed_at or time.time()
+    attempt = Attempt(
+        outcome="lost",
+        ready_at=request.ready_at or started_at,
+        started_at=started_at,
+        ended_at=time.time(),
+        worker=stored.batch.worker,
+        slot=stored.slot,
+        error=Failure(owner_of(request.key), "WorkerLost", cause),
+    )
+    return StepCommit(index, msgpack.encode(request.ended(attempt)))
 
 
 def _sliced(args: list[Any]) -> Iterable[list[Any]]:

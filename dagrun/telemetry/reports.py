@@ -15,6 +15,6 @@ def attempts_in(
 ) -> Iterator[tuple[StepState, int, Attempt]]:
     """Each step with its new attempt and that attempt's number. A repeated report has none."""
     steps = machine.in_flight[report.token].steps
-    for index, record in enumerate(report.records, report.first):
+    for index, record in report.indexed_records():
         if (step := steps.get(index)) and record.attempts and record.status != "skipped":
             yield step, len(record.attempts), record.attempts[-1]

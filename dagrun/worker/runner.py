@@ -11,43 +11,35 @@ import logging
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import lru_cache, partial
-from typing import Literal, TypeVar
+from typing import Literal
 
-from msgspec import msgpack, structs
+from msgspec import msgpack
 
 from dagrun import limits
-from dagrun.errors import DagrunError, PipelineError, Unreachable
-from dagrun.execution import failures
+from dagrun.errors import DagrunError
 from dagrun.execution.context import Context
 from dagrun.execution.executor import StepExecutor
 from dagrun.execution.imports import ImportWatch
 from dagrun.execution.secrets import mask, scrub
-from dagrun.model.batches import BATCH_WINDOW, Batch, Claim, StepRequest
-from dagrun.model.graph import CODE_KEY
+from dagrun.model.batches import Batch, Claim, StepRequest
 from dagrun.model.records import Attempt, StepRecord
 from dagrun.pacing import REAL_CLOCK, Clock
 from dagrun.store import Store
 from dagrun.store.batches import CommitResult, StepCommit
-from dagrun.store.link import StoreFull, retrying
-from dagrun.store.values import SMALL_BYTES, StagedValues, ValueGone
+from dagrun.store.link import retrying
+from dagrun.store.values import SMALL_BYTES, StagedValues
 from dagrun.tasks.definition import TaskDefinition
-from dagrun.tasks.modules import StaleImports
 from dagrun.tasks.registry import TaskRegistry
-from dagrun.tasks.shipping import CodeBundle
 from dagrun.values import Encoded
-from dagrun.worker.cache import Cache, RunGeneration
+from dagrun.worker.cache import Cache
+from dagrun.worker.code import BatchCode, SlotCode
 from dagrun.worker.inputs import Inputs
+from dagrun.worker.outputs import Outputs, failed_to_store
 from dagrun.worker.status import StatusWriter
 
 log = logging.getLogger("dagrun.worker")
 
-T = TypeVar("T")
-
 _ITEMS_AT_ONCE, _BYTES_AT_ONCE = 2000, 4 * limits.MIB
-_FULL_STORE_SECONDS = 10.0
-_PAUSE_SECONDS = 0.5
-_CACHED_BUNDLES = 64
 _encode = msgpack.Encoder().encode
 
 
@@ -71,14 +63,14 @@ class SlotRunner:
     ) -> None:
         self.store = store
         self.executor = executor
-        self.registry = registry
+        self.code = SlotCode(
+            store.values, registry, imports, allow_pickle=executor.allow_pickle, clock=clock
+        )
         self.status = status
         self.imports = imports
         self.after_step = after_step
         self.clock = clock
         self.cache = Cache(store.settings.cache_bytes, store.values.absent)
-        self.bundle = lru_cache(_CACHED_BUNDLES)(self._fetch_bundle)
-        self.has_stale_imports = False
         # The running step, if there is one.
         self.request: StepRequest | None = None
         self.context: Context | None = None
@@ -86,10 +78,9 @@ class SlotRunner:
     def run_batch(self, run_id: str, token: str) -> Attempt | Literal["unclaimed"] | None:
         """Return the last attempt that did not succeed, or "unclaimed" if the claim is refused."""
         claim = Claim(run_id=run_id, token=token, nonce=os.urandom(8).hex())
-        window_end = self.clock.monotonic() + BATCH_WINDOW
-        self.status.start_batch(claim, window_end)
+        self.status.start_batch(claim, math.inf)
         batch = retrying(lambda: self.store.batches.claim(claim, self.executor.slot))
-        failed_attempt = _BatchRunner(self, claim, batch).run(window_end) if batch else None
+        failed_attempt = _BatchRunner(self, claim, batch).run() if batch else None
         self.status.end_batch()
         return failed_attempt if batch else "unclaimed"
 
@@ -103,12 +94,6 @@ class SlotRunner:
         passwords = self.executor.passwords
         return scrub(text, self.request.work, passwords) if self.request else mask(text, passwords)
 
-    def _fetch_bundle(self, owner: RunGeneration) -> CodeBundle:
-        data = retrying(lambda: self.store.values.read(owner.run_id, CODE_KEY))
-        if data is None:
-            raise ValueGone("the run's code is no longer in the store.")
-        return CodeBundle(data)
-
 
 class _BatchRunner:
     """Runs one claimed batch, and is the `StepIO` of its steps."""
@@ -116,19 +101,21 @@ class _BatchRunner:
     def __init__(self, slot: SlotRunner, claim: Claim, batch: Batch) -> None:
         self._slot, self._claim, self._batch = slot, claim, batch
         self._inputs = Inputs(batch, slot.store.values, slot.cache)
+        self._outputs = Outputs(batch, claim, slot.store.values, slot.clock)
+        self._code = BatchCode(slot.code, batch)
         self._committed = 0  # how many steps are committed: the index of the first pending one
         self._pending: list[StepCommit] = []
         self._unsuccessful: set[int] = set()
         self._failed_attempt: Attempt | None = None
         self._must_stop = False
-        self._bundle: CodeBundle | None = None
-        self._tasks: dict[str, TaskDefinition] = {}
-        self._loading_seconds = 0.0  # of the running step
 
-    def run(self, window_end: float) -> Attempt | None:
+    def run(self) -> Attempt | None:
         slot, batch, status = self._slot, self._batch, self._slot.status
         monotonic = slot.clock.monotonic
         self._inputs.prefetch()
+        # The window opens only now, so that a distant store does not use it up.
+        window_end = monotonic() + batch.window
+        status.start_batch(self._claim, window_end)
         for index, request in enumerate(batch.requests):
             if request.after:
                 if not self._unsuccessful.isdisjoint(request.after):
@@ -150,19 +137,20 @@ class _BatchRunner:
             if index and (monotonic() > window_end or status.is_stop_requested()):
                 break
             record, output = slot.executor.execute(batch, request, self, context)
-            if slot.has_stale_imports:  # the step has not begun, and goes to the next slot
+            if slot.code.has_stale_imports:  # the step has not begun, and goes to the next slot
                 slot.after_step()
                 break
-            self._finish_step(index, request, self._without_loading_time(record), output)
+            self._finish_step(index, request, self._code.without_loading_time(record), output)
         slot.request = slot.context = None
         if self._committed < len(batch.requests):
             self._commit_pending(end=self._committed + len(self._pending))
         return self._failed_attempt
 
     def fetch(self, request: StepRequest, keys: Sequence[str]) -> Mapping[str, Encoded]:
-        if keys and self._bundle is None and self._batch.execution.shipped:
-            self._load_code(self._load_bundle)  # the inputs may be instances of its record classes
-        return self._inputs.get(request, keys) if keys else {}
+        if not keys:
+            return {}
+        self._code.load_record_classes()
+        return self._inputs.get(request, keys)
 
     def put(self, values: Mapping[str, Encoded]) -> None:
         # The values go in commits of their own. A commit of steps is dropped, with its values, if
@@ -174,49 +162,7 @@ class _BatchRunner:
                 return
 
     def task(self, name: str) -> TaskDefinition:
-        if name not in self._tasks:
-            self._tasks[name] = self._load_code(partial(self._load_task, name))
-        if self._bundle:
-            self._bundle.select(name)
-        return self._tasks[name]
-
-    def _load_code(self, load: Callable[[], T]) -> T:
-        began_at = self._slot.clock.monotonic()
-        try:
-            return self._slot.imports.as_import(load)
-        except StaleImports:
-            self._slot.has_stale_imports = True
-            raise
-        except PipelineError as error:
-            if (cause := error.__cause__) is None:
-                raise
-        finally:
-            self._loading_seconds += self._slot.clock.monotonic() - began_at
-        raise cause  # what the module itself has raised, with its own traceback
-
-    def _without_loading_time(self, record: StepRecord) -> StepRecord:
-        """An attempt starts once its code is loaded. Estimates are learnt from its duration."""
-        seconds, self._loading_seconds = self._loading_seconds, 0.0
-        if not seconds or record.status == "skipped":
-            return record
-        *earlier, last = record.attempts
-        started_at = min(last.started_at + seconds, last.ended_at or math.inf)
-        attempts = (*earlier, structs.replace(last, started_at=started_at))
-        return structs.replace(record, attempts=attempts)
-
-    def _load_task(self, name: str) -> TaskDefinition:
-        registry = self._slot.registry()  # first, since a task's module may need the worker's
-        is_shipped = name in self._batch.execution.shipped
-        if is_shipped and (bundle := self._bundle or self._load_bundle()):
-            return bundle.load(name)
-        return registry.find(name, is_shipped=is_shipped)
-
-    def _load_bundle(self) -> CodeBundle | None:
-        if self._slot.executor.allow_pickle:
-            owner = RunGeneration(self._batch.run_id, self._batch.execution.generation)
-            self._bundle = self._slot.bundle(owner)
-            self._bundle.introduce_records()
-        return self._bundle
+        return self._code.task(name)
 
     def _finish_step(
         self, index: int, request: StepRequest, record: StepRecord, output: Encoded | None
@@ -231,7 +177,7 @@ class _BatchRunner:
                 self._commit_with_values([*self._pending, commit], [(request.key, output)])
                 return
             except DagrunError as error:
-                record, output = self._failed_to_store(request, record, error), None
+                record, output = failed_to_store(self._slot.executor, request, record, error), None
         if output is not None:
             self._inputs.add(request.key, output := bytes(output))
         halts = record.status != "succeeded" and self._note_unsuccessful(index, request, record)
@@ -263,14 +209,6 @@ class _BatchRunner:
         self._must_stop |= halts
         return halts
 
-    def _failed_to_store(
-        self, request: StepRequest, record: StepRecord, error: DagrunError
-    ) -> StepRecord:
-        """Turn the record of a success into a failure, since its output could not be stored."""
-        failure = self._slot.executor.cleaned(request, failures.describe(request, error))
-        failure = structs.replace(failure, traceback="")
-        return request.ended(structs.replace(record.attempts[-1], outcome="failed", error=failure))
-
     def _commit_pending(self, end: int | None = None, *, defer_report: bool = False) -> None:
         self._slot.status.start_commit()
         self._commit(self._pending, end=end, defer_report=defer_report)
@@ -278,25 +216,7 @@ class _BatchRunner:
     def _commit_with_values(
         self, commits: list[StepCommit], values: Sequence[tuple[str, Encoded]]
     ) -> CommitResult:
-        """Upload the values and commit. Start again if Redis has lost a piece in between."""
-        result: CommitResult = "unstaged"
-        while result == "unstaged":
-            staged = self._stage(values)
-            result = self._commit(commits, staged=staged)
-            self._slot.store.values.discard(staged)
-        return result
-
-    def _stage(self, values: Sequence[tuple[str, Encoded]]) -> StagedValues:
-        """Upload values. Retry through any outage, but give up on a store that stays full."""
-        batch, clock, pack = self._batch, self._slot.clock, self._slot.store.values.pack
-        give_up_at = clock.monotonic() + _FULL_STORE_SECONDS
-        while True:
-            try:
-                return pack(batch.run_id, batch.execution.nonce, self._claim.nonce, values)
-            except Unreachable as error:
-                if isinstance(error, StoreFull) and clock.monotonic() > give_up_at:
-                    raise
-            clock.sleep(_PAUSE_SECONDS)
+        return self._outputs.store(values, lambda staged: self._commit(commits, staged=staged))
 
     def _commit(
         self,

@@ -62,12 +62,12 @@ class Slot:
     @property
     def must_retire(self) -> bool:
         """Whether only a new process can run steps rightly."""
-        return self._runner.has_stale_imports or self._imports.was_interrupted
+        return self._runner.code.has_stale_imports or self._imports.was_interrupted
 
     def import_modules(self, then: Callable[[], object]) -> None:
         """Import the worker's modules and call `then`, as part of the baseline, and announce it."""
         try:
-            registry = self._imports.as_import(self._runner.registry)
+            registry = self._imports.as_import(self._runner.code.registry)
             self._imports.as_import(then)
             names = registry.names(with_extensions=not self._config.is_embedded)
             announcement = Announcement(frozenset(names), registry.options())

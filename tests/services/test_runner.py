@@ -109,7 +109,7 @@ def test_the_rest_is_handed_back_once_the_window_is_over(slot, stored, clock):
     assert stored.progress() == [(2, 2)]
 
 
-def test_the_first_step_starts_however_long_the_claim_took(slot, stored, clock, monkeypatch):
+def test_a_slow_claim_does_not_use_up_the_window(slot, stored, clock, monkeypatch):
     claim = stored.store.batches.claim
 
     def slow_claim(*args):
@@ -118,8 +118,8 @@ def test_the_first_step_starts_however_long_the_claim_took(slot, stored, clock, 
 
     monkeypatch.setattr(stored.store.batches, "claim", slow_claim)
     slot.run(step("a"), step("b"))
-    assert slot.started == ["a"]
-    assert stored.progress() == [(1, 1)]
+    assert slot.started == ["a", "b"]
+    assert stored.progress() == [(2, 2)]
 
 
 def test_the_batch_ends_at_the_child_of_a_failed_step(slot, stored):

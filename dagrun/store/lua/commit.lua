@@ -18,9 +18,9 @@
 --   last             the steps from this index on are handed back
 --   next_step        the key of the step that the batch is then at
 --   time             now, by the caller's clock
---   halts            1 if one of these steps halts the run
 --   is_lost          1 if the worker has died
 --   defer_report     1 to store all this now, and report it with the next commit
+--   halts            1 if one of these steps halts the run
 --   records          list: each step's key and its encoded StepRecord
 --   values           list: each key and its value, or its pointer
 --   large            list: the staged values, as `is_staged` takes them
@@ -30,7 +30,7 @@
 local run, events, trash = run_keys(), key(), key()
 require_leader(true)
 local run_id, token, claim, first, last = arg(), arg(), arg(), tonumber(arg()), tonumber(arg())
-local next_step, time, halts, is_lost, defer_report = arg(), arg(), arg(), arg(), arg()
+local next_step, time, is_lost, defer_report, halts = arg(), arg(), arg(), arg(), arg()
 local records, values, large, logs = list(), list(), list(), list()
 
 local batch = run.batches .. ':' .. token

@@ -1,0 +1,64 @@
+"""Put values that are too large for a commit where the commit only has to name them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from msgspec import structs
+
+from dagrun.errors import DagrunError, Unreachable
+from dagrun.execution import failures
+from dagrun.execution.executor import StepExecutor
+from dagrun.model.batches import Batch, Claim, StepRequest
+from dagrun.model.records import StepRecord
+from dagrun.pacing import REAL_CLOCK, Clock
+from dagrun.store.batches import CommitResult
+from dagrun.store.link import StoreFull
+from dagrun.store.values import StagedValues, Values
+from dagrun.values import Encoded
+
+_FULL_STORE_SECONDS = 10.0
+_PAUSE_SECONDS = 0.5
+
+
+class Outputs:
+    """Stores the large values of one batch."""
+
+    def __init__(
+        self, batch: Batch, claim: Claim, values: Values, clock: Clock = REAL_CLOCK
+    ) -> None:
+        self._batch, self._claim = batch, claim
+        self._values = values
+        self._clock = clock
+
+    def store(
+        self, values: Sequence[tuple[str, Encoded]], commit: Callable[[StagedValues], CommitResult]
+    ) -> CommitResult:
+        """Upload the values and `commit` them. Start again if Redis has lost a piece in between."""
+        result: CommitResult = "unstaged"
+        while result == "unstaged":
+            staged = self._stage(values)
+            result = commit(staged)
+            self._values.discard(staged)
+        return result
+
+    def _stage(self, values: Sequence[tuple[str, Encoded]]) -> StagedValues:
+        """Upload values. Retry through any outage, but give up on a store that stays full."""
+        batch, clock, pack = self._batch, self._clock, self._values.pack
+        give_up_at = clock.monotonic() + _FULL_STORE_SECONDS
+        while True:
+            try:
+                return pack(batch.run_id, batch.execution.nonce, self._claim.nonce, values)
+            except Unreachable as error:
+                if isinstance(error, StoreFull) and clock.monotonic() > give_up_at:
+                    raise
+            clock.sleep(_PAUSE_SECONDS)
+
+
+def failed_to_store(
+    executor: StepExecutor, request: StepRequest, record: StepRecord, error: DagrunError
+) -> StepRecord:
+    """Turn the record of a success into a failure, since its output could not be stored."""
+    failure = executor.cleaned(request, failures.describe(request, error))
+    failure = structs.replace(failure, traceback="")
+    return request.ended(structs.replace(record.attempts[-1], outcome="failed", error=failure))
