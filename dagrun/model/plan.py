@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ from types import MappingProxyType
 from typing import TypeAlias
 
 from dagrun.model.actions import Call, StepKind, task_name
-from dagrun.model.graph import EACH, Graph, Node, is_helper, is_within, owner_of
+from dagrun.model.graph import EACH, Graph, Node, is_helper, owner_of
 
 # Reasons for structural edges: those that the planner adds for nesting, hooks and stages.
 STARTS = "starts with its pipeline"
@@ -20,6 +21,7 @@ STAGE_ORDER = "stage order"
 _STRUCTURAL = frozenset((STARTS, ENDS, HOOK, STAGE_ORDER))
 READS = "reads "  # and a path that the parent writes
 REASON_SEPARATOR = "\n"
+_NESTING = re.compile(r"[/\[]")
 
 _Parents: TypeAlias = dict[int, list[str]]  # one node's parents, each with its edge's reasons
 
@@ -150,7 +152,7 @@ def _outline_steps(graph: Graph) -> dict[str, PlannedStep]:
         for node in graph.nodes
         if node.work.when
     }
-    cached = cache_targets(graph)
+    cached, stages = cache_targets(graph), set(graph.stages)
     steps = {}
     for index, node in enumerate(graph.nodes):
         if not is_shown(node.id):
@@ -162,7 +164,7 @@ def _outline_steps(graph: Graph) -> dict[str, PlannedStep]:
             kind=_kind_of(instance),
             task=task_name(action.task) if isinstance(action, Call) else None,
             wave=node.wave,
-            stage=next((stage for stage in graph.stages if is_within(node.id, stage)), None),
+            stage=top if (top := _NESTING.split(node.id, 1)[0]) in stages else None,
             when=conditions.get(node.id),
             for_each=instance is not node,
             cache_target=index in cached,

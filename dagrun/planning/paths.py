@@ -4,46 +4,42 @@ from __future__ import annotations
 
 import posixpath
 import re
+from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
-from itertools import combinations, pairwise
+from functools import cache, partial
+from typing import NamedTuple, TypeAlias
 
 from dagrun.errors import Problem
 from dagrun.model.expressions import Apply, Const, Expr, Ref, Stored
 from dagrun.model.graph import PARAM_PREFIX, is_within
 from dagrun.model.plan import READS
-from dagrun.planning.drafts import DraftNode, EdgeKind, NameScope
+from dagrun.planning.drafts import DraftNode, EdgeKind, ExpandedStep, NameScope
 from dagrun.planning.expanding import StepWithPaths
-from dagrun.planning.ordering import comes_after
+from dagrun.planning.ordering import Ancestry
+from dagrun.planning.overlaps import PathParts, is_pattern, overlapping
+from dagrun.planning.writers import PathWriters
 
 _ANYTHING = "\0"  # no path has it
-_PATTERN = re.compile(r"[*?\[]")
 _SCHEME = re.compile(r"^(\w[\w+.-]*)://")
+
+
+class _PlannedPath(NamedTuple):
+    parts: PathParts
+    is_guess: bool  # a part of it is known only at run time, and stands here as a wildcard
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _PathUse:
-    """One path of one step. A part that is known only at run time is a wildcard."""
+    """One path of one step."""
 
     owner: StepWithPaths
     text: str
-    parts: tuple[str, ...]
-    is_guess: bool
+    path: _PlannedPath
 
-    @property
-    def fixed(self) -> tuple[str, ...]:
-        """The parts before the first wildcard."""
-        wild = (i for i, part in enumerate(self.parts) if _PATTERN.search(part))
-        return self.parts[: next(wild, None)]
 
-    def overlaps(self, other: _PathUse) -> bool:
-        """Whether one path is the other, or is inside it."""
-        return all(
-            a == b or fnmatchcase(a, b) or fnmatchcase(b, a)
-            for a, b in zip(self.parts, other.parts, strict=False)
-        )
+_Touch: TypeAlias = tuple[_PathUse, _PlannedPath]  # a read, and a written path that it overlaps
 
 
 class PathIndex:
@@ -53,33 +49,31 @@ class PathIndex:
         self._params, self._folder = params, folder
         self._reads = [self._use(owner, path) for owner in owners for path in owner.reads]
         self._writes = [self._use(owner, path) for owner in owners for path in owner.writes]
-        self._at: dict[tuple[str, ...], list[_PathUse]] = defaultdict(list)
-        self._below: dict[tuple[str, ...], list[_PathUse]] = defaultdict(list)
+        self._writers: dict[_PlannedPath, dict[ExpandedStep, None]] = defaultdict(dict)
         for write in self._writes:
-            self._at[write.fixed].append(write)
-            for length in range(len(write.fixed)):
-                self._below[write.fixed[:length]].append(write)
+            self._writers[write.path][write.owner.nodes] = None
+        self._touches = list(self._reads_of_written_paths())
+        # The steps that both read and write a path take their turns at it as declared.
+        written = {(write.owner.nodes, write.path.parts) for write in self._writes}
+        self._updates = written & {(read.owner.nodes, path.parts) for read, path in self._touches}
 
     def add_edges(self, nodes: Sequence[DraftNode]) -> None:
-        pairs = [(read, write) for read in self._reads for write in self._writes_touching(read)]
-        feeds = {(read.owner.nodes, write.owner.nodes, write.parts) for read, write in pairs}
-        for read, write in sorted(pairs, key=lambda pair: pair[0].is_guess or pair[1].is_guess):
-            reader, writer = read.owner.nodes, write.owner.nodes
-            # Steps that each update one path in place take their turns as declared.
-            if (writer, reader, write.parts) in feeds and reader.head.index < writer.head.index:
-                continue
-            # A path that is known only at run time adds no edge against an existing order.
-            if (read.is_guess or write.is_guess) and comes_after(writer.output, reader.head, nodes):
-                continue
-            kind = EdgeKind(READS + read.text, needs_success=not reader.head.options.always)
-            for end in (writer.output, *writer.exits):
-                reader.head.follow(end, kind)
+        sure: list[_Touch] = []
+        guessed: list[_Touch] = []
+        for read, path in self._touches:
+            (guessed if read.path.is_guess or path.is_guess else sure).append((read, path))
+        # Updaters go first, so that the last of them can stand in for the others.
+        self._follow_writers(sorted(sure, key=lambda touch: not self._is_update(*touch)))
+        if guessed:
+            self._follow_writers(guessed, Ancestry(nodes, order=nodes))
 
     def check_writers(
         self, nodes: Sequence[DraftNode], order: Sequence[DraftNode]
     ) -> Iterator[Problem]:
         """Report the writers of one path that nothing keeps from running at once."""
-        fixed = [write for write in self._writes if write.fixed == write.parts]
+        fixed = [write for write in self._writes if not any(map(is_pattern, write.path.parts))]
+        if not fixed:
+            return
         for write in fixed:
             is_mapped = write.owner.step.for_each is not None or write.owner.nodes.output.map
             if is_mapped and not write.owner.is_conditional:
@@ -87,39 +81,56 @@ class PathIndex:
                     f"every instance of {write.owner.nodes.output.label} writes {write.text!r}. "
                     "Put ${item} in the path."
                 )
-        position = {node.index: at for at, node in enumerate(order)}
-        for first, second in self._writers_of_one_path(fixed, position):
+        ancestry = Ancestry(nodes, order)
+        for first, second in _rivals(fixed, ancestry.position):
             a, b = first.owner.nodes, second.owner.nodes
-            if not comes_after(b.head, a.output, nodes):
+            if not ancestry.comes_after(b.head, a.output):
                 yield second.owner.step.location.problem(
                     f"{a.output.label} and {b.output.label} both write {second.text!r}, in no "
                     "fixed order. Order them with `needs`, or give each a `when`."
                 )
 
-    def _writers_of_one_path(
-        self, fixed: list[_PathUse], position: Mapping[int, int]
-    ) -> Iterator[list[_PathUse]]:
-        def in_order(*writes: _PathUse) -> list[_PathUse]:
-            return sorted(writes, key=lambda write: position[write.owner.nodes.head.index])
+    def _reads_of_written_paths(self) -> Iterator[_Touch]:
+        """Each read with each written path that it touches, both as declared."""
+        number = {path: at for at, path in enumerate(self._writers)}
+        touched: dict[PathParts, list[_PlannedPath]] = defaultdict(list)
+        read, written = {use.path.parts for use in self._reads}, {path.parts for path in number}
+        for ours, theirs in overlapping(read, written):
+            touched[ours] += number.keys() & {
+                _PlannedPath(theirs, False),
+                _PlannedPath(theirs, True),
+            }
+        for use in self._reads:
+            yield from ((use, p) for p in sorted(touched[use.path.parts], key=number.__getitem__))
 
-        by_path: dict[tuple[str, ...], list[_PathUse]] = defaultdict(list)
-        for write in fixed:
-            by_path[write.parts].append(write)
-        for path, writes in by_path.items():
-            # If each writer follows the one before, all are in order; conditions break that chain.
-            has_conditions = any(write.owner.is_conditional for write in writes)
-            pairs = list(combinations(writes, 2) if has_conditions else pairwise(in_order(*writes)))
-            for length in range(len(path)):
-                pairs += [(a, b) for a in by_path.get(path[:length], ()) for b in writes]
-            for a, b in pairs:
-                if not (_are_one_step(a, b) or (a.owner.is_conditional and b.owner.is_conditional)):
-                    yield in_order(a, b)
+    def _is_update(self, read: _PathUse, path: _PlannedPath) -> bool:
+        return (read.owner.nodes, path.parts) in self._updates
 
-    def _writes_touching(self, read: _PathUse) -> Iterator[_PathUse]:
-        fixed = read.fixed
-        above = (self._at.get(fixed[:length], ()) for length in range(len(fixed) + 1))
-        for writes in (*above, self._below.get(fixed, ())):
-            yield from (w for w in writes if read.overlaps(w) and not _are_one_step(read, w))
+    def _follow_writers(self, touches: Iterable[_Touch], ancestry: Ancestry | None = None) -> None:
+        """With `ancestry`, the paths are guesses, which add no edge against an existing order."""
+
+        @cache
+        def writers_of(path: _PlannedPath, for_updaters: bool) -> PathWriters:
+            writers, in_turn = list[ExpandedStep](), list[ExpandedStep]()
+            for step in self._writers[path]:
+                takes_turns = for_updaters and (step, path.parts) in self._updates
+                (in_turn if takes_turns else writers).append(step)
+            return PathWriters(writers, in_turn)
+
+        def may_follow(reader: ExpandedStep, writer: ExpandedStep) -> bool:
+            return not (
+                _are_one_step(reader, writer)
+                or (ancestry and ancestry.comes_after(writer.output, reader.head))
+            )
+
+        for read, path in touches:
+            reader = read.owner.nodes
+            kind = EdgeKind(READS + read.text, needs_success=not reader.head.options.always)
+            writers = writers_of(path, self._is_update(read, path))
+            for end in writers.to_follow(reader.head, partial(may_follow, reader)):
+                reader.head.follow(end, kind)
+                if ancestry:
+                    ancestry.note_edge(end, reader.head)
 
     def _use(self, owner: StepWithPaths, path: Expr) -> _PathUse:
         spelled = self._spell(path, owner.scope)
@@ -127,7 +138,7 @@ class PathIndex:
         rooted = _SCHEME.sub(r"/\1:/", text.replace("\\", "/"))
         normal = posixpath.normpath(posixpath.join(self._folder, rooted))
         parts = tuple(part for part in normal.split("/") if part)
-        return _PathUse(owner, text, parts, is_guess=_ANYTHING in spelled)
+        return _PathUse(owner, text, _PlannedPath(parts, is_guess=_ANYTHING in spelled))
 
     def _spell(self, expr: Expr, scope: NameScope) -> str:
         match expr:
@@ -151,6 +162,37 @@ class PathIndex:
         return _ANYTHING
 
 
-def _are_one_step(a: _PathUse, b: _PathUse) -> bool:
-    first, second = a.owner.nodes.output.id, b.owner.nodes.output.id
-    return is_within(first, second) or is_within(second, first)
+def _rivals(
+    writes: Sequence[_PathUse], position: Sequence[int]
+) -> Iterator[tuple[_PathUse, _PathUse]]:
+    """Pairs of writes to one path, the earlier first. If these are in order, then all are."""
+    writes = sorted(writes, key=lambda write: position[write.owner.nodes.head.index])
+    every: dict[PathParts, list[int]] = defaultdict(list)
+    unconditional: dict[PathParts, list[int]] = defaultdict(list)
+    for at, write in enumerate(writes):
+        every[write.path.parts].append(at)
+        if not write.owner.is_conditional:
+            unconditional[write.path.parts].append(at)
+
+    def nearest(write: _PathUse, places: Iterable[int]) -> Iterator[_PathUse]:
+        """Up to the first that is unconditional, whose own rivals are those beyond it."""
+        for other in (writes[place] for place in places):
+            if not _are_one_step(write.owner.nodes, other.owner.nodes):
+                yield other
+                if not other.owner.is_conditional:
+                    return
+
+    for at, write in enumerate(writes):
+        parts, rivals = write.path.parts, unconditional if write.owner.is_conditional else every
+        for length in range(len(parts) + 1):
+            if places := rivals.get(parts[:length]):
+                split = bisect_left(places, at)
+                before = map(places.__getitem__, reversed(range(split)))
+                yield from ((other, write) for other in nearest(write, before))
+                if length < len(parts):  # a folder's writers do not look for those inside it
+                    after = map(places.__getitem__, range(split, len(places)))
+                    yield from ((write, other) for other in nearest(write, after))
+
+
+def _are_one_step(a: ExpandedStep, b: ExpandedStep) -> bool:
+    return is_within(a.output.id, b.output.id) or is_within(b.output.id, a.output.id)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from dagrun import limits
 from dagrun.errors import EncodingError, PipelineError, Problem, did_you_mean
 from dagrun.model.datatypes import coerce
 from dagrun.model.expressions import NULL
@@ -30,6 +31,29 @@ class PlannedRun:
     inputs: dict[str, bytes]
 
 
+class _Problems(list[Problem]):
+    """The distinct problems so far. At the limit, planning stops."""
+
+    def __init__(self, found: Iterable[Problem]) -> None:
+        self._distinct: set[Problem] = set()
+        self.extend(found)
+
+    def append(self, problem: Problem) -> None:
+        if problem not in self._distinct:
+            self._distinct.add(problem)
+            super().append(problem)
+        if len(self) == limits.PROBLEMS:
+            last = Problem(f"stopped after {limits.PROBLEMS:,} problems.", problem.file)
+            raise PipelineError(*self.by_place(), last)
+
+    def extend(self, problems: Iterable[Problem]) -> None:
+        for problem in problems:
+            self.append(problem)
+
+    def by_place(self) -> list[Problem]:
+        return sorted(self, key=lambda problem: (problem.file or "", problem.line or 0))
+
+
 def plan(
     pipeline: Pipeline,
     catalog: Catalog | None = None,
@@ -39,7 +63,7 @@ def plan(
     folder: str = "/",
 ) -> Plan:
     """Plan a pipeline to look at it: parameters may be left out."""
-    found = list(problems)
+    found = _Problems(problems)
     values = _parameter_values(pipeline, params or {}, found)
     return Plan(_compile(pipeline, catalog, values, folder, found).graph)
 
@@ -57,7 +81,7 @@ def plan_run(
 
     Without a catalog, task names are left for the workers to check.
     """
-    found, params = list(problems), params or {}
+    found, params = _Problems(problems), params or {}
     values = _parameter_values(pipeline, params, found)
     for param in pipeline.params:
         if param.default is None and param.name not in params:
@@ -99,7 +123,7 @@ def _compile(
     catalog: Catalog | None,
     params: Mapping[str, object],
     folder: str,
-    problems: list[Problem],
+    problems: _Problems,
 ) -> PlannedRun:
     expander = Expander(pipeline, catalog, problems)
     linker = Linker(catalog, problems)
@@ -110,14 +134,13 @@ def _compile(
     files = PathIndex(expander.steps_with_paths, params, folder)
     files.add_edges(expander.drafts)
     pools = _strictest(expander.pools)
-    problems += _unknown_pools(expander.drafts, pools)
+    problems.extend(_unknown_pools(expander.drafts, pools))
 
     if order := in_order(expander.drafts, problems):
         linker.link_variables(order)
-        problems += files.check_writers(expander.drafts, order)
+        problems.extend(files.check_writers(expander.drafts, order))
     if problems or not order:
-        distinct = dict.fromkeys(problems)
-        raise PipelineError(*sorted(distinct, key=lambda p: (p.file or "", p.line or 0)))
+        raise PipelineError(*problems.by_place())
     return PlannedRun(_freeze(pipeline, expander, order, tuple(pools.values())), linker.constants)
 
 
