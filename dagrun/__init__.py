@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         WaitTimeout,
     )
     from dagrun.execution.context import Context, context
+    from dagrun.execution.resources import resource
     from dagrun.local.cluster import LocalCluster
     from dagrun.local.driver import Driver, Job
     from dagrun.model.plan import Plan
@@ -56,6 +57,7 @@ __all__ = [
     "context",
     "hook",
     "log",
+    "resource",
     "set_var",
     "shell",
     "task",
@@ -73,6 +75,7 @@ _NAMES_BY_MODULE = {
         "DagrunError PermanentError PipelineError RunFailed Unreachable UsageError WaitTimeout"
     ),
     "execution.context": "Context context",
+    "execution.resources": "resource",
     "local.cluster": "LocalCluster",
     "local.driver": "Driver Job",
     "model.plan": "Plan",

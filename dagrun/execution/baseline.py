@@ -22,6 +22,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakSet
 
 from dagrun.execution import environment
 from dagrun.execution.processes import STOP_SIGNAL
@@ -38,6 +39,7 @@ class Baseline:
 
     def __init__(self) -> None:
         self._values = _read_all()
+        _baselines.add(self)
 
     def restore(self) -> None:
         if _read_all() == self._values:  # as after most steps
@@ -52,9 +54,26 @@ class Baseline:
         try:
             return change()
         finally:
-            for index, (old, new) in enumerate(zip(before, _read_all(), strict=True)):
-                if new != old:
-                    self._values[index] = _ASPECTS[index].merge(self._values[index], old, new)
+            self._merge(before, _read_all())
+
+    def _merge(self, before: list[Any], after: list[Any]) -> None:
+        for index, (old, new) in enumerate(zip(before, after, strict=True)):
+            if new != old:
+                self._values[index] = _ASPECTS[index].merge(self._values[index], old, new)
+
+
+_baselines: WeakSet[Baseline] = WeakSet()  # a slot's, and that of each inline run
+
+
+def snapshot() -> list[Any]:
+    return _read_all()
+
+
+def keep_changes_since(before: list[Any]) -> None:
+    """Make what has changed since a `snapshot` outlast the running step."""
+    after = _read_all()
+    for baseline in list(_baselines):
+        baseline._merge(before, after)
 
 
 class _Aspect(NamedTuple):

@@ -15,7 +15,7 @@ from dagrun.model.graph import owner_of
 from dagrun.model.records import Failure
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
-_PLUMBING = (_PACKAGE, os.path.join(sysconfig.get_path("stdlib"), "asyncio"), "<frozen")
+PLUMBING = (_PACKAGE, os.path.join(sysconfig.get_path("stdlib"), "asyncio"), "<frozen")
 _OTHERS_NAMED = 3
 
 
@@ -28,12 +28,12 @@ def describe(request: StepRequest, error: BaseException) -> Failure:
         rest = "; ..." if len(others) > _OTHERS_NAMED else ""
         message = f"{message} (and {len(others):,} more: {named}{rest})".lstrip()
     frames = (frame for part in (error, first) for frame in raised.frames(part))
-    is_users = any(not frame.filename.startswith(_PLUMBING) for frame in frames)
+    is_users = any(not frame.filename.startswith(PLUMBING) for frame in frames)
     return Failure(
         step=owner_of(request.key),
         type=raised.type_name(first),
         message=message,
-        traceback=raised.report(error, _PLUMBING) if is_users else "",
+        traceback=raised.report(error, PLUMBING) if is_users else "",
     )
 
 

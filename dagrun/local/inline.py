@@ -14,6 +14,7 @@ from dagrun.execution.baseline import Baseline
 from dagrun.execution.context import StopReason
 from dagrun.execution.imports import ImportWatch
 from dagrun.execution.processes import STOP_SIGNAL, ChildProcesses
+from dagrun.execution.resources import ResourceScope
 from dagrun.local.in_process import InProcessAttempt, InProcessRun
 from dagrun.model.result import RunResult
 from dagrun.settings import Settings
@@ -30,6 +31,10 @@ class InlineRun:
         self._imports: ImportWatch | None = None
 
     def to_end(self) -> RunResult:
+        with ResourceScope():
+            return self._run_from_baseline()
+
+    def _run_from_baseline(self) -> RunResult:
         """Each step's changes are undone, as in a slot. Only the main thread may take that on."""
         if threading.current_thread() is not threading.main_thread():
             return self._run_steps()
