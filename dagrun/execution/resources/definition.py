@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import functools
-import hashlib
 import inspect
 import os
 import sys
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
-from contextvars import ContextVar
 from typing import IO, Any, TypeVar, overload
 
 from dagrun.errors import UsageError
