@@ -1,1 +1,1 @@
-"""dagrun beside Dask distributed and plain Celery. docs/reference/performance.md has the method."""
+"""dagrun beside its peers. docs/reference/performance.md has the method."""

@@ -1,47 +1,69 @@
-"""The shapes, written once against an `add` that each system supplies."""
+"""The shapes, written once against an `add(function, *arguments)` that each system supplies."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from scripts.benchmark.tasks import combine
+from scripts.benchmark.work import add_arrays, combine, make_array, sum_array
 
 Add: TypeAlias = Callable[..., Any]
 Shape: TypeAlias = Callable[[Add], Any]
 
-
-def wide(add: Add, width: int = 2000) -> Any:
-    return add(*[add(number) for number in range(width)])
+_NUMBERS_PER_MB = 125_000
 
 
-def tree(add: Add, leaves: int = 1024) -> Any:
-    level = [add(number) for number in range(leaves)]
-    while len(level) > 1:
-        level = [add(*level[at : at + 2]) for at in range(0, len(level), 2)]
-    return level[0]
+def wide(add: Add, size: int) -> Any:
+    return add(combine, *[add(combine, number) for number in range(size)])
 
 
-def stencil(add: Add, width: int = 20, depth: int = 100) -> Any:
-    row = [add(number) for number in range(width)]
-    for _ in range(depth - 1):
-        row = [add(*row[max(0, at - 1) : at + 2]) for at in range(width)]
-    return add(*row)
+def tree(add: Add, size: int) -> Any:
+    return _in_pairs(add, combine, [add(combine, number) for number in range(size)])
 
 
-def chain(add: Add, length: int = 500) -> Any:
+def stencil(add: Add, size: int, width: int = 20) -> Any:
+    row = [add(combine, number) for number in range(width)]
+    for _ in range(size // width - 1):
+        row = [add(combine, *row[max(0, at - 1) : at + 2]) for at in range(width)]
+    return add(combine, *row)
+
+
+def chain(add: Add, size: int) -> Any:
     last = 0
-    for _ in range(length):
-        last = add(last)
+    for _ in range(size):
+        last = add(combine, last)
     return last
+
+
+def shared_array(add: Add, megabytes: int, readers: int = 8) -> Any:
+    array = add(make_array, megabytes * _NUMBERS_PER_MB)
+    return add(combine, *[add(sum_array, array, offset, readers) for offset in range(readers)])
+
+
+def array_chain(add: Add, megabytes: int, length: int = 20) -> Any:
+    array = add(make_array, megabytes * _NUMBERS_PER_MB)
+    for _ in range(length):
+        array = add(add_arrays, array, 1)
+    return add(sum_array, array)
+
+
+def array_tree(add: Add, megabytes: int, leaves: int = 64) -> Any:
+    arrays = [add(make_array, megabytes * _NUMBERS_PER_MB, first) for first in range(leaves)]
+    return add(sum_array, _in_pairs(add, add_arrays, arrays))
 
 
 def evaluate(shape: Shape) -> tuple[int, int]:
     """The right result, and the number of steps."""
     steps = []
 
-    def add(*values: int) -> int:
+    def add(function: Callable[..., Any], *arguments: Any) -> Any:
         steps.append(None)
-        return combine(*values)
+        return function(*arguments)
 
     return shape(add), len(steps)
+
+
+def _in_pairs(add: Add, function: Callable[..., Any], level: list[Any]) -> Any:
+    while len(level) > 1:
+        level = [add(function, *level[at : at + 2]) for at in range(0, len(level), 2)]
+    return level[0]

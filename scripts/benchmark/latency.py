@@ -12,11 +12,11 @@ from functools import partial
 from pathlib import Path
 
 import dagrun
-from scripts.benchmark import graphs, systems
-from scripts.benchmark.measuring import Bench, cpu_seconds, medians, table, timed, verdict
+from scripts.benchmark import graphs
+from scripts.benchmark.measuring import Bench, at_most, idle_percent, medians, timed, verdict
+from scripts.benchmark.systems import servers, with_dagrun, with_dask
 
 _ROUND_TRIPS = 30
-_IDLE_SECONDS = 20
 _FOUR_STEPS = """\
 include: [tasks.py]
 steps:
@@ -37,35 +37,30 @@ if __name__ == "__main__":
 
 
 def round_trip(bench: Bench) -> None:
-    shape, ms = partial(graphs.chain, length=1), {"dagrun": [], "dask": []}
-    with systems.local_dagrun(bench.folder) as ours, systems.local_dask() as dask:
+    shape, ms = partial(graphs.chain, size=1), {"dagrun": [], "dask": []}
+    with with_dagrun.embedded(bench.folder) as ours, with_dask.local() as dask:
         actions = {
-            "dagrun": partial(systems.on_dagrun, ours, shape),
-            "dask": partial(systems.on_dask, dask, shape),
+            "dagrun": partial(with_dagrun.run, ours, shape),
+            "dask": partial(with_dask.run, dask, shape),
         }
         for _ in range(bench.rounds):
             for name, action in actions.items():
                 ms[name] += [timed(action, 1) * 1000 for _ in range(_ROUND_TRIPS)]
     ours, theirs = statistics.median(ms["dagrun"]), statistics.median(ms["dask"])
-    row = (
-        f"{ours:.1f}",
-        f"{theirs:.1f}",
-        f"{ours / theirs:.2f}x",
-        verdict(ours <= 2 * theirs, "2x"),
-    )
-    table("A one-step run, in ms", ("dagrun", "Dask", "dagrun / Dask", "Target"), [row])
+    row = (f"{ours:.1f}", f"{theirs:.1f}", *at_most(ours / theirs, 2))
+    bench.table("A one-step run, in ms", ("dagrun", "Dask", "dagrun / Dask", "Target"), [row])
 
 
 def idle(bench: Bench) -> None:
-    with systems.deployed_dagrun(bench.folder) as (cluster, server):
-        systems.on_dagrun(cluster.client, graphs.tree)
+    with servers.deployed_dagrun(bench.folder) as (cluster, server):
+        with_dagrun.run(cluster.client, partial(graphs.tree, size=1024))
         time.sleep(3)
         processes = [p for part in (*cluster.processes, server.process) for p in part.family()]
-        before = cpu_seconds(processes)
-        time.sleep(_IDLE_SECONDS)
-        percent = (cpu_seconds(processes) - before) / _IDLE_SECONDS * 100
+        percent = idle_percent(processes, bench.size(20, quick=2))
     row = (f"{percent:.1f}%", verdict(percent < 2, "2%"))
-    table("An idle cluster: Valkey, a coordinator and a worker", ("Of one core", "Target"), [row])
+    bench.table(
+        "An idle cluster: Valkey, a coordinator and a worker", ("Of one core", "Target"), [row]
+    )
 
 
 def cold_start(bench: Bench) -> None:
@@ -86,10 +81,7 @@ def cold_start(bench: Bench) -> None:
         "dask": partial(run, sys.executable, "with_dask.py"),
     }
     ours, theirs = medians(contenders, "5\n", bench.rounds).values()
-    row = (
-        f"{ours:.2f}",
-        f"{theirs:.2f}",
-        f"{ours / theirs:.2f}x",
-        verdict(ours <= 0.75 * theirs, "0.75x"),
+    row = (f"{ours:.2f}", f"{theirs:.2f}", *at_most(ours / theirs, 0.75))
+    bench.table(
+        "Cold start to exit, in seconds", ("dagrun", "Dask", "dagrun / Dask", "Target"), [row]
     )
-    table("Cold start to exit, in seconds", ("dagrun", "Dask", "dagrun / Dask", "Target"), [row])

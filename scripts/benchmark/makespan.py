@@ -1,4 +1,4 @@
-"""Recorded workflows, replayed as sleeps, against the best that any schedule could do."""
+"""Sleeps on many slots, against the best that any schedule could do."""
 
 from __future__ import annotations
 
@@ -10,29 +10,47 @@ from typing import Any
 from uuid import uuid4
 
 import dagrun
-from scripts.benchmark import systems, tasks
-from scripts.benchmark.measuring import Bench, table, timed, verdict
+from scripts.benchmark import work
+from scripts.benchmark.calls import Calls
+from scripts.benchmark.measuring import Bench, Row, at_most, timed, verdict
+from scripts.benchmark.systems import with_dagrun, with_dask
 from scripts.wfformat import Task
 
 SLOTS = 16
-_BOUND_SECONDS = 10.0
-_TOLERANCE = 1.05
+
+
+def many_slots(bench: Bench) -> None:
+    count, slots = bench.size((3200, 64), quick=(160, 16))
+    calls = Calls(work.blocking_call, count, 0.1, at_once=slots)
+    ratio = with_dagrun.time_calls(calls, bench.rounds, bench.folder, slots)
+    bench.table(
+        f"{count:,} sleeps of 100 ms on {slots} slots",
+        ("Ideal, s", "dagrun, s", "Over the ideal", "Target"),
+        [
+            (
+                f"{calls.ideal_seconds:.2f}",
+                f"{calls.ideal_seconds * ratio:.2f}",
+                *at_most(ratio, 1.1),
+            )
+        ],
+    )
 
 
 def workflows(bench: Bench) -> None:
     if not bench.workflows:
-        print("\nMakespan is left out: name WfFormat files with --workflows.")
+        bench.write("\nMakespan is left out: name WfFormat files with --workflows.")
         return
+    seconds = bench.size(10, quick=0.3)
     columns = ("Workflow", "Steps", "Ideal", "dagrun", "Dask", "First run", "`fifo`", "`waves`")
-    title = f"Makespan on {SLOTS} slots, over the lower bound of {_BOUND_SECONDS:g} s"
-    table(title, (*columns, "Target", "Target"), _rows(bench))
+    bench.table(
+        f"Makespan on {SLOTS} slots, over the lower bound of {seconds:g} s",
+        (*columns, "dagrun / ideal", "Target", "Target"),
+        _rows(bench, seconds),
+    )
 
 
-def _rows(bench: Bench) -> Iterator[tuple[object, ...]]:
-    with (
-        systems.local_dagrun(bench.folder, SLOTS) as ours,
-        systems.local_dask(SLOTS // systems.SLOTS) as dask,
-    ):
+def _rows(bench: Bench, seconds: float) -> Iterator[Row]:
+    with with_dagrun.embedded(bench.folder, SLOTS) as ours, with_dask.local(SLOTS) as dask:
         warm_up = [Task(str(number), "warm-up", (), 0.2) for number in range(2 * SLOTS)]
         _on_dagrun(ours, warm_up, "warm-up", None)
         _on_dask(dask, warm_up)
@@ -40,21 +58,19 @@ def _rows(bench: Bench) -> Iterator[tuple[object, ...]]:
             if not (bound := lower_bound(recorded)):
                 yield name, len(recorded), "no run times are recorded"
                 continue
-            scaled = [replace(t, runtime=t.runtime * _BOUND_SECONDS / bound) for t in recorded]
+            scaled = [replace(t, runtime=t.runtime * seconds / bound) for t in recorded]
             on_ours = partial(_on_dagrun, ours, scaled, f"{name}-{uuid4().hex}")
             actions = (
                 *(partial(on_ours, None), partial(on_ours, None), partial(_on_dask, dask, scaled)),
                 *(partial(on_ours, "fifo"), partial(on_ours, "waves")),
             )
             expected = _results(scaled)
-            first, known, theirs, fifo, waves = (
-                timed(a, expected) / _BOUND_SECONDS for a in actions
-            )
-            ideal = simulate(scaled) / _BOUND_SECONDS
+            first, known, theirs, fifo, waves = (timed(a, expected) / seconds for a in actions)
+            ideal = simulate(scaled) / seconds
             yield (
                 *(name, f"{len(scaled):,}"),
                 *(f"{ratio:.3f}" for ratio in (ideal, known, theirs, first, fifo, waves)),
-                verdict(known <= ideal * _TOLERANCE, "5% of ideal"),
+                *(f"{known / ideal:.3f}x", verdict(known <= ideal * 1.03, "1.03x")),
                 verdict(known <= theirs, "Dask"),
             )
 
@@ -101,7 +117,7 @@ def _leaves(workflow: Sequence[Task]) -> list[str]:
 def _results(workflow: Sequence[Task]) -> list[int]:
     values: dict[str, int] = {}
     for t in workflow:
-        values[t.id] = tasks.combine(*(values[parent] for parent in t.parents))
+        values[t.id] = work.combine(*(values[parent] for parent in t.parents))
     return [values[id] for id in _leaves(workflow)]
 
 
@@ -109,7 +125,7 @@ def _on_dagrun(
     client: dagrun.Client, workflow: Sequence[Task], name: str, policy: str | None
 ) -> list[int]:
     """dagrun is given no estimates. It knows only what earlier runs of this name have shown."""
-    dag, sleep, handles = dagrun.Dag(name), dagrun.task(name=name)(tasks.sleep), {}
+    dag, sleep, handles = dagrun.Dag(name), dagrun.task(name=name)(work.sleep), {}
     for t in workflow:
         handles[t.id] = dag.add(sleep.options(id=t.id), t.runtime, *map(handles.get, t.parents))
     result = client.submit(dag, policy=policy).wait()
@@ -119,5 +135,5 @@ def _on_dagrun(
 def _on_dask(client: Any, workflow: Sequence[Task]) -> list[int]:
     token = uuid4().hex
     keys = {t.id: (f"{t.name}-{token}", number) for number, t in enumerate(workflow)}
-    graph = {keys[t.id]: (tasks.sleep, t.runtime, *map(keys.get, t.parents)) for t in workflow}
+    graph = {keys[t.id]: (work.sleep, t.runtime, *map(keys.get, t.parents)) for t in workflow}
     return list(client.get(graph, [keys[id] for id in _leaves(workflow)]))
