@@ -139,7 +139,7 @@ class _WaitGraph:
         if not run.summary.is_live or any(step.phase is Phase.BACKOFF for step in steps):
             return None
         run.scheduler.set_workers(self._store.members.in_scope(run.summary.scope).live_workers())
-        ready = {step.template.requirements for step in steps if step.phase is Phase.READY}
+        ready = {step.requirements for step in steps if step.phase is Phase.READY}
         need = None
         if len(running) < (run.summary.spec.max_concurrent or float("inf")):
             for requirements in ready:

@@ -60,7 +60,8 @@ class LiveRunExplainer:
         workers = store.members.in_scope(summary.scope).live_workers()
         self._run.scheduler.set_workers(workers)
         live = store.runs.live_ids(summary.scope)
-        self._busy_slots = Counter(a.worker for id in live for a in store.batches.activities(id))
+        busy = {(a.worker, a.holder) for id in live for a in store.batches.activities(id)}
+        self._busy_slots = Counter(worker for worker, _ in busy)
         self._pools = {pool.name: pool for pool in self._run.graph.pools}
 
     def of_run(self) -> list[str]:
@@ -102,7 +103,7 @@ class LiveRunExplainer:
         return self._why_not_sent(step)
 
     def _why_not_sent(self, step: StepState) -> str:
-        requirements, spec = step.template.requirements, self._run.summary.spec
+        requirements, spec = step.requirements, self._run.summary.spec
         if not (workers := self._run.scheduler.able_workers(requirements)):
             if self._run.scheduler.able_workers(requirements._replace(format=BASE_FORMAT)):
                 return f"ready, but no worker reads format {requirements.format}. Upgrade them."
@@ -110,13 +111,13 @@ class LiveRunExplainer:
             fix = "" if queue == DEFAULT_QUEUE else f". Start one with `dagrun worker -Q {queue}`."
             return f"ready, but no worker serves the queue {queue!r}{fix}"
         in_flight = self._run.machine.in_flight.values()
-        if spec.max_concurrent and len(in_flight) >= spec.max_concurrent:
+        if spec.max_concurrent and sum(batch.places for batch in in_flight) >= spec.max_concurrent:
             return f"ready, but the run is at its max_concurrent of {spec.max_concurrent}"
         has_free_slot = any(self._busy_slots[worker.name] < worker.slots for worker in workers)
         if pool := self._pools.get(requirements.pool or ""):
             limits = [f"size {pool.size}"] if pool.size else []
             limits += [f"{pool.rate:g} a second"] if pool.rate else []
-            if has_free_slot or sum(batch.pool == pool.name for batch in in_flight) == pool.size:
+            if has_free_slot or not self._run.scheduler.pools.free_places(pool.name):
                 return f"ready, and waiting for the pool {pool.name!r} ({', '.join(limits)})"
         if has_free_slot and not self._problems:
             return f"ready, and waiting for its turn under the policy {spec.policy!r}"

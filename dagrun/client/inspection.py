@@ -34,10 +34,13 @@ class LiveRunState:
             self._stored_records = dict(stored.snapshot.records)
             self.running: dict[str, StoredBatch] = {}
             self.queued: dict[str, StoredBatch] = {}
+            self._indexes: dict[str, int] = {}
             for stored_batch in stored.snapshot.batches:
-                first, *rest = stored_batch.batch.requests[stored_batch.cursor : stored_batch.end]
-                (self.running if stored_batch.claimed_at else self.queued)[first.key] = stored_batch
-                self.queued.update((request.key, stored_batch) for request in rest)
+                for index in stored_batch.unsettled():
+                    key = stored_batch.batch.requests[index].key
+                    has_started = index in stored_batch.started_at
+                    (self.running if has_started else self.queued)[key] = stored_batch
+                    self._indexes[key] = index
             # The order of ready steps does not matter here, so neither does the run's policy.
             config = MachineConfig(
                 run_id=run_id, policy="fifo", execution=stored.summary.spec.execution
@@ -56,8 +59,9 @@ class LiveRunState:
         record = step.record or StepRecord("pending")
         if step.phase is Phase.ENDED:
             return record
-        if (stored_batch := self.running.get(step.key)) and (since := stored_batch.claimed_at):
-            ready_at = stored_batch.batch.requests[stored_batch.cursor].ready_at or since
+        if stored_batch := self.running.get(step.key):
+            since = stored_batch.started_at[index := self._indexes[step.key]]
+            ready_at = stored_batch.batch.requests[index].ready_at or since
             attempt = Attempt(
                 outcome=None,
                 ready_at=ready_at,

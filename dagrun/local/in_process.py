@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from itertools import count
@@ -107,7 +108,9 @@ class InProcessRun:
         )
         self.deadline = config.deadline
         self._carry_out(
-            self._scheduler.add_run(submission.graph, config, RunSnapshot(), time.time())
+            self._scheduler.add_run(
+                submission.graph, replace(config, shares_slots=False), RunSnapshot(), time.time()
+            )
         )
 
     @property

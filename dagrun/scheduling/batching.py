@@ -6,10 +6,12 @@ docs/architecture.md has a worked example.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from heapq import heappop, heappush
 from itertools import count
+from typing import TypeAlias
 
 from dagrun.model.batches import BATCH_WINDOW, StepRequest
 from dagrun.model.graph import ITEM_SUFFIX
@@ -20,46 +22,133 @@ from dagrun.scheduling.steps import Phase, StepState
 
 # What a batch is filled to, in seconds: as much as will surely start within its window.
 _BUDGET = BATCH_WINDOW * 0.8
-_SLOW_STEP = 0.05  # a step that takes this long goes alone
+_SLOW_STEP = 0.05  # a step that takes this long is not put among quick ones
+_LONGEST_BUDGET, _BUDGET_PER_SLOT = 0.55, 0.025  # for a batch of slow steps
+_SHARED_WINDOW = 0.25  # how long a step that was sent ahead waits in a shared slot
+_MOST_SHARED = 250  # so that a slot can start some steps while the next are being sent
 # Rough costs, in seconds. Work that costs less than a message is not shared with another slot.
 _PER_STEP, _PER_COMMIT, _PER_MESSAGE = 20e-6, 300e-6, 0.002
 _HALTING = (None, "abort", "finish_running")
 _AFTER_ALL_READY_STEPS = 2**62  # a sequence number, so that ties go to the ready steps
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class FreeSlot:
-    """The slot that a batch is being filled for."""
+    """A whole slot, for a batch whose steps run in order."""
 
+    worker: str
     can_start: CanStart  # whether some worker, and their pool, has room for such steps
     can_run: CanStart  # whether this slot's worker can run them
-    share: int  # its even share of the ready steps, among the slots that are free
+    ready: int  # how many of the run's steps can start
+    free_slots: int  # how many slots could take them now
+    slots: int  # and how many in all
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FreePlaces:
+    """Room in a shared slot, for `count` steps that run at once."""
+
+    worker: str
+    can_start: CanStart
+    inbox: str
+    is_new: bool
+    count: int
+
+
+Offer: TypeAlias = FreeSlot | FreePlaces
 
 
 def fill(
+    first: StepState,
+    ready: ReadyQueue,
+    offer: Offer,
+    durations: DurationEstimates,
+    may_join: Callable[[StepState], bool],
+) -> tuple[list[StepState], float]:
+    """Take `first` and the steps that go with it, and mark them as sent.
+
+    Return them, and the batch's window.
+    """
+    _take(first, ready)
+    goes_alone = not ready.allows_batches or _goes_alone(first)
+    if isinstance(offer, FreePlaces):
+        return [first] if goes_alone else _fill_shared(first, ready, offer), _SHARED_WINDOW
+    seconds = None if goes_alone else durations.at_worst(first.template)
+    if seconds is None:
+        return [first], BATCH_WINDOW
+    if seconds >= _SLOW_STEP:
+        return _fill_with_slow_steps(first, seconds, ready, offer, durations)
+    return _fill_with_quick_steps(first, ready, offer, durations, may_join), BATCH_WINDOW
+
+
+def _goes_alone(step: StepState) -> bool:
+    options = step.template.options
+    return options.batch is False or bool(options.always) or step.is_suspect
+
+
+def _take(step: StepState, ready: ReadyQueue) -> None:
+    ready.take(step)
+    step.phase = Phase.SENT
+
+
+def _seconds_after(
+    first: StepState, step: StepState, slot: FreeSlot, durations: DurationEstimates
+) -> float:
+    """How long a step would take in the batch of `first`: for ever, if it may not join."""
+    requirements = step.requirements
+    if (
+        _goes_alone(step)
+        or requirements.pool != first.requirements.pool
+        or requirements.concurrency > 1
+        or not slot.can_run(requirements)
+        or (seconds := durations.at_worst(step.template)) is None
+    ):
+        return math.inf
+    return seconds + _PER_STEP
+
+
+def _fill_shared(first: StepState, ready: ReadyQueue, places: FreePlaces) -> list[StepState]:
+    steps = [first]
+    while len(steps) < min(places.count, _MOST_SHARED):
+        step = ready.best(places.can_start)
+        if step is None or step.requirements != first.requirements or _goes_alone(step):
+            break
+        _take(step, ready)
+        steps.append(step)
+    return steps
+
+
+def _fill_with_slow_steps(
+    first: StepState, spent: float, ready: ReadyQueue, slot: FreeSlot, durations: DurationEstimates
+) -> tuple[list[StepState], float]:
+    """Slow steps share a message only where many slots would each wait for theirs.
+
+    With that many, another run still finds a free slot soon.
+    """
+    budget = min(_LONGEST_BUDGET, slot.slots * _BUDGET_PER_SLOT)
+    steps = [first]
+    while len(steps) < slot.ready // slot.slots and (step := ready.best(slot.can_start)):
+        if (seconds := _seconds_after(first, step, slot, durations)) > budget - spent:
+            break
+        _take(step, ready)
+        steps.append(step)
+        spent += seconds
+    return steps, spent if len(steps) > 1 else BATCH_WINDOW
+
+
+def _fill_with_quick_steps(
     first: StepState,
     ready: ReadyQueue,
     slot: FreeSlot,
     durations: DurationEstimates,
     may_join: Callable[[StepState], bool],
 ) -> list[StepState]:
-    """Take `first` and the steps that go with it, and mark them as sent."""
-    pool = first.template.requirements.pool
-
     def cost(step: StepState) -> float:
-        """Its expected seconds. A step that must go alone costs the whole budget."""
-        template = step.template
-        if template.options.batch is False or template.options.always or step.is_suspect:
-            return _BUDGET
-        if template.requirements.pool != pool or not slot.can_run(template.requirements):
-            return _BUDGET
-        seconds = durations.at_worst(template)
-        return _BUDGET if seconds is None or seconds >= _SLOW_STEP else seconds + _PER_STEP
+        seconds = _seconds_after(first, step, slot, durations)
+        return seconds if seconds < _SLOW_STEP else math.inf
 
-    ready.take(first)
-    first.phase = Phase.SENT
-    steps, share = [first], slot.share - 1
-    spent = cost(first) if ready.allows_batches else _BUDGET
+    steps, spent = [first], cost(first)
+    share = math.ceil(slot.ready / slot.free_slots) - 1  # its even part of the other ready steps
     children: list[QueueEntry] = []  # a heap of those whose unfinished parents are all in `steps`
     parents_in_batch: dict[StepState, int] = {}
     last_parent_index: dict[StepState, int] = {}
@@ -128,4 +217,5 @@ def _request(step: StepState, indexes: dict[StepState, int]) -> StepRequest:
         attempts_before_resume=record.attempts_before_resume if record else 0,
         instance_count=map_state.total if map_state else 0,
         filtered=tuple(map_state.filtered) if map_state else (),
+        concurrency=step.requirements.concurrency,
     )

@@ -21,6 +21,7 @@ class MachineConfig:
     max_concurrent: int | None = None
     deadline: float | None = None
     keep_all: bool = False
+    shares_slots: bool = True  # False gives each step a slot, whatever its `concurrency`
     execution: ExecutionInfo = field(default_factory=ExecutionInfo)
     history: Mapping[str, float] = field(default_factory=dict)  # seconds by node id
 

@@ -74,9 +74,7 @@ class RunView:
         """The steps that could start now, oldest first. None waits for a pool or a worker."""
         ready = self._adapter.ready
         if closed := self._adapter.blocked_requirements():
-            return tuple(
-                key for key, step in ready.items() if step.template.requirements not in closed
-            )
+            return tuple(key for key, step in ready.items() if step.requirements not in closed)
         return tuple(ready)
 
     @property
@@ -149,7 +147,7 @@ class PolicyAdapter:
         self.started.pop(step.key, None)
         if step.key in self.steps:
             self.ready[step.key] = step
-            self._ready_counts[step.template.requirements] += 1
+            self._ready_counts[step.requirements] += 1
             self._ask("on_ready", step.key)
         else:
             self._chosen.add(step)
@@ -199,7 +197,7 @@ class PolicyAdapter:
 
     def _remove_ready(self, key: str) -> None:
         if step := self.ready.pop(key, None):
-            self._ready_counts[requirements := step.template.requirements] -= 1
+            self._ready_counts[requirements := step.requirements] -= 1
             if not self._ready_counts[requirements]:
                 del self._ready_counts[requirements]
 

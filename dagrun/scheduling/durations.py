@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dagrun.model.actions import task_name
 from dagrun.scheduling.steps import StepTemplate
 
 _BOOKKEEPING_SECONDS = 50e-6
@@ -24,6 +25,9 @@ class DurationEstimates:
             self.by_task[task] = _blend(self.by_task.get(task), seconds)
             if expected is not None:
                 self._overruns[task] = _blend(self._overruns.get(task), seconds - expected)
+
+    def of_task(self, required_task: str | None) -> float | None:
+        return self.by_task.get(task_name(required_task)) if required_task else None
 
     def likely(self, template: StepTemplate) -> float | None:
         """The best guess: the estimate, else the step's own past, else its task's."""

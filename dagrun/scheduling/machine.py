@@ -7,6 +7,7 @@ and resuming it are all the same act of building a machine from a `RunSnapshot`.
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from heapq import heappop, heappush
@@ -15,7 +16,7 @@ from typing import assert_never
 
 from msgspec import structs
 
-from dagrun.model.batches import Batch, BatchReport, Halt, Pickled, Progress
+from dagrun.model.batches import Batch, BatchReport, Halt, Pickled, Progress, StoredBatch
 from dagrun.model.events import (
     CancelRun,
     CancelStep,
@@ -40,6 +41,7 @@ from dagrun.scheduling.traversal import Traversal, cause, reason_to_skip
 
 CANCELLED = Halt("cancelled", "the run was cancelled")
 _STEP_CANCELLED = "it was cancelled"
+_SLOTS_FED_BY_A_MAP = 8  # a map opens enough instances to fill this many shared slots
 
 
 @dataclass(slots=True)
@@ -50,7 +52,9 @@ class InFlightBatch:
     is_teardown: bool
     steps: dict[int, StepState]
     end: int
-    pool: str | None = None
+    places: int  # what it takes of a pool: one for each step in a shared slot, or else one in all
+    inbox: str = ""
+    requirements: Requirements = Requirements(None, None, None, False, 0)  # of its first step
 
 
 class RunMachine:
@@ -66,10 +70,12 @@ class RunMachine:
         self.graph, self.config = graph, config
         self.in_flight: dict[str, InFlightBatch] = {}
         self.ready_counts: dict[Requirements, int] = {}
+        self.was_under_way = bool(snapshot.records or snapshot.batches)
         self.halt = snapshot.halt
         self.is_finished = False
         self.pickled: Pickled | None = None
         self._durations = durations
+        self._places: Counter[int] = Counter()  # of the batches that are out, by concurrency
         self._now = 0.0
         self._sequence = count(1)
         self._timers: list[tuple[float, int, StepState]] = []
@@ -82,24 +88,16 @@ class RunMachine:
 
         # The snapshot is used up step by step, as the traversal reaches each one.
         self._stored = snapshot.records
-        self._sent_before: dict[str, tuple[InFlightBatch, int, StepRecord]] = {}
-        for stored_batch in snapshot.batches:
-            batch = stored_batch.batch
-            sent = InFlightBatch(
-                worker=batch.worker, is_teardown=batch.is_teardown, steps={}, end=stored_batch.end
-            )
-            self.in_flight[batch.token] = sent
-            for index in range(stored_batch.cursor, stored_batch.end):
-                request = batch.requests[index]
-                earlier = StepRecord(
-                    "pending",
-                    request.earlier,
-                    attempts_before_resume=request.attempts_before_resume,
-                )
-                self._sent_before[request.key] = (sent, index, earlier)
-                self._stored.pop(request.key, None)
+        self._sent_before: dict[str, tuple[StoredBatch, int]] = {}
+        for stored in snapshot.batches:
+            self._note_sent(stored.batch, len(unsettled := stored.unsettled()), end=stored.end)
+            for index in unsettled:
+                self._sent_before[key := stored.batch.requests[index].key] = (stored, index)
+                self._stored.pop(key, None)
 
-        top, self.templates = lay_out(graph, config.execution, config.keep_all)
+        top, self.templates = lay_out(
+            graph, config.execution, config.keep_all, shares_slots=config.shares_slots
+        )
         if config.history:
             for template in self.templates:
                 template.seconds = config.history.get(template.node.id)
@@ -109,6 +107,8 @@ class RunMachine:
             else PolicyAdapter(config.policy)
         )
         self._traversal = Traversal(top, self._created, keep_all=config.keep_all)
+        widest = max((options.concurrency or 1 for options in graph.options), default=1)
+        self._traversal.window = max(self._traversal.window, widest * _SLOTS_FED_BY_A_MAP)
         if not self._ready.allows_lookahead:
             self._traversal.window = math.inf  # barriers and users' policies need every instance
         self._traversal.start()
@@ -136,35 +136,42 @@ class RunMachine:
         """The step that should start next, among those whose requirements are met."""
         return self._ready.best(can_start) if self.room() else None
 
-    def has_ready_steps(self) -> bool:
-        return any(self.ready_counts.values())
-
     def room(self) -> float:
-        """How many more batches `max_concurrent` allows."""
-        return (self.config.max_concurrent or math.inf) - len(self.in_flight)
+        """How many more steps `max_concurrent` lets run. Those of an ordinary batch count as one."""
+        return (self.config.max_concurrent or math.inf) - self._places.total()
 
-    def send(self, first: StepState, slot: batching.FreeSlot, worker: str, token: str) -> Batch:
+    def slots_used(self) -> float:
+        return sum(places / concurrency for concurrency, places in self._places.items())
+
+    def send(self, first: StepState, offer: batching.Offer, token: str) -> Batch:
         """Make a batch that begins with the step from `peek`."""
-        steps = batching.fill(first, self._ready, slot, self._durations, self._may_join)
+        steps, window = batching.fill(first, self._ready, offer, self._durations, self._may_join)
         for step in steps:
             if not step.waits_for:
-                self.ready_counts[step.template.requirements] -= 1
-        is_teardown = bool(first.template.options.always)
-        self.in_flight[token] = InFlightBatch(
-            worker=worker,
-            is_teardown=is_teardown,
-            steps=dict(enumerate(steps)),
-            end=len(steps),
-            pool=first.template.requirements.pool,
-        )
-        return Batch(
+                self._uncount_ready(step)
+        places = offer if isinstance(offer, batching.FreePlaces) else None
+        batch = Batch(
             token=token,
             run_id=self.config.run_id,
-            worker=worker,
+            worker=offer.worker,
             requests=batching.requests_for(steps),
             execution=self.config.execution,
-            is_teardown=is_teardown,
+            is_teardown=bool(first.template.options.always),
+            window=window,
+            inbox=places.inbox if places else "",
+            opens_inbox=bool(places and places.is_new),
         )
+        sent = self._note_sent(batch, len(steps), end=len(steps))
+        sent.steps, sent.requirements = dict(enumerate(steps)), first.requirements
+        return batch
+
+    def recall(self, token: str) -> RecallBatch:
+        """Ask for a batch's steps back, and stop those that a halt or a cancel rules out."""
+        sent = self.in_flight[token]
+        keys = [step.key for step in sent.steps.values()]
+        if sent.is_teardown or not (self.halt and self.halt.stops_running):
+            keys = [key for key in keys if self.is_cancelled(key)]
+        return RecallBatch(self.config.run_id, token, keys)
 
     def wake_at(self) -> float:
         """When a `Tick` will next have something to do."""
@@ -194,20 +201,35 @@ class RunMachine:
     def _reported(self, report: BatchReport) -> None:
         if (sent := self.in_flight.get(report.token)) is None:
             return
-        for index, record in enumerate(report.records, report.first):
+        for index, record in report.indexed_records():
             if step := sent.steps.pop(index, None):
                 if record.status == "succeeded" and not record.is_memo_hit:
                     last = record.attempts[-1]
                     self._durations.observe(step.template, (last.ended_at or 0) - last.started_at)
                 self._attempt_ended(step, record, self._now)
-        if report.end < sent.end:
-            for index in range(report.end, sent.end):
-                if step := sent.steps.pop(index, None):
-                    step.is_suspect |= report.is_lost
-                    self._requeue(step)
-            sent.end = report.end
-        if not sent.steps:
+        for index in report.handed_back or range(report.end, sent.end):
+            if step := sent.steps.pop(index, None):
+                if report.is_lost:
+                    retries.suspect(step, self.config.run_id)
+                self._requeue(step)
+        sent.end = min(sent.end, report.end)
+        left = len(sent.steps) if sent.inbox else min(len(sent.steps), 1)
+        self._places[sent.requirements.concurrency] -= sent.places - left
+        sent.places = left
+        if not left:
             del self.in_flight[report.token]
+
+    def _note_sent(self, batch: Batch, steps: int, *, end: int) -> InFlightBatch:
+        sent = self.in_flight[batch.token] = InFlightBatch(
+            worker=batch.worker,
+            is_teardown=batch.is_teardown,
+            steps={},
+            end=end,
+            places=steps if batch.inbox else 1,
+            inbox=batch.inbox,
+        )
+        self._places[batch.requests[0].concurrency] += sent.places
+        return sent
 
     def _cancel_step(self, name: str) -> None:
         self._cancelled.append(name)
@@ -245,9 +267,15 @@ class RunMachine:
             step.phase = Phase.READY
             step.ready_at = step.ready_at or self._now  # kept if the step was handed back
             step.sequence = step.sequence or next(self._sequence)
-            requirements = step.template.requirements
+            requirements = step.requirements
             self.ready_counts[requirements] = self.ready_counts.get(requirements, 0) + 1
             self._ready.add(step)
+
+    def _uncount_ready(self, step: StepState) -> None:
+        if left := self.ready_counts[step.requirements] - 1:
+            self.ready_counts[step.requirements] = left
+        else:
+            del self.ready_counts[step.requirements]
 
     def _reason_not_to_run(self, step: StepState) -> StepRecord | None:
         if self._cancelled and self.is_cancelled(step.key):
@@ -286,7 +314,8 @@ class RunMachine:
             reason = record.reason or (self.halt.reason if self.halt else _STEP_CANCELLED)
             self._end_unreported(step, StepRecord("cancelled", reason=reason))
         elif (wait := self._retry_delay(step, record)) is not None:
-            step.is_suspect |= record.attempts[-1].outcome == "lost"
+            if record.attempts[-1].outcome == "lost":
+                retries.suspect(step, self.config.run_id)
             if wait and not self._reason_not_to_run(step):
                 step.phase, step.ready_at = Phase.BACKOFF, at + wait
                 heappush(self._timers, (at + wait, next(self._sequence), step))
@@ -320,7 +349,7 @@ class RunMachine:
 
     def _end(self, step: StepState, record: StepRecord) -> None:
         if step.phase is Phase.READY:
-            self.ready_counts[step.template.requirements] -= 1
+            self._uncount_ready(step)
         self._traversal.end(step, record)
         self._ready.ended(step)
         if record.pickled and self.pickled is None:
@@ -344,9 +373,18 @@ class RunMachine:
     def _created(self, steps: Sequence[StepState]) -> None:
         for step in steps if self._sent_before else ():
             if out := self._sent_before.pop(step.key, None):
-                sent, index, step.record = out
+                stored, index = out
+                sent, request = self.in_flight[stored.batch.token], stored.batch.requests[index]
+                step.record = StepRecord(
+                    "pending",
+                    request.earlier,
+                    attempts_before_resume=request.attempts_before_resume,
+                )
                 sent.steps[index] = step
-                step.phase, sent.pool = Phase.SENT, step.template.requirements.pool
+                step.phase = Phase.SENT
+                if request.concurrency != step.requirements.concurrency:
+                    retries.set_apart(step, request.concurrency, self.config.run_id)
+                sent.requirements = step.requirements
         self._ready.created(steps)
 
     # Halting
@@ -391,12 +429,8 @@ class RunMachine:
 
     def _recall_cancelled(self) -> None:
         for token, sent in self.in_flight.items():
-            halt = None if sent.is_teardown else self.halt
-            keys = [step.key for step in sent.steps.values()]
-            if not (halt and halt.stops_running):
-                keys = [key for key in keys if self.is_cancelled(key)]
-            if halt or keys:
-                self._instructions.append(RecallBatch(self.config.run_id, token, keys))
+            if (recall := self.recall(token)).stop or (self.halt and not sent.is_teardown):
+                self._instructions.append(recall)
 
     def _finish(self) -> None:
         self.is_finished = True

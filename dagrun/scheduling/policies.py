@@ -71,7 +71,7 @@ class RankedQueue:
     def best(self, can_start: CanStart) -> StepState | None:
         heap, best = self._heap, None
         while best is None and _drop_ended(heap):
-            if can_start(requirements := heap[0][2].template.requirements):
+            if can_start(requirements := heap[0][2].requirements):
                 best = heap[0]
             else:
                 heappush(self._blocked.setdefault(requirements, []), heappop(heap))
@@ -86,7 +86,7 @@ class RankedQueue:
 
     def take(self, step: StepState) -> None:
         is_on_top = self._heap and self._heap[0][2] is step
-        heappop(self._heap if is_on_top else self._blocked[step.template.requirements])
+        heappop(self._heap if is_on_top else self._blocked[step.requirements])
 
     def __iter__(self) -> Iterator[StepState]:
         entries = [entry for heap in (self._heap, *self._blocked.values()) for entry in heap]

@@ -8,11 +8,13 @@ from msgspec import structs
 
 from dagrun.model.options import Options
 from dagrun.model.records import Outcome, StepRecord
+from dagrun.scheduling.steps import StepState
 
 MOST_DEATHS = 3
 DEFAULT_BACKOFF = 1.0
 LONGEST_BACKOFF = 600.0
 _JITTER = 0.25
+_SUSPECTS_DIVISOR = 8
 
 
 def count(record: StepRecord | None, outcome: Outcome) -> int:
@@ -35,6 +37,23 @@ def delay(record: StepRecord, options: Options, seed: str) -> float | None:
     jitter = zlib.crc32(f"{seed}#{failures}".encode(errors="replace")) / 2**32
     doubled = first * 2.0 ** min(failures - 1, 64)
     return min(doubled * (1 + _JITTER * jitter), max(LONGEST_BACKOFF, first))
+
+
+def suspect(step: StepState, run_id: str) -> None:
+    """The step was running when a process died, so keep it from taking others down again.
+
+    Those of a shared slot run again in ever smaller groups, until the one at fault is alone.
+    """
+    is_known_cause = count(step.record, "lost") > 0
+    smaller = step.requirements.concurrency // _SUSPECTS_DIVISOR
+    set_apart(step, 1 if is_known_cause else max(1, smaller), run_id)
+
+
+def set_apart(step: StepState, concurrency: int, run_id: str) -> None:
+    """Let a step share its slot only with others that are as suspect."""
+    group = f"{run_id} {step.requirements.required_task} {concurrency}" if concurrency > 1 else ""
+    step.requirements = step.requirements._replace(concurrency=concurrency, group=group)
+    step.is_suspect = concurrency == 1
 
 
 def given_up(record: StepRecord) -> StepRecord:

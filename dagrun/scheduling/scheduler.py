@@ -1,31 +1,38 @@
-"""Shares workers' slots and named pools among all the runs of a cluster."""
+"""Shares workers' slots and named pools among all the runs of a cluster.
+
+No method looks at every run: what an event costs does not depend on how many others are waiting.
+"""
 
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from functools import reduce
-from heapq import heapify, heappop, heappush
 from itertools import count
 from typing import TypeVar
 
-from dagrun.model.actions import COMMANDS
 from dagrun.model.batches import Batch, BatchReport, WorkerInfo
 from dagrun.model.events import Event, Instruction, Tick
 from dagrun.model.graph import Graph
-from dagrun.model.pools import Pool
 from dagrun.model.runs import RunSnapshot
-from dagrun.scheduling.batching import FreeSlot
+from dagrun.scheduling.batching import FreePlaces, FreeSlot
 from dagrun.scheduling.config import MachineConfig
 from dagrun.scheduling.durations import DurationEstimates
-from dagrun.scheduling.machine import RunMachine
-from dagrun.scheduling.steps import Requirements
+from dagrun.scheduling.machine import InFlightBatch, RunMachine
+from dagrun.scheduling.policies import CanStart
+from dagrun.scheduling.pools import Pools
+from dagrun.scheduling.ranking import Ranking
+from dagrun.scheduling.sharing import SharedSlot, SharedSlots
+from dagrun.scheduling.steps import Requirements, StepState
+from dagrun.scheduling.waiting import Line, ReadyCount, Turn, WaitingRuns
+from dagrun.scheduling.workers import Workers
 
 T = TypeVar("T")
 
 # Runs that have had no slot yet come before all that have, in the order of their arrival.
 _NEWCOMER_BONUS = 2**62
+# A full shared slot is sent the steps that it should start in this time, so that none of its places
+# is empty for a round trip.
+_SEND_AHEAD_SECONDS = 0.05
 
 
 class Scheduler:
@@ -35,45 +42,65 @@ class Scheduler:
         self, new_token: Callable[[], str], durations: DurationEstimates | None = None
     ) -> None:
         self.runs: dict[str, RunMachine] = {}
+        self.busy: dict[str, RunMachine] = {}  # the runs that have batches out
         self.durations = durations or DurationEstimates()
-        self.workers: dict[str, WorkerInfo] = {}
+        self.pools = Pools()
         self._new_token = new_token
-        self._paused: frozenset[str] = frozenset()
-        self._able: dict[Requirements, list[WorkerInfo]] = {}
-        self._pools: dict[str, Pool] = {}
-        self._busy_slots: Counter[str] = Counter()
-        self._pool_use: Counter[str | None] = Counter()
-        self._pool_opens_at: dict[str, float] = {}
+        self._workers = Workers()
+        self._shared = SharedSlots(self._workers)
+        self._waiting = WaitingRuns(self._workers.able, lambda pool: self.pools.room(pool) > 0)
+        self._timers: Ranking[str, float] = Ranking()
+        self._undecided: set[str] = set()  # the runs whose own policy has chosen no step
+        self._closed_inboxes: list[str] = []
         self._last_served: dict[str, int] = {}
         self._sequence = count(1)
 
+    @property
+    def workers(self) -> dict[str, WorkerInfo]:
+        return self._workers.by_name
+
     def set_workers(self, workers: Iterable[WorkerInfo], paused: Iterable[str] = ()) -> None:
         """Name the live workers. Those `paused` get no new work, but steps still wait for them."""
-        self.workers = {worker.name: worker for worker in workers}
-        self._paused = frozenset(paused)
-        self._able.clear()
+        self._workers.replace(workers, paused)
+        self._shared.forget_lost_workers()
+        self._waiting.regroup()
+
+    def able_workers(self, requirements: Requirements) -> list[WorkerInfo]:
+        return [self.workers[name] for name in self._workers.able(requirements)]
+
+    def lines(self) -> Iterable[Line]:
+        """The ready steps of all runs, counted by their requirements."""
+        return self._waiting.lines.values()
 
     def add_run(
         self, graph: Graph, config: MachineConfig, snapshot: RunSnapshot, now: float
     ) -> list[Instruction]:
-        was_under_way = bool(snapshot.records or snapshot.batches)
         machine = RunMachine(graph, config, snapshot, self.durations)
         instructions = machine.handle(Tick(), now)
-        self.runs[config.run_id] = machine
-        self._last_served[config.run_id] = next(self._sequence) - _NEWCOMER_BONUS
-        for sent in machine.in_flight.values():
-            self._occupy(sent.worker, sent.pool, 1)
-        self._merge_pools(graph)
-        for pool in graph.pools if was_under_way else ():
-            self._note_start(pool.name, now)  # its last start may have been a moment ago
+        self.adopt(machine, now)
         return instructions
+
+    def adopt(self, machine: RunMachine, now: float) -> None:
+        """Take in a machine that has had its first `Tick`."""
+        run_id = machine.config.run_id
+        self.runs[run_id] = machine
+        self._last_served[run_id] = next(self._sequence) - _NEWCOMER_BONUS
+        self.pools.declare(machine.graph.pools, 1)
+        for token, sent in machine.in_flight.items():
+            self._occupy(run_id, token, sent)
+        for pool in machine.graph.pools if machine.was_under_way else ():
+            self.pools.note_start(pool.name, now)  # its last start may have been a moment ago
+        self._refresh(machine)
 
     def remove_run(self, run_id: str) -> RunMachine:
         machine = self.runs.pop(run_id)
-        del self._last_served[run_id]
-        for sent in machine.in_flight.values():
-            self._occupy(sent.worker, sent.pool, -1)
-        self._merge_pools(machine.graph)
+        for token, sent in machine.in_flight.items():
+            self._release(token, sent, sent.places, is_over=True)
+        self._waiting.update(Turn(0, self._last_served.pop(run_id), run_id), {})
+        self.pools.declare(machine.graph.pools, -1)
+        self._timers.place(run_id, None)
+        self._undecided.discard(run_id)
+        self.busy.pop(run_id, None)
         return machine
 
     def handle(self, run_id: str, event: Event, now: float) -> list[Instruction]:
@@ -81,101 +108,186 @@ class Scheduler:
             return []
         token = event.token if isinstance(event, BatchReport) else ""
         sent = machine.in_flight.get(token)
-        instructions = machine.handle(event, now)
-        if sent and token not in machine.in_flight:
-            self._occupy(sent.worker, sent.pool, -1)
+        places = sent.places if sent else 0
+        try:
+            instructions = machine.handle(event, now)
+        finally:
+            if sent:
+                self._release(token, sent, places - sent.places, is_over=not sent.places)
+        self._refresh(machine)
         return instructions
 
+    def inbox_closed(self, inbox: str) -> list[Instruction]:
+        """A shared slot takes no more steps. Those that it has not started are to come back."""
+        if (slot := self._shared.by_inbox.get(inbox)) is None or slot.is_closed:
+            return []
+        slot.is_closed = True
+        return [self.runs[run_id].recall(token) for token, run_id in slot.batches.items()]
+
+    def take_closed_inboxes(self) -> list[str]:
+        """The shared slots that `dispatch` has freed, which have yet to be told."""
+        closed, self._closed_inboxes = self._closed_inboxes, []
+        return closed
+
     def tick(self, now: float) -> list[Instruction]:
-        due = [machine for machine in self.runs.values() if machine.wake_at() <= now]
-        return [instruction for machine in due for instruction in machine.handle(Tick(), now)]
+        due = []
+        while (timer := self._timers.first()) and timer[0] <= now:
+            self._timers.place(timer[1], None)
+            due.append(timer[1])
+        return [instruction for run_id in due for instruction in self.handle(run_id, Tick(), now)]
 
     def wake_at(self, now: float) -> float:
         """When time alone will next change something."""
-        openings = (at for at in self._pool_opens_at.values() if at > now)
-        return min([*openings, *(m.wake_at() for m in self.runs.values())], default=math.inf)
+        timer = self._timers.first()
+        return min(timer[0] if timer else math.inf, self.pools.opens_at())
 
     def dispatch(self, now: float) -> Iterator[Batch]:
-        """Yield a batch for each free slot that some run has a use for."""
-        candidates = [self._fair_share_key(m) for m in self.runs.values() if m.has_ready_steps()]
-        heapify(candidates)
-        while candidates and any(self._free_slots(worker) for worker in self.workers.values()):
-            machine = self.runs.get(heappop(candidates)[-1])  # the caller may have removed it
-            if machine and (batch := self._batch_from(machine, now)):
-                self._last_served[batch.run_id] = next(self._sequence)
-                heappush(candidates, self._fair_share_key(machine))
-                yield batch
+        """Yield a batch for each free slot, or place in a shared one, that a run has a use for."""
+        for pool in self.pools.reopened(now):
+            self._waiting.reopen(pool)
+        while self._undecided:
+            self._refresh(self.runs[self._undecided.pop()])
+        while True:
+            while line := self._next_line(now):
+                if batch := self._serve(line, now):
+                    yield batch
+            if not (closed := self._shared.close_empty()):
+                return
+            self._closed_inboxes += closed
 
-    def able_workers(self, requirements: Requirements) -> list[WorkerInfo]:
-        """The workers that can run such a step.
+    # Choosing
 
-        If none on its queue can, all on that queue count: one of them then fails the step, and
-        its refusal says why.
-        """
-        if (able := self._able.get(requirements)) is None:
-            serving = [worker for worker in self.workers.values() if serves(worker, requirements)]
-            able = [worker for worker in serving if _is_able(worker, requirements)] or serving
-            self._able[requirements] = able
-        return able
+    def _next_line(self, now: float) -> Line | None:
+        lines = list(self._waiting.first_lines())
+        self._shared.make_way(lines, now)
+        for group in self._shared.groups():
+            lines += self._waiting.lines_of(group)
+        lines.sort(key=lambda line: line.first_turn() or ())
+        return next((line for line in lines if self._can_start(line.requirements)), None)
 
-    def _fair_share_key(self, machine: RunMachine) -> tuple[int, int, str]:
-        run_id = machine.config.run_id
-        return len(machine.in_flight), self._last_served[run_id], run_id
+    def _can_start(self, requirements: Requirements) -> bool:
+        if not self.pools.room(requirements.pool):
+            return False
+        if not requirements.shares_slot:
+            return any(map(self._workers.free_slots, self._workers.able(requirements)))
+        return bool(self._slot_with_room(requirements) or self._shared.may_open_on(requirements))
 
-    def _batch_from(self, machine: RunMachine, now: float) -> Batch | None:
-        room = _AnswerCache(lambda requirements: self._room(requirements, now))
-        can_start = _AnswerCache(lambda requirements: room[requirements] > 0).__getitem__
-        if (step := machine.peek(can_start)) is None:
+    def _slot_with_room(self, requirements: Requirements) -> tuple[SharedSlot, int] | None:
+        """The shared slot that should get such steps next, and how many it takes."""
+        slots = [(slot, slot.room(requirements)) for slot in self._shared.taking(requirements)]
+        # The fullest comes first, so that the others can empty and be freed.
+        found = min((pair for pair in slots if pair[1] > 0), key=lambda p: p[1], default=None)
+        if not found and self._shared.may_open_on(requirements):
             return None
-        requirements = step.template.requirements
-        worker = max(self.able_workers(requirements), key=self._free_slots)
-        is_paced = requirements.pool is not None and self._pools[requirements.pool].rate is not None
-        can_run = _AnswerCache(lambda other: not is_paced and worker in self.able_workers(other))
-        ready = sum(n for other, n in machine.ready_counts.items() if n and can_start(other))
-        share = math.ceil(ready / min(room[requirements], machine.room()))
-        batch = machine.send(
-            step,
-            FreeSlot(can_start=can_start, can_run=can_run.__getitem__, share=share),
-            worker.name,
-            self._new_token(),
+        if not (found := found or max(slots, key=lambda pair: pair[1], default=None)):
+            return None
+        (slot, room), ahead = found, self._send_ahead(requirements)
+        if room > 0:
+            is_only_room = sum(other > 0 for _, other in slots) == 1
+            may_add = is_only_room and not self._shared.may_open_on(requirements)
+            return slot, room + ahead * may_add
+        # Topping up by halves makes fewer and larger batches.
+        return (slot, room + ahead) if room + ahead > ahead // 2 else None
+
+    def _send_ahead(self, requirements: Requirements) -> int:
+        seconds = self.durations.of_task(requirements.required_task)
+        if seconds is None or self.pools.rate(requirements.pool):
+            return 0
+        return int(
+            requirements.concurrency * _SEND_AHEAD_SECONDS / max(seconds, _SEND_AHEAD_SECONDS)
         )
-        self._occupy(worker.name, requirements.pool, 1)
-        if requirements.pool:
-            self._note_start(requirements.pool, now)
+
+    def _serve(self, line: Line, now: float) -> Batch | None:
+        """Make a batch of the line's first run. Its policy may prefer a step of another line."""
+        turn = line.first_turn()
+        assert turn is not None
+        machine = self.runs[turn.run_id]
+        can_start = _AnswerCache(self._can_start).__getitem__
+        if (step := machine.peek(can_start)) is None:
+            self._waiting.pass_over(turn.run_id, line)
+            self._set_timer(machine)
+            if not isinstance(machine.config.policy, str):  # it may choose otherwise at any time
+                self._undecided.add(turn.run_id)
+            return None
+        offer = self._places_for if step.requirements.shares_slot else self._slot_for
+        batch = machine.send(step, offer(step, machine, can_start), self._new_token())
+        self._occupy(turn.run_id, batch.token, machine.in_flight[batch.token])
+        self.pools.note_start(step.requirements.pool, now)
+        if batch.is_message:
+            self._shared.note_handed_out(batch.worker, now)
+        self._last_served[turn.run_id] = next(self._sequence)
+        self._refresh(machine)
         return batch
 
-    def _room(self, requirements: Requirements, now: float) -> int:
-        """How many such steps could start now."""
-        slots = sum(map(self._free_slots, self.able_workers(requirements)))
-        if requirements.pool is None:
-            return slots
-        if now < self._pool_opens_at.get(requirements.pool, 0):
-            return 0
-        size, used = self._pools[requirements.pool].size, self._pool_use[requirements.pool]
-        return slots if size is None else max(0, min(slots, size - used))
+    def _slot_for(self, step: StepState, machine: RunMachine, can_start: CanStart) -> FreeSlot:
+        requirements, workers, pools = step.requirements, self._workers, self.pools
+        worker = workers.best_for(step, workers.able(requirements))
+        is_paced = pools.rate(requirements.pool) is not None
+        can_run = _AnswerCache(lambda other: not is_paced and worker in workers.able(other))
+        free = min(workers.free_for(requirements), pools.room(requirements.pool), machine.room())
+        most = machine.config.max_concurrent or math.inf
+        return FreeSlot(
+            worker=worker,
+            can_start=can_start,
+            can_run=can_run.__getitem__,
+            ready=sum(n for other, n in machine.ready_counts.items() if can_start(other)),
+            free_slots=int(free),
+            slots=int(min(workers.slots_for(requirements), pools.size(requirements.pool), most)),
+        )
 
-    def _free_slots(self, worker: WorkerInfo) -> int:
-        if worker.name in self._paused:
-            return 0
-        return max(0, worker.slots - self._busy_slots[worker.name])
+    def _places_for(self, step: StepState, machine: RunMachine, can_start: CanStart) -> FreePlaces:
+        requirements, pool = step.requirements, step.requirements.pool
+        if found := self._slot_with_room(requirements):
+            worker, inbox, room = found[0].worker, found[0].inbox, found[1]
+        else:
+            worker = self._workers.best_for(step, self._shared.may_open_on(requirements))
+            inbox, room = self._new_token(), requirements.concurrency
+        allowed = 1 if self.pools.rate(pool) else min(self.pools.room(pool), machine.room())
+        return FreePlaces(
+            worker=worker,
+            can_start=can_start,
+            inbox=inbox,
+            is_new=found is None,
+            count=int(min(room, allowed)),
+        )
 
-    def _occupy(self, worker: str, pool: str | None, change: int) -> None:
-        self._pool_use[pool] += change
-        self._busy_slots[worker] += change
-        if not self._busy_slots[worker]:
-            del self._busy_slots[worker]
+    # Accounting
 
-    def _note_start(self, name: str, now: float) -> None:
-        if rate := self._pools[name].rate:
-            self._pool_opens_at[name] = now + 1 / rate
+    def _occupy(self, run_id: str, token: str, sent: InFlightBatch) -> None:
+        self.pools.occupy(sent.requirements.pool, sent.places)
+        if not sent.inbox:
+            self._workers.occupy(sent.worker, 1)
+            return
+        slot = self._shared.by_inbox.get(sent.inbox)
+        slot = slot or self._shared.open(sent.inbox, sent.worker, sent.requirements.group)
+        slot.batches[token] = run_id
+        slot.count(sent.requirements, sent.places)
 
-    def _merge_pools(self, changed: Graph) -> None:
-        for name in (pool.name for pool in changed.pools):
-            claims = [p for m in self.runs.values() for p in m.graph.pools if p.name == name]
-            if claims:
-                self._pools[name] = reduce(Pool.within, claims)
-            else:
-                del self._pools[name]
+    def _release(self, token: str, sent: InFlightBatch, places: int, *, is_over: bool) -> None:
+        self.pools.occupy(sent.requirements.pool, -places)
+        if not sent.inbox:
+            self._workers.occupy(sent.worker, -places)
+            return
+        slot = self._shared.by_inbox[sent.inbox]
+        slot.count(sent.requirements, -places)
+        if is_over:
+            del slot.batches[token]
+
+    def _refresh(self, machine: RunMachine) -> None:
+        """Bring a run's timer, and its places in the lines, up to date."""
+        run_id, room, counts = machine.config.run_id, machine.room(), {}
+        for requirements, ready in machine.ready_counts.items():
+            counts[requirements] = ReadyCount(ready, int(max(0, min(ready, room))))
+        self._waiting.update(Turn(machine.slots_used(), self._last_served[run_id], run_id), counts)
+        self._set_timer(machine)
+        if machine.in_flight:
+            self.busy[run_id] = machine
+        else:
+            self.busy.pop(run_id, None)
+
+    def _set_timer(self, machine: RunMachine) -> None:
+        at = math.inf if machine.is_finished else machine.wake_at()
+        self._timers.place(machine.config.run_id, at if at < math.inf else None)
 
 
 class _AnswerCache(dict[Requirements, T]):
@@ -187,15 +299,3 @@ class _AnswerCache(dict[Requirements, T]):
     def __missing__(self, requirements: Requirements) -> T:
         answer = self[requirements] = self._ask(requirements)
         return answer
-
-
-def serves(worker: WorkerInfo, requirements: Requirements) -> bool:
-    return worker.format >= requirements.format and (
-        requirements.queue is None or worker.queues is None or requirements.queue in worker.queues
-    )
-
-
-def _is_able(worker: WorkerInfo, requirements: Requirements) -> bool:
-    if (task := requirements.required_task) == COMMANDS:
-        return worker.allow_commands
-    return task is None or task in worker.tasks or (requirements.is_shipped and worker.allow_pickle)

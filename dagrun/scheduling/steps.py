@@ -27,6 +27,12 @@ class Requirements(NamedTuple):
     required_task: str | None  # a task's name, or COMMANDS
     is_shipped: bool  # the task's code comes with the run
     format: int  # the run's, which a worker must be able to read
+    concurrency: int = 1  # how many such steps one slot may run at once
+    group: str = ""  # only steps of one group may be in a slot together
+
+    @property
+    def shares_slot(self) -> bool:
+        return self.concurrency > 1
 
 
 @dataclass(slots=True, eq=False)
@@ -64,7 +70,7 @@ class Block:
 
 
 def lay_out(
-    graph: Graph, execution: ExecutionInfo, keep_all: bool
+    graph: Graph, execution: ExecutionInfo, keep_all: bool, *, shares_slots: bool = True
 ) -> tuple[Block, list[StepTemplate]]:
     """Return the top block, and every node's template in the graph's order."""
     top, bodies = Block(), [Block() for _ in graph.maps]
@@ -75,7 +81,7 @@ def lay_out(
     for index, node in enumerate(graph.nodes):
         options, required_task = graph.options[node.options], node.work.action.required_task
         if (alike := (node.options, required_task)) not in shared:
-            shared[alike] = _requirements_and_task(options, required_task, execution)
+            shared[alike] = _requirements_and_task(options, required_task, execution, shares_slots)
         requirements, task = shared[alike]
         if node.map is None:
             block, depth = top, 0
@@ -122,18 +128,22 @@ def lay_out(
 
 
 def _requirements_and_task(
-    options: Options, required_task: str | None, execution: ExecutionInfo
+    options: Options, required_task: str | None, execution: ExecutionInfo, shares_slots: bool
 ) -> tuple[Requirements, str]:
+    concurrency = (options.concurrency or 1) if required_task and shares_slots else 1
+    is_shipped = required_task in execution.shipped
     requirements = Requirements(
         queue=options.queue or (required_task and DEFAULT_QUEUE),
         pool=options.pool,
         required_task=required_task,
-        is_shipped=required_task in execution.shipped,
+        is_shipped=is_shipped,
         format=execution.format,
+        concurrency=concurrency,
+        # A slot can hold the globals of only one run's shipped code at a time.
+        group=execution.generation if is_shipped and concurrency > 1 else "",
     )
-    return requirements, task_name(
-        required_task
-    ) if required_task and required_task != COMMANDS else ""
+    task = task_name(required_task) if required_task and required_task != COMMANDS else ""
+    return requirements, task
 
 
 class Phase(Enum):
@@ -156,6 +166,7 @@ class StepState:
         "readers",
         "ready_at",
         "record",
+        "requirements",
         "sequence",
         "template",
         "waits_for",
@@ -163,6 +174,7 @@ class StepState:
 
     def __init__(self, template: StepTemplate, instance: Instance) -> None:
         self.template = template
+        self.requirements = template.requirements  # until it is suspected of a crash
         self.instance = instance
         self.key = instance.key + template.key
         self.phase = Phase.PENDING

@@ -7,32 +7,36 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from dagrun.model.batches import DEFAULT_QUEUE
+from dagrun.scheduling.pools import Pools
 from dagrun.scheduling.scheduler import Scheduler
 from dagrun.scheduling.steps import Requirements
 
 
 @dataclass(frozen=True)
 class Demand:
-    """Steps by queue. `startable` are the ready ones that lack nothing but a slot."""
+    """By queue. `slots` counts those that are busy, and those that ready steps could use now."""
 
     ready: Counter[str] = field(default_factory=Counter)
     running: Counter[str] = field(default_factory=Counter)
-    startable: Counter[str] = field(default_factory=Counter)
+    slots: Counter[str] = field(default_factory=Counter)
 
 
 def measure(scheduler: Scheduler) -> Demand:
-    demand, room_in_pool = Demand(), _room_in_pools(scheduler)
-    for machine in scheduler.runs.values():
+    demand, steps = Demand(), Counter[Requirements]()
+    for machine in scheduler.busy.values():
         for batch in machine.in_flight.values():
-            if step := next(iter(batch.steps.values()), None):
-                demand.running[queue_of(step.template.requirements)] += 1
-        room = machine.room()
-        for requirements, ready in machine.ready_counts.items():
-            startable = int(max(0, min(ready, room, room_in_pool[requirements.pool])))
-            room -= startable
-            room_in_pool[requirements.pool] -= startable
-            demand.ready[queue_of(requirements)] += ready
-            demand.startable[queue_of(requirements)] += startable
+            demand.running[queue_of(batch.requirements)] += batch.places
+            steps[batch.requirements] += batch.places
+    room_in_pool: dict[str | None, float] = {}
+    for line in scheduler.lines():
+        pool = line.requirements.pool
+        room = room_in_pool.setdefault(pool, _room_in(scheduler.pools, pool))
+        startable = int(min(line.allowed, room))
+        room_in_pool[pool] -= startable
+        steps[line.requirements] += startable
+        demand.ready[queue_of(line.requirements)] += line.ready
+    for requirements, count in steps.items():
+        demand.slots[queue_of(requirements)] += math.ceil(count / requirements.concurrency)
     return demand
 
 
@@ -41,13 +45,7 @@ def queue_of(requirements: Requirements) -> str:
     return requirements.queue or DEFAULT_QUEUE
 
 
-def _room_in_pools(scheduler: Scheduler) -> dict[str | None, float]:
+def _room_in(pools: Pools, name: str | None) -> float:
     """A pool with a rate has room for one second's starts."""
-    machines = scheduler.runs.values()
-    in_use = Counter(batch.pool for machine in machines for batch in machine.in_flight.values())
-    room: dict[str | None, float] = {None: math.inf}
-    for pool in (pool for machine in machines for pool in machine.graph.pools):
-        free = math.inf if pool.size is None else pool.size - in_use[pool.name]
-        per_second = math.ceil(pool.rate) if pool.rate else math.inf
-        room[pool.name] = min(free, per_second, room.get(pool.name, math.inf))
-    return room
+    rate = pools.rate(name)
+    return min(pools.free_places(name), math.ceil(rate) if rate else math.inf)

@@ -97,8 +97,8 @@ class Metrics(Observer, Collector):
         self._queues.update(steps.ready, steps.running, slots)
         for name, text, counts in (
             ("steps_ready", "Steps that wait for a slot, a pool or a limit.", steps.ready),
-            ("steps_running", "Steps that hold a slot.", steps.running),
-            ("slots_wanted", "Slots that could be busy now.", steps.running + steps.startable),
+            ("steps_running", "Steps that hold a slot, or a place in one.", steps.running),
+            ("slots_wanted", "Slots that could be busy now.", steps.slots),
             ("slots", "Slots of the workers that serve the queue.", slots),
         ):
             gauge = GaugeMetricFamily(f"dagrun_{name}", text, labels=["queue"])

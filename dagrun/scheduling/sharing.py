@@ -1,0 +1,140 @@
+"""Shared slots: those that run many steps at once, and how they make way for other work.
+
+A shared slot lasts while it has steps, which could be for ever. So when other steps wait for a
+slot, some shared slots get no new steps, and are free once they have ended those that they have.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from dagrun.scheduling.steps import Requirements
+from dagrun.scheduling.waiting import Line
+from dagrun.scheduling.workers import Workers
+
+# While steps wait for a worker, it frees a slot for them at least this often, if its steps allow.
+TURN_SECONDS = 1.0
+
+
+@dataclass(slots=True, eq=False)
+class SharedSlot:
+    inbox: str
+    worker: str
+    group: str
+    batches: dict[str, str] = field(default_factory=dict)  # the run of each token that is out
+    steps: Counter[tuple[str | None, int]] = field(default_factory=Counter)  # by task and limit
+    is_yielding: bool = False
+    is_closed: bool = False  # by its worker
+
+    def room(self, requirements: Requirements) -> int:
+        """Negative if steps have been sent ahead, and wait in the slot."""
+        return requirements.concurrency - self.steps[_limit_of(requirements)]
+
+    def count(self, requirements: Requirements, steps: int) -> None:
+        self.steps[_limit_of(requirements)] += steps
+
+
+class SharedSlots:
+    def __init__(self, workers: Workers) -> None:
+        self.by_inbox: dict[str, SharedSlot] = {}
+        self._workers = workers
+        self._rivals: Sequence[Line] = ()
+        self._handed_out_at: dict[str, float] = {}  # when each worker last gave a slot to a batch
+        self._just_yielded: dict[str, str] = {}  # the group that must let another go first there
+
+    def open(self, inbox: str, worker: str, group: str) -> SharedSlot:
+        self._workers.occupy(worker, 1)
+        slot = self.by_inbox[inbox] = SharedSlot(inbox, worker, group)
+        return slot
+
+    def close_empty(self) -> list[str]:
+        """Free the slots that have no steps, and return their inboxes."""
+        empty = [slot for slot in self.by_inbox.values() if not slot.batches]
+        for slot in empty:
+            del self.by_inbox[slot.inbox]
+            self._workers.occupy(slot.worker, -1)
+            if slot.is_yielding:
+                self._just_yielded[slot.worker] = slot.group
+        return [slot.inbox for slot in empty]
+
+    def note_handed_out(self, worker: str, now: float) -> None:
+        self._handed_out_at[worker] = now
+        self._just_yielded.pop(worker, None)
+
+    def forget_lost_workers(self) -> None:
+        for by_worker in (self._handed_out_at, self._just_yielded):
+            for name in by_worker.keys() - self._workers.by_name.keys():
+                del by_worker[name]
+
+    def groups(self) -> Iterable[str]:
+        return dict.fromkeys(slot.group for slot in self.by_inbox.values())
+
+    def taking(self, requirements: Requirements) -> list[SharedSlot]:
+        """The slots that such steps may be sent to, full or not."""
+        return [slot for slot in self._serving(requirements) if not slot.is_yielding]
+
+    def may_open_on(self, requirements: Requirements) -> list[str]:
+        """The workers where such steps may take a free slot."""
+        workers, group = self._workers, requirements.group
+        return [
+            name
+            for name in workers.able(requirements)
+            if workers.free_slots(name) and not self._must_leave_free(name, group)
+        ]
+
+    def make_way(self, lines: Iterable[Line], now: float) -> None:
+        """Choose the slots that yield to the steps of these lines."""
+        self._rivals = [
+            line
+            for line in lines
+            if not (line.requirements.shares_slot and self._serving(line.requirements))
+        ]
+        for slot in self.by_inbox.values():
+            slot.is_yielding = False
+        for line in self._rivals if self.by_inbox else ():
+            wanted = 1 if line.requirements.shares_slot else line.allowed
+            if (lacking := wanted - self._workers.free_for(line.requirements)) > 0:
+                names = self._workers.able(line.requirements)
+                spare = [slot for name in names for slot in self._spare_slots(name, now)]
+                for slot in sorted(spare, key=_time_to_empty)[:lacking]:
+                    slot.is_yielding = True
+
+    def _spare_slots(self, worker: str, now: float) -> list[SharedSlot]:
+        """Those above half of the worker's slots. At least one, if none has been freed lately."""
+        slots = sorted(
+            (s for s in self.by_inbox.values() if s.worker == worker), key=_time_to_empty
+        )
+        is_overdue = now >= self._handed_out_at.get(worker, 0.0) + TURN_SECONDS
+        return slots[: max(len(slots) - self._half_of(worker), int(is_overdue))]
+
+    def _must_leave_free(self, worker: str, group: str) -> bool:
+        rivals = (line.requirements for line in self._rivals)
+        others = (rival for rival in rivals if not (rival.shares_slot and rival.group == group))
+        if not any(worker in self._workers.able(rival) for rival in others):
+            return False
+        held = sum((s.worker, s.group) == (worker, group) for s in self.by_inbox.values())
+        return held >= self._half_of(worker) or self._just_yielded.get(worker) == group
+
+    def _half_of(self, worker: str) -> int:
+        return max(1, self._workers.by_name[worker].slots // 2)
+
+    def _serving(self, requirements: Requirements) -> list[SharedSlot]:
+        able = self._workers.able(requirements)
+        return [
+            slot
+            for slot in self.by_inbox.values()
+            if slot.group == requirements.group
+            and slot.worker in able
+            and not (slot.is_closed or slot.worker in self._workers.paused)
+        ]
+
+
+def _limit_of(requirements: Requirements) -> tuple[str | None, int]:
+    return requirements.required_task, requirements.concurrency
+
+
+def _time_to_empty(slot: SharedSlot) -> int:
+    """A guess, good only for comparing slots."""
+    return slot.steps.total()
