@@ -68,6 +68,10 @@ class Batch(Struct, frozen=True, gc=False):
     opens_inbox: bool = False
 
     @property
+    def has_slow_steps(self) -> bool:
+        return self.window > BATCH_WINDOW
+
+    @property
     def is_message(self) -> bool:
         return self.opens_inbox or not self.inbox
 

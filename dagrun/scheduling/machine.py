@@ -53,8 +53,8 @@ class InFlightBatch:
     steps: dict[int, StepState]
     end: int
     places: int  # what it takes of a pool: one for each step in a shared slot, or else one in all
-    inbox: str = ""
-    requirements: Requirements = Requirements(None, None, None, False, 0)  # of its first step
+    inbox: str
+    requirements: Requirements  # of its first step
 
 
 class RunMachine:
@@ -90,7 +90,12 @@ class RunMachine:
         self._stored = snapshot.records
         self._sent_before: dict[str, tuple[StoredBatch, int]] = {}
         for stored in snapshot.batches:
-            self._note_sent(stored.batch, len(unsettled := stored.unsettled()), end=stored.end)
+            # The rest of its requirements are known once the traversal reaches its steps.
+            requirements = Requirements(
+                None, None, None, False, 0, stored.batch.requests[0].concurrency
+            )
+            unsettled = stored.unsettled()
+            self._note_sent(stored.batch, requirements, len(unsettled), end=stored.end)
             for index in unsettled:
                 self._sent_before[key := stored.batch.requests[index].key] = (stored, index)
                 self._stored.pop(key, None)
@@ -107,7 +112,7 @@ class RunMachine:
             else PolicyAdapter(config.policy)
         )
         self._traversal = Traversal(top, self._created, keep_all=config.keep_all)
-        widest = max((options.concurrency or 1 for options in graph.options), default=1)
+        widest = max((options.concurrency or 0 for options in graph.options), default=0)
         self._traversal.window = max(self._traversal.window, widest * _SLOTS_FED_BY_A_MAP)
         if not self._ready.allows_lookahead:
             self._traversal.window = math.inf  # barriers and users' policies need every instance
@@ -137,7 +142,7 @@ class RunMachine:
         return self._ready.best(can_start) if self.room() else None
 
     def room(self) -> float:
-        """How many more steps `max_concurrent` lets run. Those of an ordinary batch count as one."""
+        """How many more steps `max_concurrent` lets run. An ordinary batch counts as one."""
         return (self.config.max_concurrent or math.inf) - self._places.total()
 
     def slots_used(self) -> float:
@@ -161,8 +166,8 @@ class RunMachine:
             inbox=places.inbox if places else "",
             opens_inbox=bool(places and places.is_new),
         )
-        sent = self._note_sent(batch, len(steps), end=len(steps))
-        sent.steps, sent.requirements = dict(enumerate(steps)), first.requirements
+        sent = self._note_sent(batch, first.requirements, len(steps), end=len(steps))
+        sent.steps = dict(enumerate(steps))
         return batch
 
     def recall(self, token: str) -> RecallBatch:
@@ -219,7 +224,9 @@ class RunMachine:
         if not left:
             del self.in_flight[report.token]
 
-    def _note_sent(self, batch: Batch, steps: int, *, end: int) -> InFlightBatch:
+    def _note_sent(
+        self, batch: Batch, requirements: Requirements, steps: int, *, end: int
+    ) -> InFlightBatch:
         sent = self.in_flight[batch.token] = InFlightBatch(
             worker=batch.worker,
             is_teardown=batch.is_teardown,
@@ -227,8 +234,9 @@ class RunMachine:
             end=end,
             places=steps if batch.inbox else 1,
             inbox=batch.inbox,
+            requirements=requirements,
         )
-        self._places[batch.requests[0].concurrency] += sent.places
+        self._places[requirements.concurrency] += sent.places
         return sent
 
     def _cancel_step(self, name: str) -> None:

@@ -134,19 +134,15 @@ def built_in(
     then: Sequence[float] = [0] * len(templates)
     if name == "critical-path":
         then = remaining_paths(templates, durations)
-    by_wave = name == "waves"
-    keys = [
-        (
-            template.node.wave if by_wave else 0,
-            -(template.options.priority or 0),
-            -then[index],
-            index,
-        )
-        for index, template in enumerate(templates)
-    ]
-    for rank, (*_, index) in enumerate(sorted(keys)):
+    # Stable sorts by plain keys, the least important first. One sort by tuples is slower, and holds
+    # the GIL throughout.
+    order = sorted(range(len(templates)), key=then.__getitem__, reverse=True)
+    order.sort(key=lambda index: -(templates[index].options.priority or 0))
+    if name == "waves":
+        order.sort(key=lambda index: templates[index].node.wave)
+    for rank, index in enumerate(order):
         templates[index].rank = rank
-    return WaveQueue() if by_wave else RankedQueue()
+    return WaveQueue() if name == "waves" else RankedQueue()
 
 
 def remaining_paths(templates: Sequence[StepTemplate], durations: DurationEstimates) -> list[float]:

@@ -23,7 +23,7 @@ from dagrun.scheduling.pools import Pools
 from dagrun.scheduling.ranking import Ranking
 from dagrun.scheduling.sharing import SharedSlot, SharedSlots
 from dagrun.scheduling.steps import Requirements, StepState
-from dagrun.scheduling.waiting import Line, ReadyCount, Turn, WaitingRuns
+from dagrun.scheduling.waiting import Line, ReadyCount, RunRank, WaitingRuns
 from dagrun.scheduling.workers import Workers
 
 T = TypeVar("T")
@@ -43,6 +43,7 @@ class Scheduler:
     ) -> None:
         self.runs: dict[str, RunMachine] = {}
         self.busy: dict[str, RunMachine] = {}  # the runs that have batches out
+        self.changed: set[str] = set()  # the runs that have moved on; the caller may clear it
         self.durations = durations or DurationEstimates()
         self.pools = Pools()
         self._new_token = new_token
@@ -96,10 +97,11 @@ class Scheduler:
         machine = self.runs.pop(run_id)
         for token, sent in machine.in_flight.items():
             self._release(token, sent, sent.places, is_over=True)
-        self._waiting.update(Turn(0, self._last_served.pop(run_id), run_id), {})
+        self._waiting.update(RunRank(0, self._last_served.pop(run_id), run_id), {})
         self.pools.declare(machine.graph.pools, -1)
         self._timers.place(run_id, None)
         self._undecided.discard(run_id)
+        self.changed.discard(run_id)
         self.busy.pop(run_id, None)
         return machine
 
@@ -162,7 +164,7 @@ class Scheduler:
         self._shared.make_way(lines, now)
         for group in self._shared.groups():
             lines += self._waiting.lines_of(group)
-        lines.sort(key=lambda line: line.first_turn() or ())
+        lines.sort(key=lambda line: line.first_rank() or ())
         return next((line for line in lines if self._can_start(line.requirements)), None)
 
     def _can_start(self, requirements: Requirements) -> bool:
@@ -199,23 +201,23 @@ class Scheduler:
 
     def _serve(self, line: Line, now: float) -> Batch | None:
         """Make a batch of the line's first run. Its policy may prefer a step of another line."""
-        turn = line.first_turn()
-        assert turn is not None
-        machine = self.runs[turn.run_id]
+        rank = line.first_rank()
+        assert rank is not None
+        machine = self.runs[rank.run_id]
         can_start = _AnswerCache(self._can_start).__getitem__
         if (step := machine.peek(can_start)) is None:
-            self._waiting.pass_over(turn.run_id, line)
+            self._waiting.pass_over(rank.run_id, line)
             self._set_timer(machine)
             if not isinstance(machine.config.policy, str):  # it may choose otherwise at any time
-                self._undecided.add(turn.run_id)
+                self._undecided.add(rank.run_id)
             return None
         offer = self._places_for if step.requirements.shares_slot else self._slot_for
         batch = machine.send(step, offer(step, machine, can_start), self._new_token())
-        self._occupy(turn.run_id, batch.token, machine.in_flight[batch.token])
+        self._occupy(rank.run_id, batch.token, machine.in_flight[batch.token])
         self.pools.note_start(step.requirements.pool, now)
         if batch.is_message:
             self._shared.note_handed_out(batch.worker, now)
-        self._last_served[turn.run_id] = next(self._sequence)
+        self._last_served[rank.run_id] = next(self._sequence)
         self._refresh(machine)
         return batch
 
@@ -278,8 +280,11 @@ class Scheduler:
         run_id, room, counts = machine.config.run_id, machine.room(), {}
         for requirements, ready in machine.ready_counts.items():
             counts[requirements] = ReadyCount(ready, int(max(0, min(ready, room))))
-        self._waiting.update(Turn(machine.slots_used(), self._last_served[run_id], run_id), counts)
+        self._waiting.update(
+            RunRank(machine.slots_used(), self._last_served[run_id], run_id), counts
+        )
         self._set_timer(machine)
+        self.changed.add(run_id)
         if machine.in_flight:
             self.busy[run_id] = machine
         else:

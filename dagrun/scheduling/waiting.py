@@ -14,7 +14,7 @@ from dagrun.scheduling.ranking import Ranking
 from dagrun.scheduling.steps import Requirements
 
 
-class Turn(NamedTuple):
+class RunRank(NamedTuple):
     """A run's rank: the one with the fewest slots goes first, then the one served longest ago."""
 
     slots_used: float
@@ -30,11 +30,11 @@ class ReadyCount(NamedTuple):
 @dataclass(slots=True)
 class Line:
     requirements: Requirements
-    runs: Ranking[str, Turn] = field(default_factory=Ranking)
+    runs: Ranking[str, RunRank] = field(default_factory=Ranking)
     ready: int = 0
     allowed: int = 0
 
-    def first_turn(self) -> Turn | None:
+    def first_rank(self) -> RunRank | None:
         first = self.runs.first()
         return first[0] if first else None
 
@@ -48,41 +48,41 @@ class WaitingRuns:
         self.lines: dict[Requirements, Line] = {}
         self._workers_for, self._has_room = workers_for, has_room
         self._counts: dict[str, Mapping[Requirements, ReadyCount]] = {}  # by run
-        self._by_workers: dict[Hashable, Ranking[Requirements, Turn]] = {}
+        self._by_workers: dict[Hashable, Ranking[Requirements, RunRank]] = {}
         self._by_group: dict[str, dict[Requirements, Line]] = {}  # of steps that share slots
         self._parked: dict[str, set[Requirements]] = {}  # by pool
 
-    def update(self, turn: Turn, counts: Mapping[Requirements, ReadyCount]) -> None:
+    def update(self, rank: RunRank, counts: Mapping[Requirements, ReadyCount]) -> None:
         """Put a run in the lines of its ready steps, and in no others."""
-        earlier, nothing = self._counts.pop(turn.run_id, {}), ReadyCount(0, 0)
+        earlier, nothing = self._counts.pop(rank.run_id, {}), ReadyCount(0, 0)
         if counts:
-            self._counts[turn.run_id] = counts
+            self._counts[rank.run_id] = counts
         for requirements in {**earlier, **counts}:
             old, new = earlier.get(requirements, nothing), counts.get(requirements, nothing)
             if (line := self.lines.get(requirements)) is None:
                 line = self.lines[requirements] = Line(requirements)
             line.ready += new.ready - old.ready
             line.allowed += new.allowed - old.allowed
-            line.runs.place(turn.run_id, turn if new.allowed else None)
-            self._rank(line)
+            line.runs.place(rank.run_id, rank if new.allowed else None)
+            self._place(line)
             if not line.ready:
                 del self.lines[requirements]
 
     def pass_over(self, run_id: str, line: Line) -> None:
         """Leave a run out of a line until its next `update`."""
         line.runs.place(run_id, None)
-        self._rank(line)
+        self._place(line)
 
     def reopen(self, pool: str) -> None:
         for requirements in self._parked.pop(pool, ()):
             if line := self.lines.get(requirements):
-                self._rank(line)
+                self._place(line)
 
     def regroup(self) -> None:
         """Call this when the answers of `workers_for` have changed."""
         self._by_workers.clear()
         for line in self.lines.values():
-            self._rank(line)
+            self._place(line)
 
     def first_lines(self) -> Iterator[Line]:
         """For each set of workers, the first line whose pool has room."""
@@ -101,21 +101,21 @@ class WaitingRuns:
         if (pool := line.requirements.pool) is None or self._has_room(pool):
             return False
         self._parked.setdefault(pool, set()).add(line.requirements)
-        self._rank(line)
+        self._place(line)
         return True
 
-    def _rank(self, line: Line) -> None:
+    def _place(self, line: Line) -> None:
         requirements = line.requirements
         is_parked = requirements in self._parked.get(requirements.pool or "", ())
-        turn = None if is_parked else line.first_turn()
+        rank = None if is_parked else line.first_rank()
         kind = (self._workers_for(requirements), requirements.shares_slot)
         if kind not in self._by_workers:
             self._by_workers[kind] = Ranking()
-        self._by_workers[kind].place(requirements, turn)
+        self._by_workers[kind].place(requirements, rank)
         if requirements.shares_slot:
             lines = self._by_group.setdefault(requirements.group, {})
             lines[requirements] = line
-            if turn is None:
+            if rank is None:
                 del lines[requirements]
             if not lines:
                 del self._by_group[requirements.group]

@@ -2,7 +2,7 @@
 
 A commit is a round trip to the store, so finished steps wait in the slot's journal (see
 `status.py`) and are committed together. That happens at the end of the batch, or earlier when a
-step's parent is still uncommitted, an output is large, or the journal is full.
+step's parent is still uncommitted, an output is large, the journal is full, or the steps are slow.
 """
 
 from __future__ import annotations
@@ -35,6 +35,7 @@ from dagrun.worker.cache import Cache
 from dagrun.worker.code import BatchCode, SlotCode
 from dagrun.worker.inputs import Inputs
 from dagrun.worker.outputs import Outputs, failed_to_store
+from dagrun.worker.retirement import SlotLimits, SlotUsage
 from dagrun.worker.status import StatusWriter
 
 log = logging.getLogger("dagrun.worker")
@@ -59,6 +60,7 @@ class SlotRunner:
         status: StatusWriter,
         imports: ImportWatch,
         after_step: Callable[[], str | None],
+        usage: SlotUsage | None = None,
         clock: Clock = REAL_CLOCK,
     ) -> None:
         self.store = store
@@ -69,6 +71,7 @@ class SlotRunner:
         self.status = status
         self.imports = imports
         self.after_step = after_step
+        self.usage = usage or SlotUsage(SlotLimits())
         self.clock = clock
         self.cache = Cache(store.settings.cache_bytes, store.values.absent)
         # The running step, if there is one.
@@ -141,6 +144,8 @@ class _BatchRunner:
                 slot.after_step()
                 break
             self._finish_step(index, request, self._code.without_loading_time(record), output)
+            slot.usage.count_step()
+            self._must_stop |= slot.usage.is_spent
         slot.request = slot.context = None
         if self._committed < len(batch.requests):
             self._commit_pending(end=self._committed + len(self._pending))
@@ -185,7 +190,7 @@ class _BatchRunner:
             index=index, record=_encode(record), output=output, log=text, halts=halts
         )
         self._pending.append(commit)
-        if not self._slot.status.add_to_journal(commit):
+        if not self._slot.status.add_to_journal(commit) or self._batch.has_slow_steps:
             self._commit_pending()
 
     def _note_unsuccessful(self, index: int, request: StepRequest, record: StepRecord) -> bool:
