@@ -54,6 +54,7 @@ class InFlightBatch:
     end: int
     places: int  # what it takes of a pool: one for each step in a shared slot, or else one in all
     inbox: str
+    is_message: bool
     requirements: Requirements  # of its first step
 
 
@@ -234,6 +235,7 @@ class RunMachine:
             end=end,
             places=steps if batch.inbox else 1,
             inbox=batch.inbox,
+            is_message=batch.is_message,
             requirements=requirements,
         )
         self._places[requirements.concurrency] += sent.places
