@@ -46,10 +46,23 @@ class SimulatedBatch:
     is_claimed: bool = False
     stop: set | None = None
     outcomes: list = field(default_factory=list)
+    settled: set = field(default_factory=set)  # in a shared slot
+
+    @property
+    def indexes(self):
+        return [i for i in range(self.done, len(self.batch.requests)) if i not in self.settled]
 
     @property
     def keys(self):
-        return [request.key for request in self.batch.requests[self.done :]]
+        return [self.batch.requests[index].key for index in self.indexes]
+
+    @property
+    def places(self):
+        return len(self.indexes) if self.batch.inbox else 1
+
+    @property
+    def slot(self):
+        return self.batch.worker, self.batch.inbox or self.batch.token
 
 
 class StoredRun:
@@ -106,6 +119,8 @@ class Simulation:
         self.workers = {worker.name: worker for worker in workers}
         self.runs, self.batches = {}, {}
         self.stream, self.delivered, self.sent = deque(), [], []
+        self.closed_inboxes = []
+        self.choose = min  # which of a shared slot's steps ends next
         self.now = 1000.0
         self.seconds = lambda key: QUICK
         self._tokens = map(str, count())
@@ -188,6 +203,7 @@ class Simulation:
             self.batches[batch.token] = SimulatedBatch(batch)
             self._check_limits(batch)
         self.sent += batches
+        self.closed_inboxes += self.scheduler.take_closed_inboxes()
         return batches
 
     def wait(self):
@@ -200,7 +216,13 @@ class Simulation:
         run_id = run.config.run_id
         held = [held for held in self.batches.values() if held.batch.run_id == run_id]
         batches = [
-            StoredBatch(batch=h.batch, cursor=h.done, end=len(h.batch.requests)) for h in held
+            StoredBatch(
+                batch=h.batch,
+                cursor=h.done,
+                end=len(h.batch.requests),
+                settled=frozenset(h.settled),
+            )
+            for h in held
         ]
         snapshot = RunSnapshot(
             records=dict(run.records), batches=batches, halt=run.halt, cancelled=list(run.cancelled)
@@ -234,12 +256,15 @@ class Simulation:
 
     def _check_limits(self, batch):
         run, worker = self.runs[batch.run_id], self.workers[batch.worker]
-        out = [held.batch for held in self.batches.values()]
-        own = [other for other in out if other.run_id == batch.run_id]
-        assert sum(other.worker == batch.worker for other in out) <= worker.slots
-        assert len(own) <= (run.config.max_concurrent or math.inf)
+        out = list(self.batches.values())
+        own = [other for other in out if other.batch.run_id == batch.run_id]
+        assert len({held.slot for held in out if held.batch.worker == batch.worker}) <= worker.slots
+        assert sum(held.places for held in own) <= (run.config.max_concurrent or math.inf)
+        assert batch.inbox not in self.closed_inboxes
+        assert all((request.concurrency > 1) == bool(batch.inbox) for request in batch.requests)
+        assert not (batch.inbox and any(request.after for request in batch.requests))
         assert batch.is_teardown or not run.halt, "a halted run started a step"
-        keys = Counter(key for other in own for key in self.batches[other.token].keys)
+        keys = Counter(key for other in own for key in other.keys)
         assert max(keys.values()) == 1, "a step is out twice"
         for request in batch.requests:
             options = run.options(request.key)
@@ -248,7 +273,8 @@ class Simulation:
                 assert (options.queue or DEFAULT_QUEUE) in worker.queues
         for pool in run.graph.pools:
             if starts := self._uses(batch, pool.name):
-                assert sum(bool(self._uses(b, pool.name)) for b in out) <= (pool.size or math.inf)
+                used = sum(held.places for held in out if self._uses(held.batch, pool.name))
+                assert used <= (pool.size or math.inf)
             if starts and pool.rate:
                 assert starts == 1
                 assert self.now >= self._last_start.get(pool.name, 0) + 1 / pool.rate - 1e-9
@@ -263,6 +289,8 @@ class Simulation:
     def work(self, held):
         """Run the batch's next step, and commit if the batch can go no further."""
         requests, index = held.batch.requests, held.done + len(held.outcomes)
+        if held.batch.inbox:
+            index = self.choose(held.indexes)
         run, request = self.runs[held.batch.run_id], requests[index]
         ended = {o.key: outcome.record for o, outcome in self._uncommitted(held)}
         parents = [
@@ -289,12 +317,19 @@ class Simulation:
         last = outcome.record.attempts[-1] if outcome.record.status == "failed" else None
         assert not last or last.error.type not in ("AssertionError", "KeyError"), last.error
         halts = last and request.halts and (request.is_last_attempt or last.permanent)
-        if halts or held.stop is not None or index + 1 == len(requests):
+        if held.batch.inbox:
+            self._settle(held, index, held.outcomes.pop())
+        elif halts or held.stop is not None or index + 1 == len(requests):
             self.commit(held, hand_back=True)
         return None
 
     def commit(self, held, *, hand_back=False, is_lost=False):
         run, token = self.runs[held.batch.run_id], held.batch.token
+        if held.batch.inbox:
+            report = BatchReport(token, handed_back=tuple(held.indexes), is_lost=is_lost)
+            self.stream.append((held.batch.run_id, report))
+            del self.batches[token]
+            return
         for request, (record, output) in self._uncommitted(held):
             run.write(request.key, record)
             if output is not None:
@@ -306,6 +341,17 @@ class Simulation:
         if hand_back:
             del self.batches[token]
 
+    def _settle(self, held, index, outcome):
+        run, key = self.runs[held.batch.run_id], held.batch.requests[index].key
+        run.write(key, outcome.record)
+        if outcome.output is not None:
+            run.values[key] = outcome.output
+        held.settled.add(index)
+        report = BatchReport(held.batch.token, records=(outcome.record,), ended=(index,))
+        self.stream.append((held.batch.run_id, report))
+        if not held.indexes:
+            del self.batches[held.batch.token]
+
     def lose(self, held):
         """The batch's worker vanishes with all that it has not committed."""
         self._forget(held)
@@ -313,10 +359,13 @@ class Simulation:
 
     def crash(self, held):
         """The process dies in the batch's first uncommitted step."""
-        request = held.batch.requests[held.done]
+        request = held.batch.requests[index := held.indexes[0]]
         error = Failure(request.key, "ProcessDied", "it was killed by SIGSEGV.")
         attempt = Attempt("lost", request.ready_at, self.now, self.now, held.batch.worker, 0, error)
         self._forget(held)
+        if held.batch.inbox:
+            self._settle(held, index, AttemptResult(request.ended(attempt)))
+            return
         held.outcomes = [AttemptResult(request.ended(attempt))]
         self.commit(held, hand_back=True)
 
@@ -325,6 +374,10 @@ class Simulation:
             self.work(held)
         while self.stream:
             self.deliver()
+
+    def close_inbox(self, inbox):
+        """A shared slot says that it takes no more."""
+        self._carry_out(self.scheduler.inbox_closed(inbox))
 
     def settle(self):
         """Go on with no mishap, oldest batch first, until nothing more can happen."""

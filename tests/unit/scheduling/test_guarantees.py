@@ -53,7 +53,7 @@ class Dice:
 class Storm:
     """One to three random runs on a random cluster."""
 
-    def __init__(self, rng, folder, *, mishaps=True, cancels=False):
+    def __init__(self, rng, folder, *, mishaps=True, cancels=False, shares=False):
         self.rng, self.mishaps, self.cancels = rng, mishaps, cancels
         workers = [
             worker("a", rng.randint(1, 3), ["default"]),
@@ -61,11 +61,14 @@ class Storm:
         ]
         known = {random_pipelines.call.name: QUICK} if rng.random() < 0.7 else {}
         self.sim = Simulation(*workers, known=known)
+        self.sim.choose = rng.choice
         if rng.random() < 0.3:
             self.sim.seconds = lambda key: rng.choice([QUICK] * 9 + [0.2])
         self.documents, self.deaths = {}, Counter()
         for _ in range(rng.choice((1, 1, 2, 3))):
             document = random_pipelines.random_pipeline(rng, queues=["other"])
+            if shares:
+                document.setdefault("defaults", {})["concurrency"] = rng.choice((1, 2, 3, 20))
             config = {"policy": Dice(rng)} if rng.random() < 0.15 else {}
             run = self.sim.submit(random_pipelines.write(document, folder), **config)
             self.documents[run] = document
@@ -114,6 +117,8 @@ class Storm:
                 self.deaths[victim := (held.batch.run_id, held.keys[0])] += 1
                 if self.deaths[victim] < 3:
                     sim.crash(held)
+            case 5 if held and held.batch.inbox:
+                sim.close_inbox(held.batch.inbox)
             case 5:
                 sim.now += 0.004
 
@@ -139,7 +144,7 @@ class Storm:
     def check_nothing_idles(self):
         """A ready step waits only for a slot, for its own pool or for its run's limit."""
         sim = self.sim
-        busy = Counter(held.batch.worker for held in sim.batches.values())
+        busy = Counter(name for name, _ in {held.slot for held in sim.batches.values()})
         free = [worker for worker in sim.workers.values() if busy[worker.name] < worker.slots]
         for machine in sim.scheduler.runs.values():
             if machine.room() and machine.config.policy in ("critical-path", "fifo", "priority"):
@@ -202,8 +207,18 @@ def test_results_survive_lost_batches_repeated_reports_and_new_coordinators(rng,
 
 @examples
 @given(rng=randoms)
+def test_results_survive_the_same_in_shared_slots(rng, tmp_path):
+    storm = Storm(rng, tmp_path, shares=True)
+    storm.blow_over()
+    storm.check_results()
+    storm.sim.dispatch()
+    assert not (storm.sim.scheduler.busy or storm.sim.scheduler.lines())
+
+
+@examples
+@given(rng=randoms)
 def test_cancelled_and_failed_runs_end_and_can_be_resumed(rng, tmp_path):
-    storm = Storm(rng, tmp_path, cancels=True)
+    storm = Storm(rng, tmp_path, cancels=True, shares=rng.random() < 0.3)
     storm.blow_over()
     for run, document in storm.documents.items():
         check_the_end(run)

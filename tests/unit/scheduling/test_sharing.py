@@ -1,8 +1,11 @@
 """Slots, pools, queues and batches, within a run and between runs."""
 
-from itertools import pairwise
+import math
+import sys
+from itertools import count, pairwise
 
 import pytest
+from msgspec import structs
 
 from dagrun.authoring.dag import Dag
 from dagrun.authoring.steps import check
@@ -21,9 +24,9 @@ def broken(*inputs):
     raise ValueError("no")
 
 
-def wide(count, pools=None, **options):
+def wide(steps, pools=None, **options):
     dag = Dag(pools=pools)
-    for _ in range(count):
+    for _ in range(steps):
         dag.add(job.options(**options))
     return dag
 
@@ -189,3 +192,58 @@ def test_work_that_costs_less_than_a_message_is_not_shared():
     sim = Simulation(worker(slots=2), known={job.name: 1e-5})
     sim.submit(wide(20))
     assert sizes(sim.dispatch()) == [20]
+
+
+@pytest.mark.parametrize(("slots", "steps", "size"), [(64, 640, 5), (64, 100, 1), (2, 640, 1)])
+def test_slow_steps_share_a_message_only_with_many_slots_and_a_backlog(slots, steps, size):
+    sim = Simulation(worker(slots=slots), known={job.name: 0.1})
+    sim.submit(wide(steps))
+    first, *rest = sim.dispatch()
+    assert (len(first.requests), 1 + len(rest)) == (size, slots)
+    assert first.has_slow_steps == (size > 1)
+
+
+def test_a_step_prefers_the_host_that_has_its_large_input():
+    hosts = {"a": "near", "b": "far", "c": "near"}
+    sim = Simulation(*(structs.replace(worker(name), host=host) for name, host in hosts.items()))
+    dag = Dag()
+    large = dag.add(job)
+    for _ in range(3):
+        dag.add(job.options(batch=False), large)
+    sim.submit(dag)
+    (first,) = sim.dispatch()
+    sim.work(sim.batches[first.token])
+    run_id, report = sim.stream.pop()
+    records = (structs.replace(report.records[0], large_bytes=2**20),)
+    sim.stream.append((run_id, structs.replace(report, records=records)))
+    sim.deliver()
+    assert [batch.worker for batch in [first, *sim.dispatch()]] == ["a", "a", "c", "b"]
+
+
+def calls_for_a_run_beside(waiting):
+    """Count Python's function calls, where a test of time would depend on the machine."""
+    sim, calls = (
+        Simulation(worker(slots=2, queues=["default"]), worker("busy", 1, ["far"])),
+        count(),
+    )
+    for number in range(waiting):
+        sim.submit(wide(2, {"db": 1}, pool="db", queue="far"), deadline=math.inf)
+        sim.submit(wide(2, {f"own{number}": 1}, pool=f"own{number}", queue="far"))
+        sim.submit(wide(2, queue=f"unserved{number}"), deadline=1e9)
+    (occupant,) = sim.dispatch()
+    run = sim.submit(wide(20, {"db": 9}, batch=False))
+    sys.setprofile(lambda *_: next(calls))
+    try:
+        while not run.finish:
+            for batch in sim.dispatch():
+                sim.finish_batch(batch)
+            sim.scheduler.wake_at(sim.now)
+    finally:
+        sys.setprofile(None)
+    assert list(sim.batches) == [occupant.token]
+    return next(calls)
+
+
+def test_a_step_costs_the_same_however_many_runs_wait():
+    calls_for_a_run_beside(1)  # fills the caches
+    assert calls_for_a_run_beside(100) < 1.1 * calls_for_a_run_beside(1)
