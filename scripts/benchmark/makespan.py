@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from heapq import heappop, heappush
+from itertools import cycle, islice
+from threading import Lock
 from typing import Any
 from uuid import uuid4
 
@@ -17,6 +21,7 @@ from scripts.benchmark.systems import with_dagrun, with_dask
 from scripts.wfformat import Task
 
 SLOTS = 16
+_CLUSTERS = 3
 
 
 def many_slots(bench: Bench) -> None:
@@ -37,39 +42,54 @@ def many_slots(bench: Bench) -> None:
 
 
 def workflows(bench: Bench) -> None:
-    if not bench.workflows:
+    seconds, scaled = bench.size(10, quick=1), {}
+    for name, recorded in islice(bench.workflows.items(), bench.size(None, quick=1)):
+        if bound := lower_bound(recorded):
+            scaled[name] = [replace(t, runtime=t.runtime * seconds / bound) for t in recorded]
+        else:
+            bench.write(f"\n{name} is left out: no run times are recorded.")
+    if not scaled:
         bench.write("\nMakespan is left out: name WfFormat files with --workflows.")
         return
-    seconds = bench.size(10, quick=0.3)
     columns = ("Workflow", "Steps", "Ideal", "dagrun", "Dask", "First run", "`fifo`", "`waves`")
     bench.table(
         f"Makespan on {SLOTS} slots, over the lower bound of {seconds:g} s",
         (*columns, "dagrun / ideal", "Target", "Target"),
-        _rows(bench, seconds),
+        _rows(bench, scaled, seconds),
+    )
+    bench.write(
+        f"\nThe first run, `fifo` and `waves` were timed with up to {_CLUSTERS} workflows at once, "
+        "each on its own cluster. dagrun and Dask were then timed alone."
     )
 
 
-def _rows(bench: Bench, seconds: float) -> Iterator[Row]:
-    with with_dagrun.embedded(bench.folder, SLOTS) as ours, with_dask.local(SLOTS) as dask:
+def _rows(bench: Bench, scaled: Mapping[str, Sequence[Task]], seconds: float) -> Iterator[Row]:
+    def over_bound(name: str, replay: Callable[..., list[int]], *arguments: object) -> float:
+        return timed(partial(replay, scaled[name], *arguments), _results(scaled[name])) / seconds
+
+    def under_each_policy(name: str) -> list[float]:
+        with locks[client := clients[name]]:
+            return [over_bound(name, _on_dagrun, client, name, p) for p in (None, "fifo", "waves")]
+
+    with ExitStack() as stack:
+        start = partial(with_dagrun.embedded, bench.folder, SLOTS)
+        locks = {stack.enter_context(start()): Lock() for _ in range(min(_CLUSTERS, len(scaled)))}
+        clients = dict(zip(scaled, cycle(locks)))
+        dask = stack.enter_context(with_dask.local(SLOTS))
         warm_up = [Task(str(number), "warm-up", (), 0.2) for number in range(2 * SLOTS)]
-        _on_dagrun(ours, warm_up, "warm-up", None)
-        _on_dask(dask, warm_up)
-        for name, recorded in bench.workflows.items():
-            if not (bound := lower_bound(recorded)):
-                yield name, len(recorded), "no run times are recorded"
-                continue
-            scaled = [replace(t, runtime=t.runtime * seconds / bound) for t in recorded]
-            on_ours = partial(_on_dagrun, ours, scaled, f"{name}-{uuid4().hex}")
-            actions = (
-                *(partial(on_ours, None), partial(on_ours, None), partial(_on_dask, dask, scaled)),
-                *(partial(on_ours, "fifo"), partial(on_ours, "waves")),
-            )
-            expected = _results(scaled)
-            first, known, theirs, fifo, waves = (timed(a, expected) / seconds for a in actions)
-            ideal = simulate(scaled) / seconds
+        for client in locks:
+            _on_dagrun(warm_up, client, "warm-up", None)
+        _on_dask(warm_up, dask)
+
+        # These have no target, and mostly sleep. One after another they would take five minutes.
+        with ThreadPoolExecutor(len(scaled)) as threads:
+            untargeted = dict(zip(scaled, threads.map(under_each_policy, scaled), strict=True))
+        for name, workflow in scaled.items():
+            known = over_bound(name, _on_dagrun, clients[name], name, None)
+            theirs, ideal = over_bound(name, _on_dask, dask), simulate(workflow) / seconds
             yield (
-                *(name, f"{len(scaled):,}"),
-                *(f"{ratio:.3f}" for ratio in (ideal, known, theirs, first, fifo, waves)),
+                *(name, f"{len(workflow):,}"),
+                *(f"{ratio:.3f}" for ratio in (ideal, known, theirs, *untargeted[name])),
                 *(f"{known / ideal:.3f}x", verdict(known <= ideal * 1.03, "1.03x")),
                 verdict(known <= theirs, "Dask"),
             )
@@ -122,7 +142,7 @@ def _results(workflow: Sequence[Task]) -> list[int]:
 
 
 def _on_dagrun(
-    client: dagrun.Client, workflow: Sequence[Task], name: str, policy: str | None
+    workflow: Sequence[Task], client: dagrun.Client, name: str, policy: str | None
 ) -> list[int]:
     """dagrun is given no estimates. It knows only what earlier runs of this name have shown."""
     dag, sleep, handles = dagrun.Dag(name), dagrun.task(name=name)(work.sleep), {}
@@ -132,7 +152,7 @@ def _on_dagrun(
     return [result[id] for id in _leaves(workflow)]
 
 
-def _on_dask(client: Any, workflow: Sequence[Task]) -> list[int]:
+def _on_dask(workflow: Sequence[Task], client: Any) -> list[int]:
     token = uuid4().hex
     keys = {t.id: (f"{t.name}-{token}", number) for number, t in enumerate(workflow)}
     graph = {keys[t.id]: (work.sleep, t.runtime, *map(keys.get, t.parents)) for t in workflow}

@@ -39,7 +39,7 @@ SECTIONS = {
     "runs": ("neighbours:waiting_runs", 300),
     "loading": ("neighbours:huge_plan", 240),
     "slots": ("makespan:many_slots", 180),
-    "makespan": ("makespan:workflows", 900),
+    "makespan": ("makespan:workflows", 600),
 }
 _INTERRUPTED = "interrupted"
 

@@ -63,10 +63,7 @@ def _on_taskiq(bench: Bench, calls: Calls) -> tuple[float, float]:
         os.environ[URL_VARIABLE] = server.url
         from scripts.benchmark.systems import with_taskiq
 
-        each = calls.at_once // SLOTS
-        options = ("--workers", SLOTS, "--max-async-tasks", each, "--max-threadpool-threads", each)
-        command = ("taskiq", "worker", f"{with_taskiq.__name__}:broker", "--log-level", "WARNING")
-        with servers.peer_workers(bench.folder, *command, *options):
+        with servers.peer_workers(bench.folder, *with_taskiq.worker_command(calls)):
             return _measure(with_taskiq.time_calls, calls, bench.rounds)
 
 

@@ -25,7 +25,7 @@ def local(threads: int = SLOTS) -> Iterator[distributed.Client]:
         processes=True,
         host="127.0.0.1",
         dashboard_address=None,
-        silence_logs=logging.ERROR,
+        silence_logs=logging.CRITICAL,  # its workers log errors as they stop
     )
     with cluster, distributed.Client(cluster) as client:
         yield client
