@@ -6,10 +6,11 @@ import asyncio
 from collections.abc import Coroutine
 from concurrent.futures import Future
 from contextvars import copy_context
+from types import GeneratorType
 from typing import Any
 
 from dagrun.execution import event_loop
-from dagrun.execution.context import RunningAttempt
+from dagrun.execution.context import Context, RunningAttempt
 from dagrun.execution.subtasks import Subtasks
 
 
@@ -25,6 +26,20 @@ def run(coroutine: Coroutine[Any, Any, Any]) -> Any:
         return _wait(shared, call)
     finally:
         attempt._async_call = None
+
+
+async def run_on_this_loop(coroutine: Coroutine[Any, Any, Any], attempt: Context) -> Any:
+    """As `run`, for a caller that must not block the loop."""
+    loop = asyncio.get_running_loop()
+    attempt._async_call = call = AsyncCall(coroutine, loop)
+    try:
+        if attempt.cancelled:
+            call.cancel()
+        call.begin(ended := loop.create_future())
+        result = (await ended).result()
+    finally:
+        attempt._async_call = None
+    return list(result) if type(result) is GeneratorType else result
 
 
 def _wait(shared: event_loop.SharedLoop, call: AsyncCall) -> Any:
@@ -59,7 +74,7 @@ class AsyncCall:
         self._cleaning: asyncio.Task[None] | None = None  # the loop keeps no task alive
         self._is_stopping = False
 
-    def begin(self, ended: Future[asyncio.Task[Any]]) -> None:
+    def begin(self, ended: Future[asyncio.Task[Any]] | asyncio.Future[asyncio.Task[Any]]) -> None:
         """`ended` gets the coroutine's task, once that and the step's other work have ended.
 
         No task waits for it meanwhile. The step would find that one in `asyncio.all_tasks()`.
@@ -67,6 +82,9 @@ class AsyncCall:
 
         def clean_up(task: asyncio.Task[Any]) -> None:
             has_failed = task.cancelled() or task.exception() is not None
+            if self._subtasks.end_if_none():
+                ended.set_result(task)
+                return
             self._cleaning = self._loop.create_task(self._subtasks.end(has_failed=has_failed))
             self._cleaning.add_done_callback(lambda _: ended.set_result(task))
 
@@ -79,6 +97,9 @@ class AsyncCall:
 
     def cancel(self) -> None:
         self._loop.call_soon_threadsafe(self._cancel_once)
+
+    def has_started(self, task: object) -> bool:
+        return task in self._subtasks
 
     def needs_interrupt(self) -> bool:
         """Whether a signal has found the step in code that blocks, where no cancel reaches it."""

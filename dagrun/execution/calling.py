@@ -30,6 +30,22 @@ def call(definition: TaskDefinition, args: list[Any], kwargs: dict[str, Any]) ->
         event_loop.leave_step(callers_loop)
 
 
+def is_async(definition: TaskDefinition) -> bool:
+    """Whether a call cannot block. A plain wrapper around an async function may."""
+    function = definition.function
+    return inspect.iscoroutinefunction(function) or inspect.isasyncgenfunction(function)
+
+
+def begin(
+    definition: TaskDefinition, args: list[Any], kwargs: dict[str, Any]
+) -> Coroutine[Any, Any, Any]:
+    """The coroutine that is the call of a task that `is_async`."""
+    if definition.records:
+        args, kwargs = _with_records(definition, args, kwargs)
+    result = definition.function(*args, **kwargs)
+    return _collect(result) if type(result) is AsyncGeneratorType else result
+
+
 def _call_to_end(function: Callable[..., Any], args: list[Any], kwargs: dict[str, Any]) -> Any:
     result = function(*args, **kwargs)
     if type(result) is CoroutineType:

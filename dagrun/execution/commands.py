@@ -13,6 +13,7 @@ from threading import current_thread, main_thread
 from dagrun import limits
 from dagrun.errors import DagrunError, PermanentError
 from dagrun.execution import environment
+from dagrun.execution.context import write_to_own_log
 
 _STDERR = 2
 _STDERR_KEPT = 1000
@@ -111,7 +112,7 @@ def _read_until_exit(process: subprocess.Popen[bytes], log_stdout: bool) -> tupl
                     output += data
                 else:
                     complaint = (complaint + data)[-_STDERR_KEPT:]
-                if log_stdout or key.fileobj is process.stderr:
+                if (log_stdout or key.fileobj is process.stderr) and not write_to_own_log(data):
                     os.write(_STDERR, data)
             if len(output) > limits.VALUE_BYTES:
                 raise PermanentError("the command printed too much. Redirect it to a file.")

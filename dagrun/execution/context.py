@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import ClassVar, Literal, Protocol, TypeAlias
 
@@ -18,6 +19,7 @@ class Cancellable(Protocol):
     """The call of an async task, which is stopped by cancelling it."""
 
     def cancel(self) -> None: ...
+    def has_started(self, task: object) -> bool: ...
     def needs_interrupt(self) -> bool: ...
 
 
@@ -37,6 +39,7 @@ class Context:
         "_outer",
         "_pickled",
         "_stop",
+        "_write_log",
         "attempt",
         "run_id",
         "step_id",
@@ -57,6 +60,8 @@ class Context:
         self._outer = outer  # the step that started this one's inline run
         self._async_call: Cancellable | None = None
         self._has_missed_turn = False  # it was stopped while it waited to have its `env`
+        # In a shared slot, where the standard streams cannot tell one step from another.
+        self._write_log: Callable[[bytes], object] | None = outer._write_log if outer else None
 
     @property
     def idempotency_key(self) -> str:
@@ -101,6 +106,14 @@ class RunningAttempt:
         running = cls.anywhere.copy()
         innermost = running - {attempt._outer for attempt in running}
         return innermost.pop() if len(innermost) == 1 else None
+
+
+def write_to_own_log(data: bytes) -> bool:
+    """Return False if the calling step has no log but the process's standard streams."""
+    if (attempt := RunningAttempt.here.get()) and (write := attempt._write_log):
+        write(data)
+        return True
+    return False
 
 
 def context() -> Context:

@@ -14,8 +14,8 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from dagrun.execution.context import RunningAttempt
@@ -39,6 +39,7 @@ class SharedLoop:
         self.is_used = False
         self._changed = threading.Condition()
         self._running_for: Future[Any] | None = None
+        self._reserved_by: int | None = None
 
     def start(self, begin: Callable[[Future[T]], object]) -> Future[T]:
         """Call `begin` on the loop, with a copy of the caller's context variables.
@@ -47,10 +48,7 @@ class SharedLoop:
         """
         from concurrent.futures import Future
 
-        if not self.is_used:
-            self.is_used = True
-            with suppress(AttributeError):
-                self.loop.close = self._close_outside_steps  # type: ignore[method-assign]
+        self._mark_used()
         future = Future[T]()
         future.add_done_callback(self._on_done)
         self.loop.call_soon_threadsafe(begin, future)
@@ -58,13 +56,25 @@ class SharedLoop:
 
     def wait(self, future: Future[Any]) -> None:
         """Return once `future` is done. After Ctrl-C or the like, this can be called again."""
-        if _running_loop() is None:
+        if self._reserved_by not in (None, threading.get_ident()):
+            future.exception()
+        elif _running_loop() is None:
             self._run_until(future)
         else:  # as in a notebook: a thread cannot run two loops
             helper = threading.Thread(target=self._run_until, args=(future,), daemon=True)
             helper.start()
             future.exception()
             helper.join()
+
+    @contextmanager
+    def reserved(self) -> Iterator[AbstractEventLoop]:
+        """Let no other thread run the loop. The caller must keep it running for them."""
+        self._mark_used()
+        self._reserved_by = threading.get_ident()
+        try:
+            yield self.loop
+        finally:
+            self._reserved_by = None
 
     def close(self) -> None:
         """End the remaining tasks and async generators, as `asyncio.run` does."""
@@ -80,6 +90,12 @@ class SharedLoop:
         closing = loop.create_task(loop.shutdown_asyncgens())
         loop.run_until_complete(asyncio.wait([closing], timeout=_CLOSING_SECONDS))
         type(loop).close(loop)
+
+    def _mark_used(self) -> None:
+        if not self.is_used:
+            self.is_used = True
+            with suppress(AttributeError):
+                self.loop.close = self._close_outside_steps  # type: ignore[method-assign]
 
     def _run_until(self, future: Future[Any]) -> None:
         while not future.done():

@@ -1,4 +1,8 @@
-"""Execute one attempt: its condition, then its action. Whatever happens becomes a record."""
+"""Execute one attempt: its condition, then its action. Whatever happens becomes a record.
+
+An attempt is four acts: `prepare`, the call of the user's code, `finish` and `record`. `execute`
+does them all in one thread. For a step that shares an event loop, `concurrent.py` does.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +35,7 @@ from dagrun.values.rows import rows_of
 
 if TYPE_CHECKING:  # the memo's modules are imported by the first memoized step
     from dagrun.execution.memo.recipes import Identity
-    from dagrun.execution.memo.reuse import Memo
+    from dagrun.execution.memo.reuse import Memo, MemoMiss
 
 
 class StepIO(Protocol):
@@ -47,11 +51,22 @@ class AttemptResult(NamedTuple):
     output: Encoded | None = None
 
 
-class _Output(NamedTuple):
+class StepOutput(NamedTuple):
     output: Encoded
     is_memo_hit: bool = False
     items: int = 0
     ran_because: str | None = None
+
+
+class PreparedCall(NamedTuple):
+    """A step whose task is all that is left to run."""
+
+    definition: TaskDefinition
+    args: list[Any]
+    kwargs: dict[str, Any]
+    env: Mapping[str, str]
+    evaluator: Evaluator
+    memo_miss: MemoMiss | None = None
 
 
 _NOTHING = nullcontext()
@@ -88,10 +103,66 @@ class StepExecutor:
         except BaseException as caught:
             error = caught
         if os.getpid() != pid:
-            _end_fork(error)
+            end_fork(error)
         RunningAttempt.here.reset(token)
         RunningAttempt.anywhere.discard(attempt)
+        return self.record(request, attempt, started_at, made, error)
 
+    def prepare(
+        self, batch: Batch, request: StepRequest, io: StepIO
+    ) -> PreparedCall | StepOutput | None:
+        """Do all that comes before the call of a task. That is all of any other kind of step.
+
+        Return None if the step's condition is false.
+        """
+        work, action = request.work, request.work.action
+        if isinstance(action, Gather):
+            return StepOutput(self._gather(request, io))
+        if action.required_task == COMMANDS and not self.allow_commands:
+            raise Refused("this worker runs no commands. Start it with --allow-commands.")
+        definition = io.task(action.task) if isinstance(action, Call) else None
+        evaluator = Evaluator(
+            io.fetch(request, request.inputs), request.instance_keys, self.allow_pickle
+        )
+        if work.alias:
+            context()._alias = filled_in(work.alias, request.key)
+        if work.when and not evaluator.holds(work.when.expr):
+            return None
+        env = {name: as_text(evaluator.value(value)) for name, value in work.env}
+
+        match action:
+            case Call():
+                assert definition is not None
+                args = [evaluator.value(arg) for arg in action.args]
+                kwargs = {name: evaluator.value(value) for name, value in action.kwargs}
+                call = PreparedCall(definition, args, kwargs, env, evaluator)
+                return self._unless_memoized(batch, request, call) if request.memoize else call
+            case Command(argv):
+                made = self._command(batch, request, _words(evaluator.value(argv)), evaluator, env)
+            case Shell(script):
+                made = self._command(batch, request, commands.shell_argv(script), evaluator, env)
+            case Split(items):
+                made = self._split(request, evaluator.value(items), io)
+            case Value(Const() | Stored() as whole):
+                made = StepOutput(evaluator.encoded(whole))
+            case Value(expr):
+                made = StepOutput(self.encode(evaluator.value(expr)))
+            case _:
+                assert_never(action)
+        return self._cast(request, evaluator, made)
+
+    def finish(self, request: StepRequest, call: PreparedCall, output: bytes) -> StepOutput:
+        ran_because = call.memo_miss.store(output) if call.memo_miss else None
+        return self._cast(request, call.evaluator, StepOutput(output, False, 0, ran_because))
+
+    def record(
+        self,
+        request: StepRequest,
+        attempt: Context,
+        started_at: float,
+        made: StepOutput | None,
+        error: BaseException | None,
+    ) -> AttemptResult:
         ended = Attempt(
             outcome="succeeded",
             ready_at=request.ready_at or started_at,
@@ -116,6 +187,9 @@ class StepExecutor:
             pickled=attempt._pickled,
         )
         return AttemptResult(record, made.output)
+
+    def encode(self, value: object) -> bytes:
+        return encode(value, allow_pickle=self.allow_pickle, on_pickle=pickling.note)
 
     def cleaned(self, request: StepRequest, failure: Failure) -> Failure:
         """A failure with its secrets masked, and short enough to store."""
@@ -144,69 +218,34 @@ class StepExecutor:
             ended, outcome="failed", error=self.cleaned(request, failure), permanent=is_permanent
         )
 
-    def _work(self, batch: Batch, request: StepRequest, io: StepIO) -> _Output | None:
-        work, action = request.work, request.work.action
-        if isinstance(action, Gather):
-            return _Output(self._gather(request, io))
-        if action.required_task == COMMANDS and not self.allow_commands:
-            raise Refused("this worker runs no commands. Start it with --allow-commands.")
-        definition = io.task(action.task) if isinstance(action, Call) else None
-        evaluator = Evaluator(
-            io.fetch(request, request.inputs), request.instance_keys, self.allow_pickle
-        )
-        if work.alias:
-            context()._alias = filled_in(work.alias, request.key)
-        if work.when and not evaluator.holds(work.when.expr):
-            return None
-        env = {name: as_text(evaluator.value(value)) for name, value in work.env}
+    def _work(self, batch: Batch, request: StepRequest, io: StepIO) -> StepOutput | None:
+        call = self.prepare(batch, request, io)
+        if not isinstance(call, PreparedCall):
+            return call
+        with self._environment(call.env):
+            output = self.encode(calling.call(call.definition, call.args, call.kwargs))
+        return self.finish(request, call, output)
 
-        match action:
-            case Call():
-                assert definition is not None
-                made = self._call(batch, request, action, definition, evaluator, env)
-            case Command(argv):
-                made = self._command(batch, request, _words(evaluator.value(argv)), evaluator, env)
-            case Shell(script):
-                made = self._command(batch, request, commands.shell_argv(script), evaluator, env)
-            case Split(items):
-                made = self._split(request, evaluator.value(items), io)
-            case Value(Const() | Stored() as whole):
-                made = _Output(evaluator.encoded(whole))
-            case Value(expr):
-                made = _Output(self._encode(evaluator.value(expr)))
-            case _:
-                assert_never(action)
-        if work.cast:
-            cast = apply("cast", Const(bytes(made.output)), *map(const, work.cast))
-            made = made._replace(output=self._encode(evaluator.value(cast)))
-        return made
-
-    def _call(
-        self,
-        batch: Batch,
-        request: StepRequest,
-        call: Call,
-        definition: TaskDefinition,
-        evaluator: Evaluator,
-        env: Mapping[str, str],
-    ) -> _Output:
-        args = [evaluator.value(arg) for arg in call.args]
-        kwargs = {name: evaluator.value(value) for name, value in call.kwargs}
-
-        def make() -> bytes:
-            with self._environment(env):
-                return self._encode(calling.call(definition, args, kwargs))
-
-        if not request.memoize:
-            return _Output(make())
+    def _unless_memoized(
+        self, batch: Batch, request: StepRequest, call: PreparedCall
+    ) -> PreparedCall | StepOutput:
+        from dagrun.execution.memo.recipes import of_call
+        from dagrun.execution.memo.reuse import MemoMiss
 
         def identify() -> Identity:
-            from dagrun.execution.memo.recipes import of_call
+            with self._environment(call.env):  # it may import the task's modules
+                return of_call(call.definition, call.args, call.kwargs, call.env, request.version)
 
-            with self._environment(env):  # it may import the task's modules
-                return of_call(definition, args, kwargs, env, request.version)
+        found = self._look_up(batch, request, call.evaluator, identify)
+        if isinstance(found, MemoMiss):
+            return call._replace(memo_miss=found)
+        return self._cast(request, call.evaluator, StepOutput(found, is_memo_hit=True))
 
-        return self._memoized(batch, request, evaluator, identify, make)
+    def _cast(self, request: StepRequest, evaluator: Evaluator, made: StepOutput) -> StepOutput:
+        if not request.work.cast:
+            return made
+        cast = apply("cast", Const(bytes(made.output)), *map(const, request.work.cast))
+        return made._replace(output=self.encode(evaluator.value(cast)))
 
     def _environment(self, env: Mapping[str, str]) -> AbstractContextManager[None]:
         if self.is_inline:  # other threads may be running tasks too
@@ -220,7 +259,7 @@ class StepExecutor:
         argv: list[str],
         evaluator: Evaluator,
         env: Mapping[str, str],
-    ) -> _Output:
+    ) -> StepOutput:
         cwd = _folder(evaluator.value(request.work.cwd)) if request.work.cwd else None
 
         def make() -> bytes:
@@ -228,20 +267,23 @@ class StepExecutor:
             return encode(commands.run(argv, whole_env, log_stdout=not self.is_inline, cwd=cwd))
 
         if not request.memoize:
-            return _Output(make())
+            return StepOutput(make())
         from dagrun.execution.memo.recipes import of_command
+        from dagrun.execution.memo.reuse import MemoMiss
 
         identify = partial(of_command, argv, env, cwd, request.version)
-        return self._memoized(batch, request, evaluator, identify, make)
+        found = self._look_up(batch, request, evaluator, identify)
+        if isinstance(found, MemoMiss):
+            return StepOutput(output := make(), ran_because=found.store(output))
+        return StepOutput(found, is_memo_hit=True)
 
-    def _memoized(
+    def _look_up(
         self,
         batch: Batch,
         request: StepRequest,
         evaluator: Evaluator,
         identify: Callable[[], Identity],
-        make: Callable[[], bytes],
-    ) -> _Output:
+    ) -> Encoded | MemoMiss:
         from dagrun.execution.memo.reuse import MemoizedStep
 
         step = MemoizedStep(
@@ -252,10 +294,9 @@ class StepExecutor:
             passwords=self.passwords,
             may_reuse=batch.execution.use_memo and SKIP_MEMO_KEY not in request.inputs,
         )
-        output, ran_because = step.output(identify, make)
-        return _Output(output, is_memo_hit=ran_because is None, ran_because=ran_because)
+        return step.look_up(identify)
 
-    def _split(self, request: StepRequest, items: object, io: StepIO) -> _Output:
+    def _split(self, request: StepRequest, items: object, io: StepIO) -> StepOutput:
         if isinstance(items, set | frozenset):
             items = sorted(items, key=repr)
         elif (rows := rows_of(items, with_index=True)) is not None:
@@ -268,8 +309,8 @@ class StepExecutor:
                 f"{limits.MAP_ITEMS:,}. Group them into lists."
             )
         step = owner_of(request.key)
-        io.put({f"{step}[{i}]{ITEM_SUFFIX}": self._encode(item) for i, item in enumerate(items)})
-        return _Output(NULL.data, items=len(items))
+        io.put({f"{step}[{i}]{ITEM_SUFFIX}": self.encode(item) for i, item in enumerate(items)})
+        return StepOutput(NULL.data, items=len(items))
 
     def _gather(self, request: StepRequest, io: StepIO) -> bytes:
         filtered = set(request.filtered)
@@ -277,11 +318,8 @@ class StepExecutor:
         outputs = io.fetch(request, keys)
         return join_encoded([outputs[key] for key in keys])
 
-    def _encode(self, value: object) -> bytes:
-        return encode(value, allow_pickle=self.allow_pickle, on_pickle=pickling.note)
 
-
-def _end_fork(error: BaseException | None) -> NoReturn:
+def end_fork(error: BaseException | None) -> NoReturn:
     """A process that the task has forked must not go on as if it were the slot."""
     status: object = int(error is not None)
     if error is not None and raised.is_a(error, SystemExit):

@@ -71,6 +71,11 @@ class Subtasks:
             self._jobs[job] = asyncio.current_task()
             job.add_done_callback(self._jobs.pop)
 
+    def end_if_none(self) -> bool:
+        """The quick way for most steps, which leave nothing behind."""
+        self._is_open = bool(self._origins or self._jobs)
+        return not self._is_open
+
     async def end(self, *, has_failed: bool) -> None:
         """Cancel the step's own work, and wait for it. Its threads cannot be cancelled."""
         lasting: set[_AsyncioTask | None] = set()
@@ -113,6 +118,13 @@ class _Threads(ThreadPoolExecutor):
         if subtasks := _collecting.get():
             subtasks.add_job(job)
         return job
+
+
+def allow_threads(loop: asyncio.AbstractEventLoop, count: int) -> None:
+    """Let that many `asyncio.to_thread` calls run at once. By default only a few can."""
+    _give_threads(loop)
+    if isinstance(threads := getattr(loop, "_default_executor", None), _Threads):
+        threads._max_workers = max(threads._max_workers, count)
 
 
 def _give_threads(loop: asyncio.AbstractEventLoop) -> None:

@@ -1,4 +1,4 @@
-"""Take a step's output from the memo, or else make it, store it and say why."""
+"""Take a step's output from the memo, or else store the one that it makes, and say why it ran."""
 
 from __future__ import annotations
 
@@ -37,6 +37,12 @@ class _Entry(Struct, frozen=True):
     origin: Origin | None
 
 
+class MemoMiss(Struct, frozen=True):
+    """The step must run. `store` takes its output, and returns why it had to."""
+
+    store: Callable[[bytes], str]
+
+
 @dataclass(kw_only=True)
 class MemoizedStep:
     """One attempt at a step that has `memoize`."""
@@ -48,10 +54,8 @@ class MemoizedStep:
     passwords: Sequence[str]
     may_reuse: bool
 
-    def output(
-        self, identify: Callable[[], Identity], make: Callable[[], bytes]
-    ) -> tuple[Encoded, str | None]:
-        """The step's output, and why it had to run. That is None if it did not."""
+    def look_up(self, identify: Callable[[], Identity]) -> Encoded | MemoMiss:
+        """The output of an earlier run, if the step need not run again."""
         try:
             identity = identify()
             step_files = self._files(identity)
@@ -60,17 +64,18 @@ class MemoizedStep:
             written = step_files.written() if entry and self.may_reuse else []
         except Incomparable as error:
             cause = f"{_NOT_STORED}: {error}"
-        else:
-            found = self._reusable(entry, written, identity, step_files) if self.may_reuse else None
-            if found is not None:
-                self._note(recipe, step_files)
-                return found, None
-            cause = self._cause(recipe, entry, written, step_files)
-            output = make()
-            cause += self._store(key, output, recipe, identity, step_files)
-            return output, storable(self._masked(cause))
-        # Outside `except`, so that the step's own error is not chained to that one.
-        return make(), storable(self._masked(cause))
+            return MemoMiss(lambda output: storable(self._masked(cause)))
+        found = self._reusable(entry, written, identity, step_files) if self.may_reuse else None
+        if found is not None:
+            self._note(recipe, step_files)
+            return found
+        cause = self._cause(recipe, entry, written, step_files)
+
+        def store(output: bytes) -> str:
+            refusal = self._store(key, output, recipe, identity, step_files)
+            return storable(self._masked(cause + refusal))
+
+        return MemoMiss(store)
 
     def _files(self, identity: Identity) -> StepFiles:
         work, value = self.request.work, self.evaluator.value
