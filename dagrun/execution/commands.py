@@ -8,12 +8,13 @@ import signal
 import subprocess
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from threading import current_thread, main_thread
 
 from dagrun import limits
 from dagrun.errors import DagrunError, PermanentError
 from dagrun.execution import environment
-from dagrun.execution.context import write_to_own_log
+from dagrun.execution.context import own_log
 
 _STDERR = 2
 _STDERR_KEPT = 1000
@@ -98,6 +99,7 @@ def _read_until_exit(process: subprocess.Popen[bytes], log_stdout: bool) -> tupl
     assert process.stdout is not None
     assert process.stderr is not None
     output, complaint = bytearray(), b""
+    write_log = own_log() or partial(os.write, _STDERR)
     with selectors.DefaultSelector() as selector:
         selector.register(process.stdout, selectors.EVENT_READ)
         selector.register(process.stderr, selectors.EVENT_READ)
@@ -112,8 +114,8 @@ def _read_until_exit(process: subprocess.Popen[bytes], log_stdout: bool) -> tupl
                     output += data
                 else:
                     complaint = (complaint + data)[-_STDERR_KEPT:]
-                if (log_stdout or key.fileobj is process.stderr) and not write_to_own_log(data):
-                    os.write(_STDERR, data)
+                if log_stdout or key.fileobj is process.stderr:
+                    write_log(data)
             if len(output) > limits.VALUE_BYTES:
                 raise PermanentError("the command printed too much. Redirect it to a file.")
         for key in selector.get_map().values():

@@ -108,12 +108,9 @@ class RunningAttempt:
         return innermost.pop() if len(innermost) == 1 else None
 
 
-def write_to_own_log(data: bytes) -> bool:
-    """Return False if the calling step has no log but the process's standard streams."""
-    if (attempt := RunningAttempt.here.get()) and (write := attempt._write_log):
-        write(data)
-        return True
-    return False
+def own_log() -> Callable[[bytes], object] | None:
+    """What writes to the calling step's log, if the process's standard streams do not."""
+    return attempt._write_log if (attempt := RunningAttempt.here.get()) else None
 
 
 def context() -> Context:

@@ -4,7 +4,13 @@ from __future__ import annotations
 
 import os
 import signal
+import subprocess
+import threading
+import time
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import wraps
+from typing import Any
 
 import psutil
 
@@ -33,19 +39,12 @@ class ChildProcesses:
         self._found |= self._find()
 
     def terminate(self) -> None:
-        for process in self._found:
-            with suppress(psutil.Error):
-                process.terminate()
+        _signal_all(self._found, signal.SIGTERM)
 
     def kill(self, *, also_new: bool) -> None:
         """Kill those identified, with their descendants. `also_new` adds any started since."""
-        doomed = self._found | (self._find() if also_new else set())
-        for process in self._found:
-            with suppress(psutil.Error):
-                doomed.update(process.children(recursive=True))
-        for process in doomed:
-            with suppress(psutil.Error):
-                process.kill()
+        new = self._find() if also_new else set()
+        _signal_all(_with_descendants(self._found) | new, signal.SIGKILL)
 
     def _find(self) -> set[psutil.Process]:
         family: set[psutil.Process] = set()
@@ -62,3 +61,62 @@ class ChildProcesses:
         with suppress(psutil.Error):
             return process.create_time() >= self._since
         return False
+
+
+class PopenWatch:
+    """Reports each new subprocess, in the thread and the context that start it.
+
+    Where steps share a process, nothing else tells whose it is.
+    """
+
+    def __init__(self, on_start: Callable[[subprocess.Popen[Any]], None]) -> None:
+        self._unwatched = unwatched = subprocess.Popen.__init__
+
+        @wraps(unwatched)
+        def watched(process: subprocess.Popen[Any], *args: Any, **options: Any) -> None:
+            unwatched(process, *args, **options)
+            on_start(process)
+
+        self._watched = watched
+
+    def __enter__(self) -> None:
+        subprocess.Popen.__init__ = self._watched  # type: ignore[method-assign,assignment]
+
+    def __exit__(self, *exception: object) -> None:
+        if subprocess.Popen.__init__ is self._watched:
+            subprocess.Popen.__init__ = self._unwatched  # type: ignore[method-assign]
+
+
+def stop_in_background(processes: Iterable[subprocess.Popen[Any]], grace: float) -> None:
+    """Terminate these processes with their descendants, and kill them after the grace time."""
+
+    def stop(roots: list[int]) -> None:
+        family = _with_descendants(_existing(roots))
+        _signal_all(family, signal.SIGTERM)
+        time.sleep(grace)
+        _signal_all(_with_descendants(family), signal.SIGKILL)
+
+    if roots := [process.pid for process in processes if process.returncode is None]:
+        threading.Thread(target=stop, args=(roots,), daemon=True).start()
+
+
+def _existing(pids: Iterable[int]) -> set[psutil.Process]:
+    found = set()
+    for pid in pids:
+        with suppress(psutil.Error):
+            found.add(psutil.Process(pid))
+    return found
+
+
+def _with_descendants(processes: set[psutil.Process]) -> set[psutil.Process]:
+    family = set(processes)
+    for process in processes:
+        with suppress(psutil.Error):
+            family.update(process.children(recursive=True))
+    return family
+
+
+def _signal_all(processes: Iterable[psutil.Process], number: int) -> None:
+    for process in processes:
+        with suppress(psutil.Error):
+            process.send_signal(number)

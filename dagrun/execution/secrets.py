@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from itertools import groupby
 from urllib.parse import quote
 
 from dagrun.execution import environment
@@ -21,15 +23,25 @@ _FRAGMENT = 8
 
 
 def scrub(text: str, work: Work, passwords: Iterable[str] = ()) -> str:
-    read = (environment.get(name) or "" for name in _environment_read_by(work))
-    return mask(text, {*passwords, *read})
+    return mask(text, {*passwords, *secrets_in([work])})
+
+
+def secrets_in(works: Iterable[Work]) -> set[str]:
+    distinct = (work for work, _ in groupby(works))  # a map's steps come together
+    names = {name for work in distinct for name in _environment_read_by(work)}
+    return {environment.get(name) or "" for name in names}
 
 
 def mask(text: str, secrets: Iterable[str]) -> str:
+    pattern = _pattern(frozenset(secrets))
+    return pattern.sub(MASK, text) if pattern else text
+
+
+@lru_cache(maxsize=64)
+def _pattern(secrets: frozenset[str]) -> re.Pattern[str] | None:
     forms = {form for secret in secrets for form in _forms(secret) if len(form) >= _SHORTEST_SECRET}
-    if not forms:
-        return text
-    return re.sub("|".join(map(re.escape, sorted(forms, key=len, reverse=True))), MASK, text)
+    longest_first = sorted(forms, key=len, reverse=True)
+    return re.compile("|".join(map(re.escape, longest_first))) if forms else None
 
 
 def _forms(secret: str) -> Iterator[str]:

@@ -212,8 +212,17 @@ class Expander:
             work = structs.replace(
                 work, reads=placement.reads + reads, writes=placement.writes + writes
             )
+        if options.concurrency and not step.action.required_task:  # it has nothing to wait for
+            options = structs.replace(options, concurrency=None)
         node = self._node(id, work, step, options, placement)
         node.needs = step.needs
+        if env and isinstance(step.action, Call) and (options.concurrency or 1) > 1:
+            self._report(
+                node,
+                f"has both env and concurrency: {options.concurrency}, but the tasks that share a "
+                "slot share its environment. Pass the values as arguments, or give this step "
+                "concurrency: 1.",
+            )
         return ExpandedStep(node, node)
 
     def _hooked(self, id: str, step: Step, options: Options, placement: _Placement) -> ExpandedStep:

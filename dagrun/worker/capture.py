@@ -1,7 +1,8 @@
 """A step's log: whatever it, its libraries and its subprocesses write to stdout and stderr.
 
 Both go to one file for each slot, which is emptied after each step. The supervisor reads it too,
-for live logs and for the log of a step whose slot has died.
+for live logs and for the log of a step whose slot has died. In a shared slot, each step has a
+buffer instead, for what it writes through Python's own streams.
 """
 
 from __future__ import annotations
@@ -37,9 +38,7 @@ class LogFile:
         return self._tail().decode(errors="replace")
 
     def whole_lines(self) -> str:
-        """The log without its unfinished line, where half a secret would escape masking."""
-        text = self.peek()
-        return text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
+        return _whole_lines(self.peek())
 
     def limit_size(self) -> None:
         """Keep a step that prints without end from filling the disk."""
@@ -60,9 +59,7 @@ class LogFile:
     def _tail(self) -> bytes:
         if (size := self.size()) <= limits.LOG_BYTES:
             return os.pread(self.fd, size, 0)
-        kept = limits.LOG_BYTES - len(_TRUNCATION_NOTICE)
-        tail = os.pread(self.fd, kept, size - kept)
-        return _TRUNCATION_NOTICE + tail[tail.find(b"\n", 0, kept // 2) + 1 :]
+        return _truncated(os.pread(self.fd, limits.LOG_BYTES, size - limits.LOG_BYTES))
 
     @contextmanager
     def _locked(self, mode: int) -> Iterator[None]:
@@ -71,3 +68,41 @@ class LogFile:
             yield
         finally:
             fcntl.flock(self.fd, fcntl.LOCK_UN)
+
+
+class LogBuffer:
+    """The log of one step in a shared slot. Any thread may write to it."""
+
+    __slots__ = ("_data", "has_news")
+
+    def __init__(self) -> None:
+        self.has_news = False  # since `whole_lines` was last called
+        self._data = bytearray()
+
+    def write(self, data: bytes) -> None:
+        self._data += data
+        self.has_news = True
+        if len(self._data) > 2 * limits.LOG_BYTES:
+            del self._data[: -limits.LOG_BYTES - 1]
+
+    def text(self) -> str | None:
+        if not self._data:
+            return None
+        data = bytes(self._data)
+        return (_truncated(data) if len(data) > limits.LOG_BYTES else data).decode(errors="replace")
+
+    def whole_lines(self) -> str:
+        self.has_news = False
+        return _whole_lines(self.text() or "")
+
+
+def _truncated(data: bytes) -> bytes:
+    """The end of a log that is too long, from the start of a line if one is near."""
+    kept = limits.LOG_BYTES - len(_TRUNCATION_NOTICE)
+    tail = data[-kept:]
+    return _TRUNCATION_NOTICE + tail[tail.find(b"\n", 0, kept // 2) + 1 :]
+
+
+def _whole_lines(text: str) -> str:
+    """A log without its unfinished line, where half a secret would escape masking."""
+    return text[: max(text.rfind("\n"), text.rfind("\r")) + 1]

@@ -71,6 +71,12 @@ class BatchCode:
             self._bundle.select(name)
         return self._tasks[name]
 
+    def has(self, name: str | None) -> bool:
+        """Whether a step of this task, or for None a command, would have nothing to load."""
+        if name:
+            return name in self._tasks
+        return bool(self._bundle or not (self._batch.execution.shipped and self._slot.allow_pickle))
+
     def load_record_classes(self) -> None:
         """Call this before decoding inputs, which may be instances of the run's own classes."""
         if self._bundle is None and self._batch.execution.shipped:

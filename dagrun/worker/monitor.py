@@ -13,22 +13,20 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from msgspec import msgpack
-
-from dagrun.execution import failures
 from dagrun.execution.context import StopReason
+from dagrun.execution.imports import ImportTime
 from dagrun.execution.processes import STOP_SIGNAL, ChildProcesses
 from dagrun.execution.secrets import scrub
 from dagrun.model.batches import Batch, Claim, StepRequest
-from dagrun.model.graph import owner_of
-from dagrun.model.records import Attempt, Failure, Outcome
 from dagrun.pacing import REAL_CLOCK, Clock
 from dagrun.store import Store
 from dagrun.store.batches import StepCommit
 from dagrun.worker.announcement import has_announced
 from dagrun.worker.capture import LogFile
 from dagrun.worker.config import WorkerConfig
-from dagrun.worker.process import SlotProcess, cause_of_death
+from dagrun.worker.process import SlotProcess, final_record
+from dagrun.worker.shared.monitor import SharedSlotMonitor
+from dagrun.worker.shared.tables import TableReader
 from dagrun.worker.status import (
     StatusHeader,
     StatusReader,
@@ -66,6 +64,7 @@ class SlotMonitor:
         self, process: SlotProcess, config: WorkerConfig, store: Store, clock: Clock = REAL_CLOCK
     ) -> None:
         self.snapshot: StatusSnapshot | None = None  # None while the slot is idle or moving fast
+        self.shared: SharedSlotMonitor | None = None  # once the slot has served an inbox
         self._process = process
         self._config = config
         self._store = store
@@ -87,6 +86,12 @@ class SlotMonitor:
         self._is_ready = self._is_ready or has_announced(self._config.folder, self._process.pid)
         return not self._is_ready and self._clock.monotonic() > self._made_at + _QUICK_START_SECONDS
 
+    def tokens(self) -> list[str]:
+        """The batches that keep the slot busy for more than a moment."""
+        if self.snapshot:
+            return [self.snapshot.claim.token]
+        return self.shared.tokens() if self.shared else []
+
     def poll(self) -> None:
         """Read the slot's status and enforce timeouts. This works while the store is down."""
         if (status := self._status or self._open_status()) is None:
@@ -103,6 +108,8 @@ class SlotMonitor:
             now = self._clock.monotonic()
             if 0 < snapshot.header.deadline < now - status.import_time().excused(now):
                 self._stop_step("timeout")
+        if header is None and (shared := self.shared or self._open_shared()):
+            shared.poll()
         if self._log:
             self._log.limit_size()
         while self._pending_kills and self._pending_kills[0].kill_at < self._clock.monotonic():
@@ -129,6 +136,8 @@ class SlotMonitor:
         if (snapshot := self.snapshot) is None or self._status is None or self._monitored is None:
             return
         index = snapshot.header.step_index
+        if not self._is_still_at(snapshot.header):  # a batch that has just ended is "stale" too
+            return
         if stop == "stale" or ((batch := self._batch()) and batch.requests[index].key in stop):
             self._stop_step("cancelled")
         elif index not in self._monitored.stopped:
@@ -164,8 +173,12 @@ class SlotMonitor:
             if not (commits and commits[-1].index == index):
                 commits = [*commits, self._final_commit(snapshot, batch.requests[index])]
             self._commit(snapshot, batch, commits)
+        elif self.shared and self.shared.table.inbox and self._log:
+            self.shared.handle_dead_slot(self._log.peek())
         elif self._log and (printed := self._log.peek().strip()):
             log.info("printed by a slot as it ended: %s", printed)
+        if self.shared:
+            self.shared.table.close()
         if self._status and self._log:
             self._status.close()
             self._log.close()
@@ -177,6 +190,18 @@ class SlotMonitor:
         if (pid := self._process.pid) and (path := status_path(self._config.folder, pid)).exists():
             self._status, self._log = StatusReader(path), LogFile(self._config.folder, pid)
         return self._status
+
+    def _open_shared(self) -> SharedSlotMonitor | None:
+        if table := TableReader.open(self._config.folder, self._process.pid):
+            self.shared = SharedSlotMonitor(
+                self._process, table, self._config, self._store, self._clock, self._import_seconds
+            )
+        return self.shared
+
+    def _import_seconds(self) -> float:
+        """For how long the import that is going on is excused."""
+        assert self._status
+        return ImportTime(since=self._status.import_time().since).excused(self._clock.monotonic())
 
     def _batch(self) -> Batch | None:
         """The batch, once the slot's claim has gone through."""
@@ -226,29 +251,11 @@ class SlotMonitor:
 
     def _final_commit(self, snapshot: StatusSnapshot, request: StepRequest) -> StepCommit:
         """The commit for the step in which the slot died, or was killed."""
-        assert self._monitored and self._log and self._process.exitcode is not None
+        assert self._monitored and self._log
         index, started_at = snapshot.header.step_index, snapshot.header.started_at
-        outcome: Outcome
-        match self._monitored.stopped.get(index):
-            case "cancelled":
-                outcome, error = "cancelled", None
-            case "timeout":
-                outcome, error = "failed", failures.timed_out(request)
-            case _:
-                cause = cause_of_death(self._process.exitcode)
-                outcome = "lost"
-                error = Failure(step=owner_of(request.key), type="ProcessDied", message=cause)
-        attempt = Attempt(
-            outcome=outcome,
-            ready_at=request.ready_at or started_at,
-            started_at=started_at,
-            ended_at=self._clock.time(),
-            worker=self._config.name,
-            slot=getattr(self._process, "index", 0) or 0,
-            error=error,
-        )
-        text = self._redacted(self._log.peek(), request)
-        return StepCommit(index=index, record=msgpack.encode(request.ended(attempt)), log=text)
+        reason = self._monitored.stopped.get(index)
+        record = final_record(self._process, self._config, request, started_at, reason, self._clock)
+        return StepCommit(index=index, record=record, log=self._redacted(self._log.peek(), request))
 
     def _redacted(self, text: str, request: StepRequest) -> str:
         return scrub(text, request.work, self._config.settings.passwords)

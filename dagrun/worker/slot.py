@@ -1,4 +1,4 @@
-"""A slot: the process that imports the user's code, and runs one batch at a time."""
+"""A slot: the process that imports the user's code, and runs one batch at a time, or is shared."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import logging
 import os
 import signal
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from types import FrameType
 from typing import ClassVar, Literal
 
@@ -15,6 +15,7 @@ from celery.signals import worker_process_shutdown
 
 from dagrun import telemetry
 from dagrun.errors import DagrunError
+from dagrun.execution import event_loop
 from dagrun.execution.baseline import Baseline
 from dagrun.execution.enclosing import EnclosingSlot
 from dagrun.execution.executor import StepExecutor
@@ -22,11 +23,15 @@ from dagrun.execution.imports import ImportWatch
 from dagrun.execution.processes import STOP_SIGNAL
 from dagrun.model.records import Attempt
 from dagrun.store import Store
+from dagrun.store.link import retrying
 from dagrun.tasks.registry import TaskRegistry
 from dagrun.worker.announcement import Announcement, announce
 from dagrun.worker.capture import LogFile
 from dagrun.worker.config import WorkerConfig
+from dagrun.worker.retirement import SlotUsage
 from dagrun.worker.runner import SlotRunner
+from dagrun.worker.shared.runner import SharedSlot, SlotParts
+from dagrun.worker.shared.tables import TableWriter, crash_report_path
 from dagrun.worker.status import StatusWriter, status_path
 from dagrun.worker.streams import Streams
 
@@ -42,6 +47,8 @@ class Slot:
         os.setpgid(0, 0)
         signal.signal(STOP_SIGNAL, self._on_stop_signal)
         self._config = config
+        self._shared: SharedSlot | None = None
+        self._usage = SlotUsage(config.slot_limits)
         self._streams = Streams(LogFile(config.folder, os.getpid()), self._redact)
         EnclosingSlot(config.name, _slot_number(), os.getpid(), config.include).publish()
         self._baseline = Baseline()
@@ -57,12 +64,14 @@ class Slot:
             status=status,
             imports=self._imports,
             after_step=self._clean_up,
+            usage=self._usage,
         )
 
     @property
     def must_retire(self) -> bool:
         """Whether only a new process can run steps rightly."""
-        return self._runner.code.has_stale_imports or self._imports.was_interrupted
+        is_unsound = self._runner.code.has_stale_imports or self._imports.was_interrupted
+        return is_unsound or self._usage.is_spent
 
     def import_modules(self, then: Callable[[], object]) -> None:
         """Import the worker's modules and call `then`, as part of the baseline, and announce it."""
@@ -81,6 +90,39 @@ class Slot:
     def run_batch(self, run_id: str, token: str) -> Attempt | Literal["unclaimed"] | None:
         return self._runner.run_batch(run_id, token)
 
+    def serve_inbox(
+        self, run_id: str, token: str, inbox: str
+    ) -> Attempt | Literal["unclaimed"] | None:
+        """Be a shared slot until the inbox is closed. Return how its opening batch went."""
+        nonce = os.urandom(8).hex()
+        if not retrying(lambda: self._runner.store.inboxes.open(inbox, nonce)):
+            return "unclaimed"
+        self._imports.reset_time()
+        callers_loop = event_loop.enter_step()
+        try:
+            with event_loop.get().reserved() as loop:
+                self._shared = SharedSlot(self._parts, inbox, loop)
+                return self._shared.serve(run_id, token)
+        finally:
+            self._shared = None
+            event_loop.leave_step(callers_loop)
+
+    @cached_property
+    def _parts(self) -> SlotParts:
+        runner, folder, pid = self._runner, self._config.folder, os.getpid()
+        return SlotParts(
+            store=runner.store,
+            executor=runner.executor,
+            code=runner.code,
+            cache=runner.cache,
+            usage=self._usage,
+            crash_report=os.open(crash_report_path(folder, pid), os.O_WRONLY | os.O_CREAT, 0o600),
+            table=TableWriter(folder, pid),
+            must_retire=lambda: self.must_retire,
+            take_output=self._streams.take_log,
+            clean_up=self._clean_up,
+        )
+
     def _clean_up(self) -> str | None:
         """Undo what a step has changed, and return its log."""
         self._baseline.restore()
@@ -89,10 +131,13 @@ class Slot:
         return self._streams.take_log()
 
     def _redact(self, text: str) -> str:
-        return self._runner.redact(text)
+        return (self._shared or self._runner).redact(text)
 
     def _on_stop_signal(self, number: int, frame: FrameType | None) -> None:
-        self._runner.stop_step_if_requested()
+        if self._shared:
+            self._shared.interrupt_blocking_step()
+        else:
+            self._runner.stop_step_if_requested()
 
 
 def _slot_number() -> int:

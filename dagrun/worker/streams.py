@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import logging
 import os
 import sys
 from collections.abc import Callable
-from typing import Any, TextIO
+from typing import Any
 
+from dagrun.execution.context import own_log
 from dagrun.telemetry import logs
 from dagrun.worker.capture import LogFile
 
@@ -26,7 +28,8 @@ class Streams:
             os.dup2(devnull, 0)
             os.close(devnull)
         self._point_at_log()
-        sys.stdin, sys.stdout, sys.stderr = _stream(0, "r"), _stream(1, "w"), _stream(2, "w")
+        sys.stdin = open(0, encoding="utf-8", errors="backslashreplace", closefd=False)  # noqa: SIM115
+        sys.stdout, sys.stderr = _TextOutput(1), _TextOutput(2)
 
     def flush(self) -> bool:
         """Return False if a step has broken a stream, so that they must be opened again."""
@@ -46,11 +49,31 @@ class Streams:
         os.dup2(self._log_file.fd, 2)
 
 
-def _stream(fd: int, mode: Any) -> TextIO:
-    stream: TextIO = open(  # noqa: SIM115
-        fd, mode, buffering=1, encoding="utf-8", errors="backslashreplace", closefd=False
-    )
-    return stream
+class _BinaryOutput(io.BufferedWriter):
+    def write(self, data: Any, /) -> int:
+        if write := own_log():
+            write(data := bytes(memoryview(data)))
+            return len(data)
+        return super().write(data)
+
+
+class _TextOutput(io.TextIOWrapper):
+    """In a shared slot, it hands each write to the log of the step that makes it.
+
+    That is decided here, and not by replacing `sys.stdout`, since log handlers keep the stream.
+    """
+
+    mode = "w"
+
+    def __init__(self, fd: int) -> None:
+        buffer = _BinaryOutput(io.FileIO(fd, "w", closefd=False))
+        super().__init__(buffer, "utf-8", "backslashreplace", line_buffering=True)
+
+    def write(self, text: str, /) -> int:
+        if isinstance(text, str) and (write := own_log()):
+            write(text.encode(errors="backslashreplace"))
+            return len(text)
+        return super().write(text)
 
 
 class _StepLog(logging.Handler):

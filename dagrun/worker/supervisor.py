@@ -105,6 +105,8 @@ class Supervisor:
         try:
             for monitor in list(self._monitors):
                 monitor.poll()
+                if monitor.shared:
+                    monitor.shared.table.tell(is_draining=self._state != "up", sends_events=False)
             self._sync_with_store()
         except Unreachable as error:
             if not self._is_store_down:
@@ -130,7 +132,9 @@ class Supervisor:
             else:
                 monitor.release_rest_of_batch()
         busy = [(monitor, monitor.snapshot.claim) for monitor in self._monitors if monitor.snapshot]
-        if busy and self._stop_checks.is_due():
+        if self._stop_checks.is_due():
+            for shared in filter(None, (monitor.shared for monitor in self._monitors)):
+                shared.check_stops()
             stops = self._store.batches.stops([claim for _, claim in busy])
             for (monitor, _), stop in zip(busy, stops, strict=True):
                 if stop is not None:
@@ -145,9 +149,7 @@ class Supervisor:
         is_news = last is None or (state, importing) != (last.state, last.importing)
         if not (self._heartbeats.is_due() or is_news):
             return
-        tokens = tuple(
-            monitor.snapshot.claim.token for monitor in self._monitors if monitor.snapshot
-        )
+        tokens = tuple(token for monitor in self._monitors for token in monitor.tokens())
         beat = Heartbeat(tokens=tokens, state=state, importing=importing)
         needs_reconnect = self._store.members.beat(self._info, beat, is_news=is_news)
         if needs_reconnect and state == "up":

@@ -1,9 +1,8 @@
-"""The one Celery task, which runs a batch."""
+"""The one Celery task, which runs a batch, or serves an inbox from its first batch on."""
 
 from __future__ import annotations
 
 import logging
-import os
 from contextlib import suppress
 from typing import Any
 
@@ -13,6 +12,7 @@ from celery.exceptions import Ignore
 from dagrun import broker
 from dagrun.errors import FormatError
 from dagrun.store.formats import check_format
+from dagrun.worker.faults import or_exit
 from dagrun.worker.slot import Slot
 
 log = logging.getLogger("dagrun.worker")
@@ -29,15 +29,9 @@ def _run_batch(task: Any, format: int, *message: str) -> None:
     except FormatError as error:
         log.error("%s", error)
         raise Ignore from None
-    run_id, token = message
-    try:
-        failed_attempt = Slot.current.run_batch(run_id, token)
-    except BaseException:
-        # Exit, so that the supervisor settles the batch. A live slot would hold its claim for ever.
-        try:
-            log.exception("the slot has met a fault, and is replaced")
-        finally:
-            os._exit(os.EX_SOFTWARE)
+    run_id, token, *inbox = message
+    run = Slot.current.serve_inbox if inbox else Slot.current.run_batch
+    failed_attempt = or_exit(run, run_id, token, *inbox)
     if failed_attempt is None:
         return
     if failed_attempt != "unclaimed" and failed_attempt.error:
