@@ -1,0 +1,92 @@
+"""Tasks for shared slots, in pairs: one for the loop, and one for a thread."""
+
+import asyncio
+import ctypes
+import json
+import logging
+import os
+import sys
+import threading
+import time
+from pathlib import Path
+
+from dagrun import context, task
+from tests.reliability import tasks
+
+_DEEDS = tasks._DEEDS | {
+    "block": tasks._wait,
+    "interrupt": tasks._raising(KeyboardInterrupt()),
+    "sleep": lambda *_: time.sleep(600),
+    "litter": lambda *_: os.environ.update(LITTER="left"),
+    "write": lambda _, step: os.write(1, f"{step} writes to the descriptor\n".encode()),
+    "segfault": lambda *_: ctypes.string_at(0),
+}
+
+
+def _begin(folder, deeds):
+    here = context()
+    line = {"pid": os.getpid(), "worker": os.getppid(), "thread": threading.get_ident()}
+    with Path(folder, f"{here.step_id}.starts").open("a") as starts:
+        print(json.dumps(line | {"litter": os.environ.get("LITTER")}), file=starts)
+    print(f"{here.step_id} says hello")
+    return deeds[min(here.attempt, len(deeds)) - 1].split("+")
+
+
+def _end(inputs):
+    logging.getLogger("mine").info("%s logs", context().step_id)
+    sys.stderr.buffer.write(f"{context().step_id} says goodbye\n".encode())
+    return {"step": context().step_id, "inputs": list(inputs)}
+
+
+def _has_met(folder):
+    return len(list(folder.glob("*.starts"))) >= int((folder / "party").read_text())
+
+
+def _spin():
+    while True:
+        time.sleep(0.01)
+
+
+def _until_cancelled(folder, step):
+    while not context().cancelled:
+        threading.Event().wait(0.01)
+    (folder / f"{step}.noticed").touch()
+
+
+@task(concurrency=8)
+def threaded(folder, deeds, *inputs):
+    for deed in _begin(folder, deeds):
+        own = {"spin": lambda *_: _spin(), "poll": _until_cancelled}
+        (own | _DEEDS)[deed](Path(folder), context().step_id)
+    return _end(inputs)
+
+
+@task(concurrency=8)
+async def awaited(folder, deeds, *inputs):
+    folder, step = Path(folder), context().step_id
+    for deed in _begin(folder, deeds):
+        if deed == "wait":
+            try:
+                while not (folder / f"{step}.go").exists():
+                    await asyncio.sleep(0.01)
+            finally:
+                await asyncio.sleep(0)
+                print(f"{step} cleans up")
+        elif deed == "meet":
+            while not _has_met(folder):
+                await asyncio.sleep(0.01)
+        elif deed == "offload":
+            await asyncio.to_thread(_DEEDS["meet"], folder, step)
+        else:
+            _DEEDS[deed](folder, step)
+    return _end(inputs)
+
+
+@task(concurrency=8)
+async def leak_beside_others(secret):
+    return tasks.leak(secret)
+
+
+@task(concurrency=8)
+async def doubled(value):
+    return value * 2
