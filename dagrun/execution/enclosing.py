@@ -15,6 +15,7 @@ class EnclosingSlot(Struct, frozen=True):
     number: int
     pid: int
     include: tuple[str, ...]
+    is_shared: bool = False
 
     def publish(self) -> None:
         os.environ[_VARIABLE] = json.encode(self).decode()

@@ -16,7 +16,7 @@ def replace_commands(supervisor: Supervisor, passwords: Sequence[str]) -> None:
     def revoke(state: Any, task_id: str | list[str], **options: Any) -> dict[str, str]:
         """Cancel the step. Celery's own revoke could kill a slot that has moved on to another."""
         ids = [task_id] if isinstance(task_id, str) else task_id
-        steps = [step for id in ids if (step := supervisor.cancel(*broker.split_task_id(id)))]
+        steps = [step for id in ids for step in supervisor.cancel(*broker.split_task_id(id))]
         return {"ok": f"cancelled {', '.join(steps) or 'nothing'}"}
 
     control_command(variadic="task_id", signature="[id1 [id2 [... [idN]]]]")(revoke)

@@ -31,6 +31,7 @@ from dagrun.worker.status import (
     StatusHeader,
     StatusReader,
     StatusSnapshot,
+    WorkerState,
     status_path,
 )
 
@@ -115,6 +116,10 @@ class SlotMonitor:
         while self._pending_kills and self._pending_kills[0].kill_at < self._clock.monotonic():
             self._kill(self._pending_kills.pop(0))
 
+    def tell(self, state: WorkerState) -> None:
+        if self._status:
+            self._status.set_worker_state(state)
+
     def release_rest_of_batch(self) -> None:
         """Past the window, commit the steps before the slow one, and hand back those after it."""
         snapshot, monitored = self.snapshot, self._monitored
@@ -146,13 +151,9 @@ class SlotMonitor:
     def publish_log(self) -> None:
         """Store a slow step's log so far, so that it can be read while the step runs."""
         snapshot, monitored = self.snapshot, self._monitored
-        if not (
-            snapshot
-            and monitored
-            and monitored.is_rest_released
-            and self._log
-            and snapshot.header.deadline
-        ):
+        if not (snapshot and monitored and self._log and snapshot.header.deadline):
+            return
+        if snapshot.commits and not monitored.is_rest_released:  # the cursor is not yet at the step
             return
         if (size := self._log.size()) != monitored.log_size and (batch := self._batch()):
             index, text = snapshot.header.step_index, self._log.whole_lines()
@@ -161,8 +162,12 @@ class SlotMonitor:
                 self._store.batches.commit(snapshot.claim, batch, index, live_logs=logs)
             monitored.log_size = size
 
-    def handle_dead_slot(self) -> None:
-        """Commit a dead slot's journal, record the running step's end, and hand back the rest."""
+    def handle_dead_slot(self) -> list[Claim]:
+        """Commit a dead slot's journal, record the running step's end, and hand back the rest.
+
+        Return the claims that it held as a shared slot.
+        """
+        claims = []
         self.poll()
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(self._process.pid, signal.SIGKILL)
@@ -174,7 +179,7 @@ class SlotMonitor:
                 commits = [*commits, self._final_commit(snapshot, batch.requests[index])]
             self._commit(snapshot, batch, commits)
         elif self.shared and self.shared.table.inbox and self._log:
-            self.shared.handle_dead_slot(self._log.peek())
+            claims = self.shared.handle_dead_slot(self._log.peek())
         elif self._log and (printed := self._log.peek().strip()):
             log.info("printed by a slot as it ended: %s", printed)
         if self.shared:
@@ -184,6 +189,7 @@ class SlotMonitor:
             self._log.close()
             for path in Path(self._config.folder).glob(f"{self._process.pid}.*"):
                 path.unlink(missing_ok=True)
+        return claims
 
     def _open_status(self) -> StatusReader | None:
         # The pool makes a process before it starts it, so there may be no pid or file yet.

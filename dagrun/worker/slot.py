@@ -12,6 +12,7 @@ from typing import ClassVar, Literal
 
 from billiard.process import current_process
 from celery.signals import worker_process_shutdown
+from msgspec import structs
 
 from dagrun import telemetry
 from dagrun.errors import DagrunError
@@ -30,6 +31,7 @@ from dagrun.worker.capture import LogFile
 from dagrun.worker.config import WorkerConfig
 from dagrun.worker.retirement import SlotUsage
 from dagrun.worker.runner import SlotRunner
+from dagrun.worker.shared.events import TaskEvents
 from dagrun.worker.shared.runner import SharedSlot, SlotParts
 from dagrun.worker.shared.tables import TableWriter, crash_report_path
 from dagrun.worker.status import StatusWriter, status_path
@@ -50,7 +52,8 @@ class Slot:
         self._shared: SharedSlot | None = None
         self._usage = SlotUsage(config.slot_limits)
         self._streams = Streams(LogFile(config.folder, os.getpid()), self._redact)
-        EnclosingSlot(config.name, _slot_number(), os.getpid(), config.include).publish()
+        self._identity = EnclosingSlot(config.name, _slot_number(), os.getpid(), config.include)
+        self._identity.publish()
         self._baseline = Baseline()
         status = StatusWriter(status_path(config.folder, os.getpid()))
         self._imports = ImportWatch(self._baseline, status.set_import_time)
@@ -91,21 +94,23 @@ class Slot:
         return self._runner.run_batch(run_id, token)
 
     def serve_inbox(
-        self, run_id: str, token: str, inbox: str
+        self, run_id: str, token: str, inbox: str, events: TaskEvents
     ) -> Attempt | Literal["unclaimed"] | None:
         """Be a shared slot until the inbox is closed. Return how its opening batch went."""
         nonce = os.urandom(8).hex()
         if not retrying(lambda: self._runner.store.inboxes.open(inbox, nonce)):
             return "unclaimed"
         self._imports.reset_time()
+        self._baseline.adopt(structs.replace(self._identity, is_shared=True).publish)
         callers_loop = event_loop.enter_step()
         try:
             with event_loop.get().reserved() as loop:
-                self._shared = SharedSlot(self._parts, inbox, loop)
+                self._shared = SharedSlot(self._parts, inbox, loop, events)
                 return self._shared.serve(run_id, token)
         finally:
             self._shared = None
             event_loop.leave_step(callers_loop)
+            self._baseline.adopt(self._identity.publish)
 
     @cached_property
     def _parts(self) -> SlotParts:
@@ -118,6 +123,7 @@ class Slot:
             usage=self._usage,
             crash_report=os.open(crash_report_path(folder, pid), os.O_WRONLY | os.O_CREAT, 0o600),
             table=TableWriter(folder, pid),
+            worker_state=runner.status.worker_state,
             must_retire=lambda: self.must_retire,
             take_output=self._streams.take_log,
             clean_up=self._clean_up,

@@ -5,6 +5,7 @@
 | 0 | the slot | the header: which step is running, since when, and its deadline |
 | 48 | the slot | the time that the step has spent on imports, which moves its deadline |
 | 64 | the supervisor | the stop request |
+| 112 | the supervisor | the worker's state |
 | 128 | the slot | the journal: the claim, then each finished step that is not yet committed |
 
 There is no lock, so a frozen slot cannot block the supervisor. If the supervisor reads in the
@@ -35,7 +36,8 @@ _CHECKSUM = struct.Struct("<I")
 _HEADER_BYTES = _HEADER.size + _CHECKSUM.size
 _STOP_REQUEST = struct.Struct("<32si?")  # the token, the index to stop, and whether it timed out
 _IMPORT_TIME = struct.Struct("<dd")
-_IMPORT_TIME_AT, _STOP_REQUEST_AT, _JOURNAL_AT = 48, 64, 128
+_WORKER_STATE = struct.Struct("<??")
+_IMPORT_TIME_AT, _STOP_REQUEST_AT, _WORKER_STATE_AT, _JOURNAL_AT = 48, 64, 112, 128
 _FILE_BYTES = limits.MIB
 _encode = msgpack.Encoder().encode
 
@@ -53,6 +55,13 @@ class StatusSnapshot(NamedTuple):
     claim: Claim
     window_end: float
     commits: list[StepCommit]
+
+
+class WorkerState(NamedTuple):
+    """What a shared slot must know, since its batches do not pass through Celery."""
+
+    is_draining: bool
+    sends_events: bool
 
 
 def status_path(folder: str, pid: int) -> Path:
@@ -111,6 +120,9 @@ class StatusWriter(_SlotStatus):
     def is_stop_requested(self) -> bool:
         return self._memory[_STOP_REQUEST_AT : _STOP_REQUEST_AT + len(self._token)] == self._token
 
+    def worker_state(self) -> WorkerState:
+        return WorkerState._make(_WORKER_STATE.unpack_from(self._memory, _WORKER_STATE_AT))
+
     def reason_to_stop(self) -> StopReason | None:
         """Why the running step must stop. None if the request is for a step that has ended."""
         _, index, is_timeout = _STOP_REQUEST.unpack_from(self._memory, _STOP_REQUEST_AT)
@@ -163,6 +175,10 @@ class StatusReader(_SlotStatus):
         """Ask the slot to start no more of a batch, and on `STOP_SIGNAL` to stop step `index`."""
         data = _STOP_REQUEST.pack(token.encode(), index, reason == "timeout")
         self._memory[_STOP_REQUEST_AT : _STOP_REQUEST_AT + _STOP_REQUEST.size] = data
+
+    def set_worker_state(self, state: WorkerState) -> None:
+        data = _WORKER_STATE.pack(*state)
+        self._memory[_WORKER_STATE_AT : _WORKER_STATE_AT + _WORKER_STATE.size] = data
 
     def close(self) -> None:
         self._memory.close()

@@ -5,12 +5,13 @@ from __future__ import annotations
 import logging
 import threading
 from contextlib import suppress
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 from msgspec import structs
 
+from dagrun import broker
 from dagrun.errors import DagrunError, Unreachable
-from dagrun.model.batches import WorkerInfo
+from dagrun.model.batches import Claim, WorkerInfo
 from dagrun.model.graph import owner_of
 from dagrun.pacing import REAL_CLOCK, Clock, Interval
 from dagrun.store import Store
@@ -19,6 +20,7 @@ from dagrun.worker.announcement import Announcement
 from dagrun.worker.config import WorkerConfig
 from dagrun.worker.monitor import SlotMonitor
 from dagrun.worker.process import SlotProcess
+from dagrun.worker.status import WorkerState
 
 log = logging.getLogger("dagrun.worker")
 
@@ -29,6 +31,8 @@ _LIVE_LOG_SECONDS = 0.5
 
 class ConsumerControls(Protocol):
     """What the supervisor asks of Celery's consumer, from another thread."""
+
+    event_dispatcher: Any  # None until it has connected
 
     def reconnect(self) -> None: ...
     def replace_dead_slots(self) -> None: ...
@@ -92,21 +96,20 @@ class Supervisor:
             self._state = "gone"
             self.tick()
 
-    def cancel(self, run_id: str, token: str) -> str | None:
-        """Cancel the step that a batch is at, and return its id."""
+    def cancel(self, run_id: str, token: str) -> list[str]:
+        """Cancel the step that a batch is at, or in a shared slot all of them. Return their ids."""
         with suppress(DagrunError):
-            for activity in self._store.batches.activities(run_id, token):
-                summary = self._store.runs.summary(run_id)
-                if summary and self._store.runs.cancel(summary, owner_of(activity.step)):
-                    return owner_of(activity.step)
-        return None
+            steps = [owner_of(each.step) for each in self._store.batches.activities(run_id, token)]
+            if steps and (summary := self._store.runs.summary(run_id)):
+                return [step for step in steps if self._store.runs.cancel(summary, step)]
+        return []
 
     def tick(self) -> None:
         try:
+            state = self._worker_state()
             for monitor in list(self._monitors):
                 monitor.poll()
-                if monitor.shared:
-                    monitor.shared.table.tell(is_draining=self._state != "up", sends_events=False)
+                monitor.tell(state)
             self._sync_with_store()
         except Unreachable as error:
             if not self._is_store_down:
@@ -121,20 +124,38 @@ class Supervisor:
         while not self._stopping.wait(_TICK_SECONDS):
             self.tick()
 
+    def _worker_state(self) -> WorkerState:
+        events = self._consumer.event_dispatcher
+        sends_events = events and events.enabled and "task" in (events.groups or ["task"])
+        return WorkerState(is_draining=self._state != "up", sends_events=bool(sends_events))
+
+    def _report_lost(self, claims: list[Claim]) -> None:
+        """Celery knows nothing of the batches that a dead slot had taken from its inbox."""
+        if self._worker_state().sends_events:
+            with suppress(Exception):  # each transport has errors of its own
+                for claim in claims:
+                    self._consumer.event_dispatcher.send(
+                        "task-failed",
+                        uuid=broker.task_id(claim.run_id, claim.token),
+                        exception="WorkerLostError('its shared slot has died')",
+                        traceback="",
+                    )
+
     def _sync_with_store(self) -> None:
         self._beat_if_due()
         for monitor in list(self._monitors):
             if monitor.is_dead:
                 if self._state == "up":
                     self._consumer.replace_dead_slots()
-                monitor.handle_dead_slot()
+                self._report_lost(monitor.handle_dead_slot())
                 self._monitors.remove(monitor)
             else:
                 monitor.release_rest_of_batch()
         busy = [(monitor, monitor.snapshot.claim) for monitor in self._monitors if monitor.snapshot]
-        if self._stop_checks.is_due():
-            for shared in filter(None, (monitor.shared for monitor in self._monitors)):
-                shared.check_stops()
+        shared = [monitor.shared for monitor in self._monitors if monitor.shared]
+        if (busy or shared) and self._stop_checks.is_due():
+            for each in shared:
+                each.check_stops()
             stops = self._store.batches.stops([claim for _, claim in busy])
             for (monitor, _), stop in zip(busy, stops, strict=True):
                 if stop is not None:

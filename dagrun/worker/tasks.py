@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import Any
 
 from celery import shared_task
@@ -13,6 +13,7 @@ from dagrun import broker
 from dagrun.errors import FormatError
 from dagrun.store.formats import check_format
 from dagrun.worker.faults import or_exit
+from dagrun.worker.shared.events import TaskEvents
 from dagrun.worker.slot import Slot
 
 log = logging.getLogger("dagrun.worker")
@@ -30,8 +31,13 @@ def _run_batch(task: Any, format: int, *message: str) -> None:
         log.error("%s", error)
         raise Ignore from None
     run_id, token, *inbox = message
-    run = Slot.current.serve_inbox if inbox else Slot.current.run_batch
-    failed_attempt = or_exit(run, run_id, token, *inbox)
+    if inbox:
+        with closing(TaskEvents(task.app, task.request.hostname)) as events:
+            failed_attempt = or_exit(Slot.current.serve_inbox, run_id, token, *inbox, events)
+        if events.has_ended_message:
+            raise Ignore
+    else:
+        failed_attempt = or_exit(Slot.current.run_batch, run_id, token)
     if failed_attempt is None:
         return
     if failed_attempt != "unclaimed" and failed_attempt.error:

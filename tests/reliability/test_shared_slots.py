@@ -232,7 +232,7 @@ def test_large_values_and_the_memo_work_on_the_loop(site, new_stage):
     first, second = run_once(), run_once()
 
     assert first["memoized"] == second["memoized"] == b"\1" * 1_200_000
-    assert [each.steps["memoized"].memoized for each in (first, second)] == [False, True]
+    assert [each.steps["memoized"].reused for each in (first, second)] == [False, True]
 
 
 def test_the_process_is_restored_once_idle_and_stray_output_goes_to_the_worker(site, stage):

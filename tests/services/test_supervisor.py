@@ -104,6 +104,8 @@ class Slot:
 
 
 class Consumer:
+    event_dispatcher = None
+
     def __init__(self):
         self.requests = []
 

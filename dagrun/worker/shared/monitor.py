@@ -14,7 +14,7 @@ from contextlib import suppress
 
 from dagrun.execution.context import StopReason
 from dagrun.execution.secrets import mask, secrets_in
-from dagrun.model.batches import StoredBatch
+from dagrun.model.batches import Claim, StoredBatch
 from dagrun.pacing import Clock, Interval
 from dagrun.store import Store
 from dagrun.store.batches import StepCommit
@@ -84,7 +84,7 @@ class SharedSlotMonitor:
             for id in set(cancelled).intersection(running):
                 self._cancelled_at.setdefault(id, self._clock.monotonic())
 
-    def handle_dead_slot(self, printed: str) -> None:
+    def handle_dead_slot(self, printed: str) -> list[Claim]:
         """Record the end of each step that was stopped or has crashed, and hand back the others."""
         self._store.inboxes.announce_closed(self.table.inbox)
         batches = self._claimed_batches()
@@ -124,6 +124,7 @@ class SharedSlotMonitor:
                 len(running),
                 mask(printed + crash, secrets).rstrip(),
             )
+        return [stored.claim for stored in batches if stored.claim]
 
     def _charged(
         self, running: dict[tuple[str, int], StepRow], crashed_thread: int | None

@@ -38,6 +38,7 @@ from dagrun.worker.faults import exit_on_fault, or_exit
 from dagrun.worker.inputs import Inputs
 from dagrun.worker.retirement import SlotUsage
 from dagrun.worker.shared.blocking import stack_of
+from dagrun.worker.shared.events import TaskEvents
 from dagrun.worker.shared.lanes import Lanes
 from dagrun.worker.shared.main_thread import MainThread
 from dagrun.worker.shared.settler import Settler
@@ -45,6 +46,7 @@ from dagrun.worker.shared.steps import SharedBatch, SharedStep
 from dagrun.worker.shared.tables import TableWriter
 from dagrun.worker.shared.threads import start_thread
 from dagrun.worker.shared.watchdog import Watchdog
+from dagrun.worker.status import WorkerState
 from dagrun.worker.unsuccessful import halts_run, log_attempt
 
 log = logging.getLogger("dagrun.worker")
@@ -68,6 +70,7 @@ class SlotParts:
     usage: SlotUsage
     table: TableWriter
     crash_report: int  # a file descriptor
+    worker_state: Callable[[], WorkerState]
     must_retire: Callable[[], bool]
     take_output: Callable[[], str | None]  # what has been written to the standard streams
     clean_up: Callable[[], str | None]  # restores the baseline, and takes the output
@@ -83,7 +86,10 @@ class _StepTask(asyncio.Task[None]):
 class SharedSlot:
     """Serves one inbox, from the Celery message that opens it until the slot is idle again."""
 
-    def __init__(self, parts: SlotParts, inbox: str, loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(
+        self, parts: SlotParts, inbox: str, loop: asyncio.AbstractEventLoop, events: TaskEvents
+    ) -> None:
+        self._events = events
         self._parts, self._inbox = parts, inbox
         self._store, self._executor = parts.store, parts.executor
         self._main = MainThread(loop)
@@ -170,6 +176,8 @@ class SharedSlot:
         accepted = self._claim(entries) if entries else []
         for batch in accepted:
             self._is_clean = False
+            if self._parts.worker_state().sends_events:
+                self._events.started(batch.batch)
             self._settler.batches.add(batch)
             self._secrets |= secrets_in(request.work for request in batch.batch.requests)
             batch.inputs.prefetch()
@@ -313,11 +321,12 @@ class SharedSlot:
 
     def _on_settled(self, batch: SharedBatch) -> None:
         self._parts.table.remove_claim(batch.row)
+        self._events.ended(batch.batch, batch.failed_attempt)
         self._busy_at = time.monotonic()
         self._has_settled.set()
 
     def _tick(self, now: float) -> None:
-        if self._parts.table.is_draining or self._parts.must_retire():
+        if self._parts.worker_state().is_draining or self._parts.must_retire():
             self._stop_taking()
         self._settler.close(
             [each for each in self._settler.batches.copy() if now > each.window_end]

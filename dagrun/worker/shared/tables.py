@@ -21,9 +21,7 @@ _INBOX = struct.Struct("<128s")
 _CLAIM = struct.Struct("<32s128s32s")  # the token, the run's id and the nonce
 _STEP = struct.Struct("<32siddQB")  # the fields of `StepRow`
 _PULSE = struct.Struct("<d")
-_INBOX_AT, _PULSE_AT, _KILLED_AT = 0, 128, 136
-_DRAINING_AT, _SENDS_EVENTS_AT = 137, 138  # these two are written by the supervisor
-_HEADER_BYTES = 139
+_INBOX_AT, _PULSE_AT, _KILLED_AT, _HEADER_BYTES = 0, 128, 136, 137
 _FIRST_ROWS = 256
 _STOP_REASONS: tuple[StopReason | None, ...] = (None, "cancelled", "timeout")
 
@@ -79,14 +77,6 @@ class TableWriter:
         self._header = _mapped(unfinished, _HEADER_BYTES)
         unfinished.rename(_header_path(folder, pid))
 
-    @property
-    def is_draining(self) -> bool:
-        return bool(self._header[_DRAINING_AT])
-
-    @property
-    def sends_events(self) -> bool:
-        return bool(self._header[_SENDS_EVENTS_AT])
-
     def set_inbox(self, name: str) -> None:
         _INBOX.pack_into(self._header, _INBOX_AT, name.encode())
 
@@ -139,9 +129,6 @@ class TableReader:
     @property
     def was_killed(self) -> bool:
         return bool(self._header[_KILLED_AT])
-
-    def tell(self, *, is_draining: bool, sends_events: bool) -> None:
-        self._header[_DRAINING_AT:_HEADER_BYTES] = bytes((is_draining, sends_events))
 
     def claims(self) -> list[Claim]:
         rows = self._rows("claims", _CLAIM)
