@@ -56,6 +56,8 @@ class SharedSlotMonitor:
 
     def poll(self) -> None:
         """Kill a frozen slot that has a step overdue. This works while the store is down."""
+        if self._killed_for:
+            return
         if not self._is_frozen():
             self._cancelled_at.clear()
         elif self._deadline_checks.is_due():
@@ -155,7 +157,7 @@ class SharedSlotMonitor:
         return is_silent and bool(self.table.inbox) and self._process.exitcode is None
 
     def _kill(self, reason: StopReason) -> None:
-        self._killed_for = self._killed_for or reason
+        self._killed_for = reason
         with suppress(ProcessLookupError):
             os.kill(self._process.pid, signal.SIGKILL)
 
