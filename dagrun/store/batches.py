@@ -11,6 +11,7 @@ from msgspec import Struct, msgpack, structs
 
 from dagrun.model.batches import Batch, Claim, StoredBatch
 from dagrun.model.runs import BatchActivity
+from dagrun.store.hotline import Hotline
 from dagrun.store.keys import Keys
 from dagrun.store.link import RedisLink, pairs
 from dagrun.store.scripts import script
@@ -65,6 +66,7 @@ class Batches:
     def __init__(self, link: RedisLink, keys: Keys) -> None:
         self._link = link
         self._keys = keys
+        self._hotline = Hotline(link)  # only a slot's main thread defers reports
 
     def claim(self, claim: Claim, slot: int) -> Batch | None:
         return self.claim_all([claim], slot)[0]
@@ -105,7 +107,7 @@ class Batches:
             *(next_step, time.time(), int(is_lost), int(defer_report)),
             *commit_arguments(batch, commits, staged, live_logs),
         )
-        [(result, cursor)] = self._link.call_many([command], is_urgent=defer_report)
+        result, cursor = self._hotline.call(command) if defer_report else self._link.call(*command)
         if result != b"moved":
             return result.decode(), cursor
         if cursor < first:  # Redis has lost a commit, so all that follows must run again

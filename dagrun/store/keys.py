@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 
@@ -38,6 +39,12 @@ class RunKeys(NamedTuple):
         return f"{self.batches}:{token}"
 
 
+@lru_cache(256)
+def _run_keys(namespace: str, run_id: str) -> RunKeys:
+    summary = f"{namespace}:run:{run_id}"
+    return RunKeys(summary, *[f"{summary}:{part}" for part in RunKeys._fields[1:]])
+
+
 class Keys:
     def __init__(self, namespace: str, scope: str) -> None:
         self.namespace, self.scope = namespace, scope
@@ -63,8 +70,7 @@ class Keys:
         return Keys(self.namespace, scope)
 
     def run(self, run_id: str) -> RunKeys:
-        summary = f"{self.namespace}:run:{run_id}"
-        return RunKeys(summary, *[f"{summary}:{part}" for part in RunKeys._fields[1:]])
+        return _run_keys(self.namespace, run_id)
 
     def inbox(self, name: str) -> str:
         """A list of the batches that a shared slot has yet to take. An empty entry closes it."""

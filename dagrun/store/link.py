@@ -23,7 +23,6 @@ RETRY_SECONDS = 2.0
 _CONNECT_SECONDS = 3.0
 _SENTINEL_SECONDS = 0.5
 _BLOCK_SECONDS = 2
-_POLL_SECONDS = 0.0005
 # A server that is up, and cannot take the command now.
 _REFUSALS = ("READONLY", "LOADING", "BUSY", "MISCONF", "MASTERDOWN", "NOREPLICAS", "UNBLOCKED")
 
@@ -49,11 +48,8 @@ class RedisLink:
     def call(self, *command: Any) -> Any:
         return self.call_many([command])[0]
 
-    def call_many(self, commands: Sequence[RedisCommand], *, is_urgent: bool = False) -> list[Any]:
-        """Send commands in one round trip. They are not a transaction.
-
-        `is_urgent` polls for the reply for a moment, in place of sleeping.
-        """
+    def call_many(self, commands: Sequence[RedisCommand]) -> list[Any]:
+        """Send commands in one round trip. They are not a transaction."""
         if not commands:
             return []
         connection = None
@@ -61,8 +57,6 @@ class RedisLink:
             connection = self.borrow()
             # redis-py's own packer goes over each argument in Python first.
             connection.send_packed_command([b"".join([pack_command(tuple(c)) for c in commands])])
-            if is_urgent:
-                _poll_briefly(connection)
             return [connection.read_response() for _ in commands]
         except BaseException as error:
             if connection:
@@ -187,13 +181,6 @@ def retrying(action: Callable[[], T], seconds: float = math.inf) -> T:
                 raise
         time.sleep(pause)
         pause = min(pause * 2, 0.5)
-
-
-def _poll_briefly(connection: Any) -> None:
-    """Poll before blocking, since waking an idle core can take longer than Redis does to answer."""
-    give_up_at = time.perf_counter() + _POLL_SECONDS
-    while not connection.can_read(timeout=0) and time.perf_counter() < give_up_at:
-        os.sched_yield()
 
 
 def pairs(flat: Sequence[T]) -> Iterator[tuple[T, T]]:

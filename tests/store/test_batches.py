@@ -1,10 +1,13 @@
 """Dispatch, claim, commit and recall."""
 
+import socket
+
 import pytest
 
 from dagrun.limits import MIB
 from dagrun.model.batches import Claim, Halt
 from dagrun.model.events import FinishRun, RecallBatch, ReleaseValues, StoreHalt
+from dagrun.store.link import retrying
 
 LARGE = b"x" * (2 * MIB + 1)
 
@@ -169,3 +172,18 @@ def test_a_blob_is_kept_only_while_a_value_points_to_it(scene, tmp_path):
     scene.carry_out(ReleaseValues("run", ["s0"]))
     scene.store.removal.sweep()
     assert not list(tmp_path.glob("blobs/*/*/*"))
+
+
+def test_a_chains_commits_outlast_a_server_that_forgets_its_scripts_and_its_clients(scene):
+    claim, batch = scene.claimed(4)
+
+    def commit(index):
+        commits = scene.commits(index)
+        return scene.store.batches.commit(claim, batch, index, commits, defer_report=True)
+
+    assert commit(0) == ("go", 1)
+    scene.store.link.call("SCRIPT", "FLUSH")
+    assert commit(1) == ("go", 2)
+    scene.store.batches._hotline._connection._sock.shutdown(socket.SHUT_RDWR)
+    assert retrying(lambda: commit(2), 30) == ("go", 3)
+    assert scene.records() == ["s0", "s1", "s2"]
