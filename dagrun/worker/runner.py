@@ -7,7 +7,6 @@ step's parent is still uncommitted, an output is large, the journal is full, or 
 
 from __future__ import annotations
 
-import logging
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -37,8 +36,7 @@ from dagrun.worker.inputs import Inputs
 from dagrun.worker.outputs import Outputs, failed_to_store
 from dagrun.worker.retirement import SlotLimits, SlotUsage
 from dagrun.worker.status import StatusWriter
-
-log = logging.getLogger("dagrun.worker")
+from dagrun.worker.unsuccessful import halts_run, log_attempt
 
 _ITEMS_AT_ONCE, _BYTES_AT_ONCE = 2000, 4 * limits.MIB
 _encode = msgpack.Encoder().encode
@@ -194,23 +192,13 @@ class _BatchRunner:
             self._commit_pending()
 
     def _note_unsuccessful(self, index: int, request: StepRequest, record: StepRecord) -> bool:
-        """Return whether this step halts the run.
-
-        If so, its commit makes the store refuse the run's other claims at once, without waiting
-        for the coordinator to read the report.
-        """
+        """Return whether this step halts the run."""
         self._unsuccessful.add(index)
         if record.status == "skipped":
             return False
-        self._failed_attempt = last = record.attempts[-1]
-        extra = {"run_id": self._batch.run_id, "step_id": request.key, "attempt": request.attempt}
-        cause = f": {last.error.type}: {last.error.message}" if last.error else ""
-        log.warning("attempt %d %s%s", request.attempt, last.outcome, cause, extra=extra)
-        halts = (
-            record.status == "failed"
-            and request.halts
-            and (request.is_last_attempt or last.permanent)
-        )
+        self._failed_attempt = record.attempts[-1]
+        log_attempt(self._batch.run_id, request, self._failed_attempt)
+        halts = halts_run(request, record)
         self._must_stop |= halts
         return halts
 

@@ -49,9 +49,14 @@ class StoredRun:
         spec = RunSpec("name", "a", ExecutionInfo("nonce", "generation"), "fifo")
         assert self.store.runs.submit(RUN, spec, {PLAN_KEY: b"\xc0"}, None)
 
-    def dispatch(self, *requests, token=TOKEN):
+    def dispatch(self, *requests, token=TOKEN, **options):
         batch = Batch(
-            token=token, run_id=RUN, worker="w", requests=requests, execution=ExecutionInfo()
+            token=token,
+            run_id=RUN,
+            worker="w",
+            requests=requests,
+            execution=ExecutionInfo(),
+            **options,
         )
         self.term.dispatch(batch)
         self.term.flush()

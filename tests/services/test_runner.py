@@ -36,12 +36,12 @@ class Slot:
         )
         self.status = StatusReader(path)
 
-    def run(self, *requests, **functions):
+    def run(self, *requests, window=BATCH_WINDOW, **functions):
         """Dispatch and run a batch. A step that is given no function returns None."""
         for request in requests:
             function = functions.get(request.key, lambda: None)
             self._tasks[request.key] = TaskDefinition(function, request.key)
-        self._stored.dispatch(*requests)
+        self._stored.dispatch(*requests, window=window)
         return self.runner.run_batch(RUN, TOKEN)
 
     def snapshot(self):
@@ -107,6 +107,16 @@ def test_the_rest_is_handed_back_once_the_window_is_over(slot, stored, clock):
     slot.run(step("a"), step("b"), step("c"), a=slow, b=slow)
     assert slot.started == ["a", "b"]
     assert stored.progress() == [(2, 2)]
+
+
+def test_slow_steps_are_committed_one_by_one_within_their_longer_window(slot, stored, clock):
+    def slow():
+        clock.advance(0.2)
+        return sorted(stored.statuses())
+
+    slot.run(*map(step, "abcd"), window=0.5, a=slow, b=slow, c=slow)
+    assert [stored.output(key) for key in "abc"] == [[], ["a"], ["a", "b"]]
+    assert stored.progress() == [(1, 4), (2, 4), (3, 4), (3, 3)]
 
 
 def test_a_slow_claim_does_not_use_up_the_window(slot, stored, clock, monkeypatch):
