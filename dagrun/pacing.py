@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import gc
+import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Protocol
 
 
@@ -38,13 +38,31 @@ class Interval:
         return self._last + self.seconds - self._clock.monotonic()
 
 
-@contextmanager
-def paused_gc() -> Iterator[None]:
+class _CollectorPauses:
+    """Counted, so that a pause which ends in one thread does not end another thread's."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._count = 0
+        self._was_enabled = False
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._count:
+                self._was_enabled = gc.isenabled()
+            self._count += 1
+            gc.disable()
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._count -= 1
+            if self._was_enabled and not self._count:
+                gc.enable()
+
+
+_PAUSES = _CollectorPauses()
+
+
+def paused_gc() -> AbstractContextManager[None]:
     """Pause the garbage collector. It would scan a growing graph many times, and free nothing."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+    return _PAUSES

@@ -135,7 +135,7 @@ class LeaseMonitor:
     def _check_batches(self) -> set[str]:
         """Return the workers that have left a message unclaimed."""
         previous, self._batches, missed = self._batches, {}, set()
-        for run_id, machine in self._scheduler.runs.items():
+        for run_id, machine in self._scheduler.busy.items():
             for token, batch in machine.in_flight.items():
                 lease = self._batches[token] = previous.get(token) or _BatchLease(self._now)
                 if (worker := self._workers.get(batch.worker)) is None:

@@ -6,7 +6,7 @@ import logging
 import threading
 import time
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from dagrun.broker import Publisher
 from dagrun.coordinator.leader import Leader
@@ -71,13 +71,15 @@ class Coordinator:
 
     def _lead(self, term: Term) -> None:
         is_over = threading.Event()
-        # In a thread, since building a very large run can take longer than the lease.
+        # In a thread, since a takeover can take longer than the lease.
         threading.Thread(target=self._renew, args=(term, is_over), daemon=True).start()
         try:
             self._log_once(f"coordinator {self.name} leads", logging.INFO)
             leader = Leader(self._store, term, self._publisher, self._policies, self._observers)
-            while not (self._stopping.is_set() or is_over.is_set()):
-                leader.run_once()
+            with closing(leader):
+                leader.take_over()
+                while not (self._stopping.is_set() or is_over.is_set()):
+                    leader.run_once()
             if self._stopping.is_set():
                 term.resign()
         finally:

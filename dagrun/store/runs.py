@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress, islice
 from typing import Any
 
-from msgspec import msgpack
+from msgspec import Raw, msgpack, structs
 
 from dagrun.errors import FormatError, Unreachable
 from dagrun.model.batches import Halt, Progress
-from dagrun.model.graph import PLAN_KEY, Graph
+from dagrun.model.graph import PLAN_KEY, Graph, Node
 from dagrun.model.records import BASE_FORMAT, Failure, StepRecord
 from dagrun.model.runs import ResumeChanges, RunSnapshot, RunSpec, RunSummary
 from dagrun.store.batches import Batches
@@ -19,10 +20,16 @@ from dagrun.store.formats import check_format
 from dagrun.store.keys import Keys
 from dagrun.store.link import REPLY_SECONDS, Listener, RedisLink, StoreFull, pairs, server_time
 from dagrun.store.scripts import script
-from dagrun.store.values import ValueGone, Values
+from dagrun.store.values import ValueGone, Values, size_of
 from dagrun.values import Encoded
 
+_RUNS_AT_ONCE = 200
+# A run with more than either of these takes tens of milliseconds to load.
+_LARGE_PLAN_BYTES = 256 * 1024
+_LARGE_RECORD_COUNT = 2000
+
 _decode_graph = msgpack.Decoder(Graph).decode
+_decode_node = msgpack.Decoder(Node).decode
 _decode_spec = msgpack.Decoder(RunSpec).decode
 _decode_record = msgpack.Decoder(StepRecord).decode
 _decode_failure = msgpack.Decoder(Failure | None).decode
@@ -38,8 +45,33 @@ class StoredRun:
     summary: RunSummary
     graph: Graph
     snapshot: RunSnapshot
-    is_cancelled: bool
     history: Mapping[str, float]
+
+
+@dataclass(slots=True)
+class FetchedRun:
+    """The small parts of a run, still encoded, so that damage to one run harms no other."""
+
+    run_id: str
+    fields: list[bytes]
+    plan: bytes | None  # or a pointer to it
+    tokens: list[bytes]
+    cancelled: list[bytes]
+    record_count: int
+    records: dict[bytes, bytes] | None = None  # None if they are still to be read
+    history: bytes | None = None
+
+    @property
+    def is_cancelled(self) -> bool:
+        return b"cancel" in self.fields[::2]
+
+    @property
+    def is_large(self) -> bool:
+        plan_bytes = size_of(self.plan) if self.plan else 0
+        return plan_bytes > _LARGE_PLAN_BYTES or self.record_count > _LARGE_RECORD_COUNT
+
+    def summary(self) -> RunSummary | None:
+        return _summary(self.run_id, self.fields)
 
 
 class Runs:
@@ -106,15 +138,26 @@ class Runs:
         """The runs submitted lately, or ever, newest first. A newer dagrun's are left out."""
         self.check_format()
         earliest = "-inf" if within_seconds is None else self._link.now() - within_seconds
-        for id in self._link.call("ZREVRANGEBYSCORE", self._keys.runs, "+inf", earliest):
-            with suppress(FormatError):
-                if summary := self.summary(id.decode()):
-                    yield summary
+        found = self._link.call("ZREVRANGEBYSCORE", self._keys.runs, "+inf", earliest)
+        for ids in _in_groups([id.decode() for id in found]):
+            replies = self._link.call_many([("HGETALL", self._keys.run(id).summary) for id in ids])
+            for id, fields in zip(ids, replies, strict=True):
+                with suppress(FormatError):
+                    if summary := _summary(id, fields):
+                        yield summary
 
     def live_ids(self, scope: str) -> list[str]:
         """The runs of a scope that have not ended, oldest first."""
         live = self._link.call("ZINTER", 2, self._keys.in_scope(scope).live, self._keys.runs)
         return [id.decode() for id in live]
+
+    def busy_ids(self, scope: str) -> list[str]:
+        """The live runs of a scope that have batches out."""
+        busy: list[str] = []
+        for ids in _in_groups(self.live_ids(scope)):
+            counts = self._link.call_many([("SCARD", self._keys.run(id).batches) for id in ids])
+            busy += compress(ids, counts)
+        return busy
 
     def summary(self, run_id: str) -> RunSummary | None:
         return _summary(run_id, self._link.call("HGETALL", self._keys.run(run_id).summary))
@@ -132,35 +175,36 @@ class Runs:
         return dict(self._link.scan_hash(self._keys.run(run_id).records))
 
     def load(self, run_id: str) -> StoredRun | None:
-        """Batches are read before records, so a step that ends meanwhile is in at least one."""
-        run = self._keys.run(run_id)
-        fields, plan, tokens, cancelled, record_count = self._link.call_many(
-            [
-                ("HGETALL", run.summary),
-                ("HGET", run.values, PLAN_KEY),
-                ("SMEMBERS", run.batches),
-                ("SMEMBERS", run.cancelled),
-                ("HLEN", run.records),
-            ]
-        )
-        if (summary := _summary(run_id, fields)) is None:
-            return None
-        if plan is None:
+        [fetched] = self.fetch([run_id])
+        summary = fetched.summary()
+        return summary and self.complete(summary, fetched)
+
+    def fetch(self, run_ids: Sequence[str]) -> Iterator[FetchedRun]:
+        """Begin to load runs, with two round trips for each few hundred."""
+        for some in _in_groups(run_ids):
+            runs = self._fetch_heads(some)
+            self._fetch_records_and_history(runs)
+            yield from runs
+
+    def complete(self, summary: RunSummary, fetched: FetchedRun) -> StoredRun:
+        """Read what `fetch` has left, and decode it all.
+
+        Batches are read before records, so a step that ends meanwhile is in at least one.
+        """
+        run_id, history = summary.run_id, fetched.history
+        if fetched.plan is None:
             raise ValueGone(f"the plan of run {run_id} is gone. Does Redis evict keys?")
-        batches = [self._batches.read(run_id, token.decode()) for token in tokens]
-        records = decode_records(self.raw_records(run_id)) if record_count or tokens else {}
-        steps = [step.decode() for step in cancelled]
-        history = self._link.call("GET", self._keys.history(summary.spec.name))
+        batches = [self._batches.read(run_id, token.decode()) for token in fetched.tokens]
+        records = self.raw_records(run_id) if fetched.records is None else fetched.records
         return StoredRun(
             summary=summary,
-            graph=decode_graph(self._values.resolve(run_id, PLAN_KEY, plan)),
+            graph=decode_graph(self._values.resolve(run_id, PLAN_KEY, fetched.plan)),
             snapshot=RunSnapshot(
-                records=records,
+                records=decode_records(records),
                 batches=[batch for batch in batches if batch],
                 halt=summary.halt,
-                cancelled=steps,
+                cancelled=[step.decode() for step in fetched.cancelled],
             ),
-            is_cancelled=b"cancel" in fields[::2],
             history=msgpack.decode(history, type=dict[str, float]) if history else {},
         )
 
@@ -175,6 +219,39 @@ class Runs:
             found[key, int(attempt)] = text.decode(errors="replace")
         return found
 
+    def _fetch_heads(self, run_ids: Sequence[str]) -> list[FetchedRun]:
+        reads = [
+            read
+            for run in map(self._keys.run, run_ids)
+            for read in (
+                ("HGETALL", run.summary),
+                ("HGET", run.values, PLAN_KEY),
+                ("SMEMBERS", run.batches),
+                ("SMEMBERS", run.cancelled),
+                ("HLEN", run.records),
+            )
+        ]
+        replies = iter(self._link.call_many(reads))
+        return [FetchedRun(id, *islice(replies, len(reads) // len(run_ids))) for id in run_ids]
+
+    def _fetch_records_and_history(self, runs: Sequence[FetchedRun]) -> None:
+        """A run that has batches out is left to `complete`, which reads those first."""
+        history_keys = {}
+        for run in runs:
+            with suppress(Exception):  # whoever asks for its summary is told
+                if summary := run.summary():
+                    history_keys[run.run_id] = self._keys.history(summary.spec.name)
+        distinct = list(set(history_keys.values()))
+        at_rest = [r for r in runs if not r.tokens and r.record_count <= _LARGE_RECORD_COUNT]
+        reads = [("GET", key) for key in distinct]
+        reads += [("HGETALL", self._keys.run(r.run_id).records) for r in at_rest if r.record_count]
+        replies = iter(self._link.call_many(reads))
+        histories = {key: next(replies) for key in distinct}
+        for run in at_rest:
+            run.records = dict(pairs(next(replies))) if run.record_count else {}
+        for run in runs:
+            run.history = histories.get(history_keys.get(run.run_id, ""))
+
     def _moved_logs(
         self, run_id: str, moves: Mapping[str, str | None]
     ) -> tuple[list[str], list[str]]:
@@ -188,7 +265,13 @@ class Runs:
 
 
 def decode_graph(data: Encoded) -> Graph:
-    return _decode_graph(data)
+    if len(data) <= _LARGE_PLAN_BYTES:
+        return _decode_graph(data)
+    # Node by node, since no other thread can run during a call of the decoder.
+    fields = msgpack.decode(data, type=dict[str, Raw])
+    nodes = [_decode_node(node) for node in msgpack.decode(fields["nodes"], type=list[Raw])]
+    rest = _decode_graph(msgpack.encode({**fields, "nodes": ()}))
+    return structs.replace(rest, nodes=tuple(nodes))
 
 
 def decode_records(raw: Mapping[bytes, bytes]) -> dict[str, StepRecord]:
@@ -197,6 +280,10 @@ def decode_records(raw: Mapping[bytes, bytes]) -> dict[str, StepRecord]:
 
 def flattened(records: Mapping[str, StepRecord]) -> list[Any]:
     return [part for key, record in records.items() for part in (key, msgpack.encode(record))]
+
+
+def _in_groups(run_ids: Sequence[str]) -> Iterator[Sequence[str]]:
+    return (run_ids[at : at + _RUNS_AT_ONCE] for at in range(0, len(run_ids), _RUNS_AT_ONCE))
 
 
 def _summary(run_id: str, reply: Sequence[bytes]) -> RunSummary | None:
