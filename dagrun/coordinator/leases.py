@@ -22,6 +22,7 @@ from dagrun.errors import Unreachable
 from dagrun.model.batches import WorkerInfo
 from dagrun.model.durations import format_duration
 from dagrun.pacing import REAL_CLOCK, Clock
+from dagrun.scheduling.machine import InFlightBatch
 from dagrun.scheduling.scheduler import Scheduler
 from dagrun.store.membership import Heartbeat, LastHeartbeat, Membership, heartbeat_interval
 from dagrun.store.term import Term
@@ -30,6 +31,7 @@ log = logging.getLogger("dagrun.coordinator")
 
 CHECK_SECONDS = 0.5
 _LONGEST_GAP = CHECK_SECONDS * 1.5  # the most listening time that counts between two checks
+_LONGEST_CHECK_SECONDS = CHECK_SECONDS / 2
 _MISSED_HEARTBEATS = 3  # after these a worker is silent: it keeps its lease, but gets no batches
 # How long a message may go unclaimed. It doubles while one worker keeps missing them.
 _FIRST_CLAIM_TIMEOUT, _LONGEST_CLAIM_TIMEOUT = 2.0, 16.0
@@ -55,6 +57,7 @@ class _WorkerLease:
 class _BatchLease:
     renewed_at: float
     is_claimed: bool = False
+    is_unsent: bool = False
 
 
 class LeaseMonitor:
@@ -135,35 +138,49 @@ class LeaseMonitor:
     def _check_batches(self) -> set[str]:
         """Return the workers that have left a message unclaimed."""
         previous, self._batches, missed = self._batches, {}, set()
+        listed = {name: set(worker.beat.tokens) for name, worker in self._workers.items()}
+        # A lost worker may have had thousands of batches. The next check takes the rest.
+        stop_at = self._clock.monotonic() + _LONGEST_CHECK_SECONDS
         for run_id, machine in self._scheduler.busy.items():
             for token, batch in machine.in_flight.items():
                 lease = self._batches[token] = previous.get(token) or _BatchLease(self._now)
-                if (worker := self._workers.get(batch.worker)) is None:
+                lease.is_unsent |= token in self._unsent
+                if token in listed.get(batch.worker, ()):
+                    lease.renewed_at, lease.is_unsent = self._now, False
+                elif self._clock.monotonic() > stop_at:
+                    continue
+                elif (worker := self._workers.get(batch.worker)) is None:
                     self._term.mark_lost(run_id, token, f"its worker {batch.worker} was lost.")
-                elif token in worker.beat.tokens:
-                    lease.renewed_at = self._now
-                elif self._check_unlisted_batch(run_id, token, worker, lease):
+                elif self._check_unlisted_batch(run_id, token, batch, worker):
                     missed.add(batch.worker)
         self._unsent.clear()
         return missed
 
     def _check_unlisted_batch(
-        self, run_id: str, token: str, worker: _WorkerLease, lease: _BatchLease
+        self, run_id: str, token: str, batch: InFlightBatch, worker: _WorkerLease
     ) -> bool:
         """Check a batch that is not in its worker's heartbeat.
 
         Return True if it was recalled because its message seems to have been lost on the way.
         """
-        silence, info = self._now - lease.renewed_at, worker.info
-        is_explained = token in self._unsent or worker.beat.state == "draining" or worker.is_silent
+        lease, info = self._batches[token], worker.info
+        silence = self._now - lease.renewed_at
+        is_explained = lease.is_unsent or worker.beat.state == "draining" or worker.is_silent
         if lease.is_claimed:
             if silence > info.lease:
                 self._term.mark_lost(run_id, token, f"its worker {info.name} lost track of it.")
         elif is_explained or silence > worker.claim_timeout:
             if self._term.recall(run_id, token):
-                return not (is_explained or worker.beat.importing)
+                if batch.inbox and (batch.is_message or not lease.is_unsent):
+                    self._give_up_shared_slot(batch.inbox)
+                return batch.is_message and not (is_explained or worker.beat.importing)
             lease.renewed_at, lease.is_claimed = self._now, True
         return False
+
+    def _give_up_shared_slot(self, inbox: str) -> None:
+        """Nobody reads its inbox, so its other batches come back too."""
+        for instruction in self._scheduler.inbox_closed(inbox):
+            self._term.carry_out(instruction)
 
     def _handle_unclaimed(self, worker: _WorkerLease) -> None:
         name = worker.info.name
