@@ -100,6 +100,8 @@ class Leader:
         new = self._term.listen(self._seconds_to_spare())
         for run_id, event in new.events:
             self._handle(run_id, event)
+        for inbox in new.closed_inboxes:
+            self._carry_out(self._scheduler.inbox_closed(inbox))
         if new.submitted:
             # If one is a resume, the run's earlier finish may still be among the queued writes.
             self._term.flush()
@@ -135,11 +137,13 @@ class Leader:
         batches = list(scheduler.dispatch(time.time()))
         for batch in batches:
             term.dispatch(batch)
+        for inbox in scheduler.take_closed_inboxes():
+            term.close_inbox(inbox)
         if (scheduler.changed or scheduler.busy) and self._progress.is_due():
             self._show_progress()
         term.flush()
-        if batches:
-            self._publish(batches)
+        if messages := [batch for batch in batches if batch.is_message]:
+            self._publish(messages)
 
     def _show_progress(self) -> None:
         """The time left counts down only while a run has batches out."""

@@ -82,6 +82,7 @@ def _seconds_left(machine: RunMachine, durations: DurationEstimates, slots: int)
     work = sum(
         template.outstanding
         * ((average if estimate is None else estimate) + _OVERHEAD_PER_STEP)
+        / template.requirements.concurrency
         for template, estimate in zip(templates, estimates, strict=True)
     )
     paths = zip(templates, remaining_paths(templates, durations), strict=True)

@@ -177,7 +177,7 @@ class Runs:
     def load(self, run_id: str) -> StoredRun | None:
         [fetched] = self.fetch([run_id])
         summary = fetched.summary()
-        return summary and self.complete(summary, fetched)
+        return self.complete(summary, fetched) if summary else None
 
     def fetch(self, run_ids: Sequence[str]) -> Iterator[FetchedRun]:
         """Begin to load runs, with two round trips for each few hundred."""

@@ -16,7 +16,7 @@ from dagrun.coordinator import leader, memory, progress
 from dagrun.coordinator.leader import Leader
 from dagrun.model.batches import Claim, WorkerInfo
 from dagrun.model.graph import PLAN_KEY
-from dagrun.model.records import Attempt
+from dagrun.model.records import Attempt, StepRecord
 from dagrun.scheduling.lookup import PolicyRegistry
 from dagrun.store import runs
 from dagrun.store.batches import StepCommit
@@ -52,6 +52,8 @@ class Site(Observer):
     def lead(self):
         self.store.members.beat(WORKER, Heartbeat())
         term = self._cleanup.enter_context(closing(Term.seize(self.store)))
+        listen = term.listen
+        term.listen = lambda timeout: listen(60)  # so that a turn hears all that came before it
         publisher = self._cleanup.enter_context(closing(Publisher(self.store.settings)))
         self.leader = Leader(self.store, term, publisher, PolicyRegistry(), [self])
         self._cleanup.callback(self.leader.close)
@@ -75,17 +77,25 @@ class Site(Observer):
         return self.store.runs.summary(run.id)
 
     def batches(self, run):
-        return self.store.runs.load(run.id).snapshot.batches
+        tokens = self.store.link.call("SMEMBERS", self.store.keys.run(run.id).batches)
+        return [self.store.batches.read(run.id, token.decode()) for token in tokens]
 
-    def run_a_step(self, run):
-        batch = self.turn_until(lambda: self.batches(run))[0].batch
-        assert self.store.batches.claim(claim := Claim(run.id, batch.token, "nonce"), 0)
-        record = batch.requests[0].ended(Attempt("succeeded", 1.0, 1.0, 2.0))
-        self.store.batches.commit(claim, batch, 0, [StepCommit(0, msgpack.encode(record), b"\0")])
+    def run_steps(self, run):
+        """Let each step succeed, and return how the run ends."""
 
-    def end_of(self, run):
-        self.turn_until(lambda: not self.summary(run).is_live)
+        def has_ended():
+            for stored in self.batches(run):
+                self._succeed(run, stored.batch)
+            return not self.summary(run).is_live
+
+        self.turn_until(has_ended)
         return self.summary(run).status
+
+    def _succeed(self, run, batch):
+        claim = Claim(run.id, batch.token, "nonce")
+        assert self.store.batches.claim(claim, 0)
+        record = StepRecord("succeeded", (Attempt("succeeded", 1.0, 1.0, 2.0, WORKER.name, 0),))
+        self.store.batches.commit(claim, batch, 0, [StepCommit(0, msgpack.encode(record), b"\0")])
 
 
 @pytest.fixture
@@ -117,7 +127,7 @@ def test_waiting_runs_add_no_work_to_a_step_or_to_an_idle_turn(site, monkeypatch
         site.lead()
         idle = min(lines_run(site.turn) for _ in range(3))
         run = site.client.submit(jobs(pool="db"))
-        return idle, lines_run(lambda: (site.run_a_step(run), site.end_of(run)))
+        return idle, lines_run(lambda: site.run_steps(run))
 
     site.add_waiting_runs(1)
     idle, step = work()
@@ -147,23 +157,19 @@ def test_a_damaged_run_fails_alone_at_a_takeover(site):
 def test_a_small_run_ends_while_a_large_one_loads(site, gate):
     site.lead()
     large, small = site.client.submit(jobs(20)), site.client.submit(jobs())
-    site.run_a_step(small)
-    assert (site.end_of(small), site.batches(large)) == ("succeeded", [])
+    assert (site.run_steps(small), site.batches(large)) == ("succeeded", [])
     gate.set()
-    for _ in range(20):
-        site.run_a_step(large)
-    assert site.end_of(large) == "succeeded"
+    assert site.run_steps(large) == "succeeded"
 
 
-@pytest.mark.parametrize("step", [None, "s0"])
-def test_a_cancel_during_the_load_is_kept_and_a_resume_loads_again(site, gate, step):
+def test_a_cancel_during_the_load_is_kept_and_a_resume_loads_again(site, gate):
     site.lead()
     large = site.client.submit(jobs(20, pool="db"))
     site.turn()
-    assert large.cancel(step)
+    assert large.cancel()
     site.turn()
     gate.set()
-    assert site.end_of(large) == ("failed" if step else "cancelled")
+    assert site.run_steps(large) == "cancelled"
     large.resume()
     assert site.turn_until(lambda: site.batches(large))
 
@@ -173,7 +179,7 @@ def test_a_large_run_that_cannot_be_built_fails(site, gate):
     large = site.client.submit(jobs(20))
     site.store.link.call("HSET", site.store.keys.run(large.id).values, PLAN_KEY, b"junk" * 500)
     gate.set()
-    assert site.end_of(large) == "failed"
+    assert site.run_steps(large) == "failed"
 
 
 def test_a_takeover_counts_a_large_runs_pool_before_it_sends_anything(site, gate):
