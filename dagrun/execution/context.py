@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import ClassVar, Literal, Protocol, TypeAlias
@@ -123,3 +124,12 @@ def context() -> Context:
             "this thread. Call it in the task, and pass the result to the thread."
         )
     raise UsageError("dagrun.context() works only inside a task that is running as a step.")
+
+
+def _use_standard_streams() -> None:
+    """What a fork wrote to its copy of a step's log would be lost."""
+    if attempt := RunningAttempt.here.get():
+        attempt._write_log = None
+
+
+os.register_at_fork(after_in_child=_use_standard_streams)

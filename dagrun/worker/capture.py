@@ -59,7 +59,7 @@ class LogFile:
     def _tail(self) -> bytes:
         if (size := self.size()) <= limits.LOG_BYTES:
             return os.pread(self.fd, size, 0)
-        return _truncated(os.pread(self.fd, limits.LOG_BYTES, size - limits.LOG_BYTES))
+        return truncated(os.pread(self.fd, limits.LOG_BYTES, size - limits.LOG_BYTES))
 
     @contextmanager
     def _locked(self, mode: int) -> Iterator[None]:
@@ -85,20 +85,23 @@ class LogBuffer:
         if len(self._data) > 2 * limits.LOG_BYTES:
             del self._data[: -limits.LOG_BYTES - 1]
 
+    def tail(self, size: int) -> bytearray:
+        return self._data[-size:]
+
     def text(self) -> str | None:
         if not self._data:
             return None
         data = bytes(self._data)
-        return (_truncated(data) if len(data) > limits.LOG_BYTES else data).decode(errors="replace")
+        return (truncated(data) if len(data) > limits.LOG_BYTES else data).decode(errors="replace")
 
     def whole_lines(self) -> str:
         self.has_news = False
         return _whole_lines(self.text() or "")
 
 
-def _truncated(data: bytes) -> bytes:
+def truncated(data: bytes, size: int = limits.LOG_BYTES) -> bytes:
     """The end of a log that is too long, from the start of a line if one is near."""
-    kept = limits.LOG_BYTES - len(_TRUNCATION_NOTICE)
+    kept = size - len(_TRUNCATION_NOTICE)
     tail = data[-kept:]
     return _TRUNCATION_NOTICE + tail[tail.find(b"\n", 0, kept // 2) + 1 :]
 

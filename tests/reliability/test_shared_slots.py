@@ -159,7 +159,7 @@ def test_a_crash_in_a_thread_is_charged_at_once(site, stage):
     assert outcomes(result, "it") == ["lost", "succeeded"]
     assert stage.counts()["it"] == 2
     assert "SIGSEGV" in result.steps["it"].history[0].error.message
-    assert "Segmentation fault" in run.logs("it")["it", 1]
+    assert run.logs("it")["it", 1].startswith("it says hello\nFatal Python error: Segmentation")
 
 
 @pytest.mark.slow

@@ -25,7 +25,10 @@ from dagrun.worker.shared.tables import StepRow, TableReader, crash_report_path
 
 log = logging.getLogger("dagrun.worker")
 
+_StepId = tuple[str, int]  # the token, and the index in that batch
+
 _FROZEN_SECONDS = 0.5
+_UNEXPLAINED = "a slot has died with %d steps in it. They run again in smaller groups.%s"
 _CRASHED_THREAD = re.compile(r"^Current thread 0x([0-9a-f]+).*\n(?: .*\n)*", re.MULTILINE)
 
 
@@ -48,7 +51,7 @@ class SharedSlotMonitor:
         self._clock = clock
         self._import_seconds = import_seconds
         self._deadline_checks = Interval(_FROZEN_SECONDS, clock)
-        self._cancelled_at: dict[tuple[str, int], float] = {}  # while the slot was frozen
+        self._cancelled_at: dict[_StepId, float] = {}  # while the slot was frozen
         self._killed_for: StopReason | None = None
 
     def tokens(self) -> list[str]:
@@ -87,52 +90,57 @@ class SharedSlotMonitor:
                 self._cancelled_at.setdefault(id, self._clock.monotonic())
 
     def handle_dead_slot(self, printed: str) -> list[Claim]:
-        """Record the end of each step that was stopped or has crashed, and hand back the others."""
+        """Record the end of each step that was stopped or has crashed, and hand back the others.
+
+        Return the claims that the slot held.
+        """
         self._store.inboxes.announce_closed(self.table.inbox)
         batches = self._claimed_batches()
-        works = (request.work for stored in batches for request in stored.batch.requests)
+        works = (request.work for batch in batches.values() for request in batch.batch.requests)
         secrets = {*secrets_in(works), *self._config.settings.passwords}
         running = {_id(step): step for step in self.table.steps()}
         crashed_thread, crash = self._crash()
-        ended = self._charged(running, crashed_thread)
-        is_explained = self.table.was_killed or self._killed_for == "cancelled"
-        is_explained |= None in ended.values() or (len(running) == 1 and bool(ended))
+        ended = self._ended(running, crashed_thread)
+        was_meant = self.table.was_killed or self._killed_for == "cancelled"
+        is_explained = was_meant or None in ended.values() or len(running) == 1
         settlements = []
-        for stored in batches:
-            assert stored.claim
+        for claim, stored in batches.items():
             commits, suspects, others = [], list[int](), list[int]()
             for index in stored.unsettled():
-                if (id := (stored.claim.token, index)) in ended:
-                    request, started_at = stored.batch.requests[index], running[id].started_at
+                if (id := (claim.token, index)) in ended:
+                    step, request = running[id], stored.batch.requests[index]
                     record = final_record(
-                        self._process, self._config, request, started_at, ended[id], self._clock
+                        self._process,
+                        self._config,
+                        request,
+                        step.started_at,
+                        ended[id],
+                        self._clock,
                     )
-                    text = None if ended[id] else mask(printed + crash, secrets)
-                    commits.append(StepCommit(index, record, log=text))
+                    # A slot that kills itself has first stored its steps' whole logs.
+                    text = "" if self.table.was_killed else step.log_tail
+                    text += "" if ended[id] else printed + crash
+                    commits.append(StepCommit(index, record, log=mask(text, secrets)))
                 elif not is_explained and (id in running or not running):
                     suspects.append(index)
                 else:
                     others.append(index)
             settlements += [
-                Settlement(stored.claim, stored.batch, commits, others),
-                Settlement(stored.claim, stored.batch, handed_back=suspects, is_lost=True),
+                Settlement(claim, stored.batch, commits, others),
+                Settlement(claim, stored.batch, handed_back=suspects, is_lost=True),
             ]
         self._store.inboxes.settle(settlements)
         self._store.inboxes.leave(self.table.inbox)
-        if not is_explained and running:
-            log.warning(
-                "a slot has died while it ran %d steps. They run again in smaller groups, to find "
-                "the cause. %s",
-                len(running),
-                mask(printed + crash, secrets).rstrip(),
-            )
-        return [stored.claim for stored in batches if stored.claim]
+        if running and not is_explained:
+            last_words = mask(f"\n{printed}{crash}", secrets).rstrip()
+            log.warning(_UNEXPLAINED, len(running), last_words)
+        return list(batches)
 
-    def _charged(
-        self, running: dict[tuple[str, int], StepRow], crashed_thread: int | None
-    ) -> dict[tuple[str, int], StopReason | None]:
+    def _ended(
+        self, running: dict[_StepId, StepRow], crashed_thread: int | None
+    ) -> dict[_StepId, StopReason | None]:
         """The steps whose attempts end with the slot, and why. None is for the one that crashed."""
-        ended: dict[tuple[str, int], StopReason | None] = {}
+        ended: dict[_StepId, StopReason | None] = {}
         for id, step in running.items():
             if reason := step.stop_reason or ("cancelled" if id in self._cancelled_at else None):
                 ended[id] = reason
@@ -140,9 +148,9 @@ class SharedSlotMonitor:
                 ended[id] = self._killed_for
         return ended
 
-    def _claimed_batches(self) -> list[StoredBatch]:
+    def _claimed_batches(self) -> dict[Claim, StoredBatch]:
         found = ((c, self._store.batches.read(c.run_id, c.token)) for c in self.table.claims())
-        return [stored for claim, stored in found if stored and stored.claim == claim]
+        return {claim: stored for claim, stored in found if stored and stored.claim == claim}
 
     def _crash(self) -> tuple[int | None, str]:
         """The thread that has met a fatal signal, and its stack."""
@@ -162,5 +170,5 @@ class SharedSlotMonitor:
             os.kill(self._process.pid, signal.SIGKILL)
 
 
-def _id(step: StepRow) -> tuple[str, int]:
+def _id(step: StepRow) -> _StepId:
     return step.token, step.step_index

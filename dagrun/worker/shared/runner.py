@@ -11,6 +11,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -43,7 +44,7 @@ from dagrun.worker.shared.lanes import Lanes
 from dagrun.worker.shared.main_thread import MainThread
 from dagrun.worker.shared.settler import Settler
 from dagrun.worker.shared.steps import SharedBatch, SharedStep
-from dagrun.worker.shared.tables import TableWriter
+from dagrun.worker.shared.tables import LOG_TAIL_BYTES, TableWriter
 from dagrun.worker.shared.threads import start_thread
 from dagrun.worker.shared.watchdog import Watchdog
 from dagrun.worker.status import WorkerState
@@ -55,6 +56,7 @@ _TAKE_SECONDS = 0.1
 _IDLE_SECONDS = 1.0
 _STRAY_OUTPUT_SECONDS = 0.5
 _FLUSH_SECONDS = 1.0
+_STARTS_AT_ONCE = 4
 _HELPER_THREADS = 16
 _MOST_THREADS_FOR_LOOP = 512
 
@@ -102,6 +104,8 @@ class SharedSlot:
         self._threads = ThreadPoolExecutor(sys.maxsize, "dagrun-step")  # the lanes limit them
         self._helpers = ThreadPoolExecutor(_HELPER_THREADS, "dagrun-helper")
         self._tasks: dict[SharedStep, _StepTask] = {}  # the loop keeps none alive
+        self._starting: deque[SharedStep] = deque()
+        self._is_start_due = False
         self._variables = copy_context()
         self._code: dict[RunGeneration | None, BatchCode] = {}
         self._secrets = frozenset(parts.executor.passwords)
@@ -234,12 +238,27 @@ class SharedSlot:
     def _start_on_loop(self, steps: Sequence[SharedStep]) -> None:
         limit = max(step.request.concurrency for step in steps)
         allow_threads(self._main.loop, min(limit, _MOST_THREADS_FOR_LOOP))
-        for step in steps:
-            self._make_task(step)
+        self._queue_on_loop(steps)
 
-    def _make_task(self, step: SharedStep) -> None:
-        loop, variables = self._main.loop, self._variables.copy()
-        self._tasks[step] = _StepTask(self._run_on_loop(step), loop=loop, context=variables)
+    def _queue_on_loop(self, steps: Sequence[SharedStep]) -> None:
+        if not self._is_start_due:
+            self._is_start_due = True
+            self._main.loop.call_soon(self._start_some, context=self._variables)
+        self._starting += steps
+
+    def _start_some(self) -> None:
+        """Steps that start together end together, and then each waits for all the others' turns."""
+        loop = self._main.loop
+        for _ in range(min(len(self._starting), _STARTS_AT_ONCE)):
+            if (step := self._starting.popleft()).batch.is_open:
+                coroutine, variables = self._run_on_loop(step), self._variables.copy()
+                self._tasks[step] = _StepTask(coroutine, loop=loop, context=variables)
+            else:
+                self._settler.hand_back([step])
+                self._hand_over(self._lanes.replace(step))
+        if self._starting:
+            loop.call_soon(self._start_some)
+        self._is_start_due = bool(self._starting)
 
     async def _run_on_loop(self, step: SharedStep) -> None:
         try:
@@ -250,8 +269,7 @@ class SharedSlot:
                 self._executor, batch.batch, request, batch, step.context, helpers
             )
             del self._tasks[step]
-            if following := self._end(step, result):
-                self._hand_over(following)
+            self._hand_over(self._end(step, result))
         except BaseException:
             exit_on_fault()
 
@@ -270,15 +288,18 @@ class SharedSlot:
                 return
             step = following
 
-    def _hand_over(self, following: SharedStep) -> None:
-        if following.is_async:
-            self._make_task(following)
-        else:
-            self._start([following])
+    def _hand_over(self, following: SharedStep | None) -> None:
+        """Call this on the loop."""
+        if following:
+            (self._queue_on_loop if following.is_async else self._start)([following])
 
     def _begin(self, step: SharedStep) -> None:
-        step.context._write_log = step.log.write
         self._watchdog.add(step)
+        step.context._write_log = partial(self._write_log, step)
+
+    def _write_log(self, step: SharedStep, data: bytes) -> None:
+        step.log.write(data)
+        self._parts.table.set_log_tail(step.row, step.log.tail(LOG_TAIL_BYTES))
 
     def _end(self, step: SharedStep, result: AttemptResult) -> SharedStep | None:
         """Have the step committed, and return the one that takes its place."""

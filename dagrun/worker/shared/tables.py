@@ -16,13 +16,17 @@ from typing import Any, NamedTuple
 
 from dagrun.execution.context import StopReason
 from dagrun.model.batches import Claim
+from dagrun.worker.capture import truncated
+
+LOG_TAIL_BYTES = 2000
 
 _INBOX = struct.Struct("<128s")
 _CLAIM = struct.Struct("<32s128s32s")  # the token, the run's id and the nonce
-_STEP = struct.Struct("<32siddQB")  # the fields of `StepRow`
+_STEP = struct.Struct(f"<32siddQBH{LOG_TAIL_BYTES}s")  # `StepRow`, with the tail's size before it
+_STOP_REASON_AT, _LOG_TAIL_AT = 60, 61  # in such a row
 _PULSE = struct.Struct("<d")
 _INBOX_AT, _PULSE_AT, _KILLED_AT, _HEADER_BYTES = 0, 128, 136, 137
-_FIRST_ROWS = 256
+_FIRST_ROWS = 64
 _STOP_REASONS: tuple[StopReason | None, ...] = (None, "cancelled", "timeout")
 
 
@@ -33,6 +37,7 @@ class StepRow(NamedTuple):
     deadline: float  # monotonic time
     thread: int  # 0 for a step on the event loop
     stop_reason: StopReason | None
+    log_tail: str  # the step's last words, if the slot dies
 
 
 class _RowWriter:
@@ -53,8 +58,8 @@ class _RowWriter:
             self._layout.pack_into(self._memory, row := self._free.pop(), *fields)
         return row
 
-    def set_last_byte(self, row: int, value: int) -> None:
-        self._memory[row + self._layout.size - 1] = value
+    def write(self, at: int, data: bytes | bytearray) -> None:
+        self._memory[at : at + len(data)] = data
 
     def remove(self, row: int) -> None:
         self._memory[row] = 0
@@ -96,10 +101,13 @@ class TableWriter:
     def add_step(
         self, token: str, index: int, started_at: float, deadline: float, thread: int
     ) -> int:
-        return self._steps.add(token.encode(), index, started_at, deadline, thread, 0)
+        return self._steps.add(token.encode(), index, started_at, deadline, thread, 0, 0, b"")
 
     def mark_stopped(self, row: int, reason: StopReason) -> None:
-        self._steps.set_last_byte(row, _STOP_REASONS.index(reason))
+        self._steps.write(row + _STOP_REASON_AT, bytes([_STOP_REASONS.index(reason)]))
+
+    def set_log_tail(self, row: int, tail: bytearray) -> None:
+        self._steps.write(row + _LOG_TAIL_AT, len(tail).to_bytes(2, "little") + tail)
 
     def remove_step(self, row: int) -> None:
         self._steps.remove(row)
@@ -135,10 +143,7 @@ class TableReader:
         return [Claim(_text(run_id), _text(token), _text(nonce)) for token, run_id, nonce in rows]
 
     def steps(self) -> list[StepRow]:
-        return [
-            StepRow(_text(token), index, started_at, deadline, thread, _STOP_REASONS[stop])
-            for token, index, started_at, deadline, thread, stop in self._rows("steps", _STEP)
-        ]
+        return [_step_row(*fields) for fields in self._rows("steps", _STEP)]
 
     def close(self) -> None:
         self._header.close()
@@ -151,6 +156,13 @@ class TableReader:
 def crash_report_path(folder: str, pid: int) -> Path:
     """Where `faulthandler` writes the stack of the thread that has crashed."""
     return Path(folder, f"{pid}.crash")
+
+
+def _step_row(token: bytes, *fields: Any) -> StepRow:
+    index, started_at, deadline, thread, stop, size, tail = fields
+    tail = truncated(tail, size) if size == LOG_TAIL_BYTES else tail[:size]
+    reason, text = _STOP_REASONS[stop], tail.decode(errors="replace")
+    return StepRow(_text(token), index, started_at, deadline, thread, reason, text)
 
 
 def _header_path(folder: str, pid: int) -> Path:
