@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from celery import Celery
+from celery import Celery, _state
 from celery.exceptions import SecurityWarning
 from celery.loaders.app import AppLoader
 
@@ -34,6 +34,12 @@ class _App(Celery):  # type: ignore[misc]
     """Deaf to the `CELERY_*` variables, which are meant for the user's own app."""
 
     backend_cls = "disabled"
+    users_app = None  # one that the worker's script has made, which steps get as the current one
+
+    def set_current(self) -> None:
+        if _state._tls.current_app is not self:
+            self.users_app = _state._tls.current_app
+        super().set_current()
 
     def start(self, argv: Sequence[str] | None = None) -> Any:
         """A slot runs the worker's script again as it is spawned, and must not start another."""

@@ -19,20 +19,22 @@ from dagrun.worker.config import CELERYS_VARIABLES, WorkerConfig
 from dagrun.worker.exiting import exit_cleanly, prepare_for_exit
 from dagrun.worker.slot import Slot
 
+# A message to the parent, beside billiard's own: give no more work to the slot at this pipe.
+RETIRING = "retiring"
+
 
 class PoolChild(asynpool.Worker):  # type: ignore[misc]
     wait_for_job: Callable[[], Any]
 
     def after_fork(self) -> None:
         """Celery sends no message here until this has returned."""
-        users_app = _state._tls.current_app  # the worker's script may have made one already
         super().after_fork()
         config = WorkerConfig.inherited()
         self._grace = config.settings.grace
         _reset_signals()
         _allow_children()
         _make_way_for_users_app(config.celerys_variables)
-        _state._set_current_app(None if users_app is self.initargs[0] else users_app)
+        _state._set_current_app(self.initargs[0].users_app)
         prepare_for_exit()
         Slot.current = Slot(config)
         # Celery has sent this signal already, but before the user's receivers were there.
@@ -40,15 +42,17 @@ class PoolChild(asynpool.Worker):  # type: ignore[misc]
             then=partial(signals.worker_process_init.send, self.initargs[1])
         )
         self._receive, self.wait_for_job = self.wait_for_job, self._wait_for_job
-        self._received = 0
+
+    def prepare_result(self, result: object) -> object:
+        """The result makes the slot idle, and a message sent then would wait out its teardowns."""
+        if Slot.current.must_retire:
+            self.outq.put((RETIRING, (self.inqW_fd,)))
+        return result
 
     def _wait_for_job(self) -> Any:
         if Slot.current.must_retire:
-            super()._ensure_messages_consumed(self._received)
             sys.exit(EX_RECYCLE)
-        job = self._receive()
-        self._received += job is not None
-        return job
+        return self._receive()
 
     def _ensure_messages_consumed(self, completed: int) -> None:
         """A parent that has told its children to exit may no longer be reading."""

@@ -25,9 +25,11 @@ from dagrun.errors import UsageError
 from dagrun.model.batches import WorkerInfo
 from dagrun.model.records import FORMAT_VERSION
 from dagrun.store import Store
+from dagrun.tasks import sources
+from dagrun.tasks.scripts import Script
 from dagrun.telemetry import logs
 from dagrun.worker.announcement import await_slots
-from dagrun.worker.child import PoolChild
+from dagrun.worker.child import RETIRING, PoolChild
 from dagrun.worker.config import ENVIRONMENT_VARIABLE, WorkerConfig
 from dagrun.worker.control import replace_commands
 from dagrun.worker.reaper import Reaper
@@ -52,6 +54,7 @@ class WorkerSetup(bootsteps.Step):  # type: ignore[misc]
         config, queues = self.config, worker.app.amqp.queues
         logs.configure(config.settings.passwords)
         _fix_size(worker)
+        _fork_for_unguarded_script(worker)
         info = WorkerInfo(
             name=config.name,
             slots=worker.concurrency,
@@ -97,11 +100,25 @@ class _MonitoredPool(AsynPool):  # type: ignore[misc]
     def __init__(self, on_new_process: Callable[[Any], None], **options: Any) -> None:
         self._on_new_process = on_new_process
         super().__init__(**options)
+        self._result_handler.state_handlers[RETIRING] = self._all_inqueues.discard
 
     def WorkerProcess(self, worker: Any) -> Any:  # noqa: N802
         process = super().WorkerProcess(worker)
         self._on_new_process(process)
         return process
+
+    def _create_write_handlers(self, hub: Any) -> None:
+        super()._create_write_handlers(hub)
+        self.on_poll_start = partial(self._write_waiting_messages, hub)
+
+    def _write_waiting_messages(self, hub: Any) -> None:
+        """Write each to an idle slot's pipe, which is empty and so need not be polled first.
+
+        Celery adds every slot's pipe to the poller, or removes it, at each turn of its loop.
+        """
+        if waiting := len(self.outbound_buffer):
+            idle = self._all_inqueues - self._busy_workers - self._active_writes
+            hub.consolidate_callback(list(idle)[:waiting])
 
     def _untrack_child_process(self, process: Any, hub: Any) -> None:
         """Let the process be tracked again. Otherwise the next reconnect would end the worker.
@@ -164,6 +181,21 @@ class _SlotPool(TaskPool):  # type: ignore[misc]
 def is_being_spawned() -> bool:
     """Whether this is a new slot, which is still running its parent's main script."""
     return hasattr(current_process(), "_inheriting")
+
+
+def _fork_for_unguarded_script(worker: Any) -> None:
+    """A spawned slot runs the script again, and only a guard says where it should stop."""
+    if (
+        worker.pool_start_method == "spawn"
+        and sys.platform == "linux"
+        and sources.users_file_of(sys.modules["__main__"])
+        and not Script.running()
+    ):
+        worker.pool_start_method = "fork"
+        log.warning(
+            "the slots are forks of this script, and share the connections and random state that "
+            'it has made. To avoid that, start the worker under `if __name__ == "__main__":`.'
+        )
 
 
 def _fix_size(worker: Any) -> None:

@@ -185,6 +185,32 @@ def test_an_import_that_is_cancelled_leaves_no_half_made_module_in_a_slot(tmp_pa
         assert cluster.submit(dag).wait(60).output == "once"
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely")
+@pytest.mark.parametrize("is_guarded", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_only_a_script_with_no_guard_is_forked_into_its_slots(site, write, is_guarded):
+    guard = '__name__ == "__main__"' if is_guarded else "True"
+    write(
+        {
+            "start.py": f"""
+                from dagrun.worker import celery_app
+                print("the script begins", flush=True)
+                app = celery_app(["jobs"])
+                if {guard}:
+                    app.Worker(concurrency=1, without_mingle=True).start()
+                    print("the script ends")
+            """,
+            "jobs.py": "import dagrun\n@dagrun.task\ndef one(): return 1",
+            "p.yaml": "steps: {a: {task: one}}",
+        }
+    )
+    site.coordinator()
+    site.await_workers(worker := site.spawn([sys.executable, "start.py"], "celery"))
+    assert site.client.submit(site.folder / "p.yaml").wait(60).output == 1
+    assert worker.output.count("the script begins") == 1 + is_guarded
+    assert "the script ends" not in worker.output
+    assert ("forks of this script" in worker.output) != is_guarded
+
+
 def test_a_script_can_start_the_worker_with_no_main_guard(site, write):
     write(
         {
