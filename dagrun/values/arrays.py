@@ -18,7 +18,7 @@ def take_apart(value: Any, encode: Callable[[Any], bytes]) -> Parts | None:
         case "numpy":
             return _take_numpy_apart(value)
         case "pyarrow" if type(value) is sys.modules["pyarrow"].Table:
-            return Parts(["table"], [buffers.write_table(value)])
+            return Parts(["table"], buffers.write_table(value))
         case "pandas":
             return pandas_arrow.take_apart(value, encode) or pandas_parts.take_apart(value)
         case "polars":

@@ -1,4 +1,8 @@
-"""NumPy arrays and Arrow tables to raw bytes and back. Only reading makes a copy."""
+"""NumPy arrays and Arrow tables to raw bytes and back.
+
+Writing makes no copy. Nor does reading, from a large buffer that is the reader's own. The codec
+says that one is by making it writable.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +11,9 @@ from typing import Any, NamedTuple
 
 from dagrun.errors import EncodingError
 from dagrun.values.libraries import require
+
+ALIGNMENT = 64
+LARGE_BYTES = 64 * 1024  # up to this, a copy costs less than avoiding it
 
 
 class Parts(NamedTuple):
@@ -42,19 +49,49 @@ def read_array(description: Any, shape: Any, buffer: memoryview) -> Any:
     dtype = restore_dtype(description)
     if dtype.hasobject:
         raise EncodingError("a stored array claims to hold Python objects")
-    return require("numpy").ndarray(shape, dtype, buffer).copy()
+    numpy = require("numpy")
+    if not is_usable_in_place(buffer):
+        return numpy.ndarray(shape, dtype, buffer).copy()
+    # With the mapping itself for its `base`, libraries would take the array for a `memmap`.
+    array = numpy.ndarray(shape, dtype, numpy.frombuffer(buffer, "u1"))
+    return array if array.flags.aligned else array.copy()
 
 
-def write_table(table: Any) -> memoryview:
-    pyarrow = require("pyarrow")
-    sink = pyarrow.BufferOutputStream()
-    with pyarrow.ipc.new_stream(sink, table.schema) as writer:
+def writable(array: Any, buffer: memoryview) -> Any:
+    """An array that can be changed: the same memory if that lies in `buffer`, or else a copy."""
+    start = array.ctypes.data - require("numpy").frombuffer(buffer, "u1").ctypes.data
+    if array.flags.c_contiguous and 0 <= start <= len(buffer) - array.nbytes:
+        return read_array(array.dtype.str, array.shape, buffer[start : start + array.nbytes])
+    return array if array.flags.writeable else array.copy()
+
+
+def write_table(table: Any) -> list[bytes | memoryview]:
+    with require("pyarrow").ipc.new_stream(sink := _Sink(), table.schema) as writer:
         writer.write_table(table)
-    return memoryview(sink.getvalue()).cast("B")
+    return sink.buffers
 
 
 def read_table(buffer: memoryview) -> Any:
     pyarrow = require("pyarrow")
-    aligned = pyarrow.allocate_buffer(len(buffer))
-    memoryview(aligned).cast("B")[:] = buffer
-    return pyarrow.ipc.open_stream(aligned).read_all()
+    source = pyarrow.py_buffer(buffer)
+    if not is_usable_in_place(buffer) or source.address % ALIGNMENT:
+        source = pyarrow.allocate_buffer(len(buffer))
+        memoryview(source).cast("B")[:] = buffer
+    return pyarrow.ipc.open_stream(source).read_all()
+
+
+def is_usable_in_place(buffer: memoryview) -> bool:
+    return not buffer.readonly and len(buffer) > LARGE_BYTES
+
+
+class _Sink:
+    """A file for Arrow to write to. It is handed the columns' own buffers, and keeps them."""
+
+    closed = False
+
+    def __init__(self) -> None:
+        self.buffers: list[bytes | memoryview] = []
+
+    def write(self, data: Any) -> None:
+        if len(data):
+            self.buffers.append(memoryview(data).cast("B"))

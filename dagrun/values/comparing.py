@@ -10,7 +10,8 @@ from typing import Any
 from msgspec import DecodeError, Raw, msgpack
 
 from dagrun.errors import EncodingError
-from dagrun.values.codec import Encoded, decode, encode
+from dagrun.values.codec import decode, encode
+from dagrun.values.layout import Encoded
 
 
 def are_equal(first: Encoded, second: Encoded, *, allow_pickle: bool) -> bool:

@@ -24,6 +24,8 @@ class Kind(NamedTuple):
     restore: Callable[[Any], Any]
 
 
+DEQUE = Kind(21, lambda v: [list(v), v.maxlen], lambda v: deque(*v))
+
 _BY_TYPE: dict[type, Kind] = {
     tuple: Kind(1, list, tuple),
     set: Kind(2, list, set),
@@ -43,7 +45,7 @@ _BY_TYPE: dict[type, Kind] = {
     range: Kind(18, lambda v: [v.start, v.stop, v.step], lambda v: range(*v)),
     Counter: Kind(19, dict, Counter),
     OrderedDict: Kind(20, dict, OrderedDict),
-    deque: Kind(21, lambda v: [list(v), v.maxlen], lambda v: deque(*v)),
+    deque: DEQUE,
 }
 
 # By library and class name, since the library may not be installed.

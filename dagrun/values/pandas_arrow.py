@@ -14,7 +14,7 @@ from zoneinfo import ZoneInfo
 
 from dagrun.values import arrow_limits, buffers, pandas_parts
 from dagrun.values.buffers import Parts
-from dagrun.values.libraries import require
+from dagrun.values.libraries import library_of, require
 
 _CORRECTIONS = b"dagrun"
 
@@ -53,14 +53,14 @@ def take_apart(value: Any, encode: Callable[[Any], bytes]) -> Parts | None:
             return None  # changing its metadata would lose its number of rows
         metadata = table.schema.metadata | {_CORRECTIONS: encode(corrections)}
         table = table.replace_schema_metadata(metadata)
-    return Parts(header, [buffers.write_table(table)])
+    return Parts(header, buffers.write_table(table))
 
 
 def rebuild(header: list[Any], buffer: memoryview, decode: Callable[[bytes], Any]) -> Any:
     pandas, _ = require("pandas"), require("pyarrow")
     require("pandas.core.arrays.arrow.extension_types")  # teaches Arrow periods and intervals
     table = buffers.read_table(buffer)
-    value = table.to_pandas().copy()  # Arrow's own views are read-only
+    value = _to_frame(table, buffer)
     encoded = table.schema.metadata.get(_CORRECTIONS)
     corrections = decode(encoded) if encoded else {}
     _set_utc(value, corrections.get("keyed_utc", ()))
@@ -77,6 +77,23 @@ def rebuild(header: list[Any], buffer: memoryview, decode: Callable[[bytes], Any
     for attribute in corrections.keys() & {"index", "columns", "attrs"}:
         setattr(value, attribute, corrections[attribute])
     return value
+
+
+def _to_frame(table: Any, buffer: memoryview) -> Any:
+    """Arrow's own views are read-only, so each column is made writable, in place if it can be."""
+    is_wide = table.num_columns > pandas_parts.MOST_BLOCKS // 2  # the task may add more
+    if is_wide or not buffers.is_usable_in_place(buffer):
+        return table.to_pandas().copy()
+    views = table.to_pandas(split_blocks=True)
+    columns = {
+        at: buffers.writable(column.to_numpy(), buffer)
+        if library_of(column.dtype) == "numpy"
+        else column.array.copy()
+        for at, (_, column) in enumerate(views.items())
+    }
+    frame = require("pandas").DataFrame(columns, views.index, copy=False)
+    frame.columns, frame.attrs = views.columns, views.attrs
+    return frame
 
 
 def _with_field_names(value: Any) -> tuple[list[Any], Any, dict[str, Any]]:

@@ -13,8 +13,7 @@ from dagrun.values import buffers
 from dagrun.values.buffers import Parts
 from dagrun.values.libraries import NEWER, library_of, require
 
-_ALIGNMENT = 64
-_MOST_BLOCKS = 100  # pandas warns that a frame of more is fragmented
+MOST_BLOCKS = 100  # pandas warns that a frame of more is fragmented
 
 
 def take_apart(value: Any) -> Parts | None:
@@ -122,13 +121,13 @@ class _Writer:
 
     def _add_arrow(self, array: Any) -> list[int]:
         table = require("pyarrow").table({"": array.__arrow_array__()})
-        return self._add(buffers.write_table(table.combine_chunks()))
+        return self._add(*buffers.write_table(table.combine_chunks()))
 
-    def _add(self, buffer: memoryview) -> list[int]:
-        padding = bytes(-self._size % _ALIGNMENT)
+    def _add(self, *added: bytes | memoryview) -> list[int]:
+        padding = bytes(-self._size % buffers.ALIGNMENT)
         start = self._size + len(padding)
-        self.buffers += [padding, buffer]
-        self._size = start + len(buffer)
+        self.buffers += [padding, *added]
+        self._size = start + sum(map(len, added))
         return [start, self._size]
 
 
@@ -143,7 +142,7 @@ class _Reader:
                 index = build(index)
                 series = {at: self._series(column) for at, column in enumerate(columns)}
                 rows = pandas.RangeIndex(len(index))
-                frame = pandas.DataFrame(series, rows, copy=len(series) >= _MOST_BLOCKS)
+                frame = pandas.DataFrame(series, rows, copy=len(series) >= MOST_BLOCKS)
                 frame.columns = build(labels)
                 return _finished(frame, index, attrs, allows_duplicates)
             case ["series", values, index, name, attrs, allows_duplicates]:

@@ -1,12 +1,24 @@
-"""Polars frames and series as Arrow streams, which polars writes and reads without pyarrow."""
+"""Polars frames and series as Arrow streams.
+
+Polars writes and reads those by itself, with copies. If pyarrow is installed, a large frame of
+plain dtypes goes by way of it, with none.
+"""
 
 from __future__ import annotations
 
+from importlib.util import find_spec
 from typing import Any
 
+from dagrun.values import buffers
 from dagrun.values.buffers import Parts
 from dagrun.values.libraries import require
 from dagrun.values.refusals import Unstorable
+
+_END = b"\xff\xff\xff\xff\0\0\0\0"  # of a stream
+_PLAIN_DTYPES = {
+    *("Int8", "Int16", "Int32", "Int64", "UInt8", "UInt16", "UInt32", "UInt64"),
+    *("Float32", "Float64", "Boolean", "String", "Date", "Datetime", "Duration"),
+}
 
 
 def take_apart(value: Any) -> Parts | None:
@@ -19,13 +31,41 @@ def take_apart(value: Any) -> Parts | None:
         if not _can_be_read_back(dtype):  # nor could its pickle be
             raise Unstorable(value, f"polars cannot store the dtype {dtype}. Cast it to another.")
     # One chunk and the oldest layout of strings make equal frames give equal bytes.
-    stream = frame.rechunk().write_ipc_stream(None, compat_level=polars.CompatLevel.oldest())
-    return Parts(["polars", "series" if is_series else "frame"], [stream.getbuffer()])
+    frame, oldest = frame.rechunk(), polars.CompatLevel.oldest()
+    header = ["polars", "series" if is_series else "frame"]
+    if frame.estimated_size() > buffers.LARGE_BYTES and _suits_pyarrow(frame):
+        return Parts(header, buffers.write_table(frame.to_arrow(compat_level=oldest)))
+    return Parts(header, [frame.write_ipc_stream(None, compat_level=oldest).getbuffer()])
 
 
 def rebuild(kind: str, buffer: memoryview) -> Any:
-    frame = require("polars").read_ipc_stream(bytes(buffer), use_pyarrow=False)
+    frame = _read_in_place(buffer) if buffers.is_usable_in_place(buffer) else None
+    if frame is None:
+        frame = _read(buffer)
     return frame.to_series() if kind == "series" else frame
+
+
+def _read(buffer: bytes | memoryview) -> Any:
+    return require("polars").read_ipc_stream(bytes(buffer), use_pyarrow=False)
+
+
+def _read_in_place(buffer: memoryview) -> Any:
+    # A stream starts with a mark, the size of its schema, and the schema.
+    empty = _read(bytes(buffer[: 8 + int.from_bytes(buffer[4:8], "little")]) + _END)
+    if not _suits_pyarrow(empty):
+        return None
+    table = buffers.read_table(buffer)
+    # By position, since polars would rename a column that has no name.
+    frame = require("polars").from_arrow(
+        table.rename_columns([str(at) for at in range(empty.width)]), rechunk=False
+    )
+    frame.columns = empty.columns
+    return frame
+
+
+def _suits_pyarrow(frame: Any) -> bool:
+    is_plain = {type(dtype).__name__ for dtype in frame.dtypes} <= _PLAIN_DTYPES
+    return is_plain and frame.width > 0 and find_spec("pyarrow") is not None
 
 
 def _can_be_read_back(dtype: Any) -> bool:
