@@ -35,6 +35,9 @@ class Settings(Struct, frozen=True):
     leader_lease: float = 6.0
     grace: float = 5.0
     cache_bytes: int = 256 * limits.MIB
+    host_cache_bytes: int = 4096 * limits.MIB
+    host_cache_dir: str = "/tmp"
+    values_folder: str | None = None  # where an embedded store keeps its large values
 
     @classmethod
     def from_env(cls, redis_url: str, namespace: str | None = None) -> Settings:
@@ -53,6 +56,10 @@ class Settings(Struct, frozen=True):
             leader_lease=setting("LEADER_LEASE", _lease, default.leader_lease),
             grace=setting("GRACE", parse_duration, default.grace),
             cache_bytes=setting("CACHE_MB", _mebibytes, default.cache_bytes),
+            host_cache_bytes=setting("HOST_CACHE_MB", _mebibytes, default.host_cache_bytes),
+            host_cache_dir=os.path.abspath(
+                setting("HOST_CACHE_DIR", os.path.expanduser, os.environ.get("TMPDIR") or "/tmp")
+            ),
         )
 
     @property

@@ -15,9 +15,9 @@ from dagrun.model.records import StepRecord
 from dagrun.model.result import RunContents, RunResult, moment
 from dagrun.model.runs import RunSummary
 from dagrun.store import Store
-from dagrun.store.blobs import BlobError
 from dagrun.store.runs import decode_graph, decode_records
-from dagrun.store.values import ValueGone, is_pointer
+from dagrun.store.storage import BlobError, ValueDamaged, ValueGone
+from dagrun.store.values import is_pointer
 from dagrun.values import Encoded, decode
 
 # Which large values are fetched at once. Any other is fetched on each use.
@@ -49,15 +49,21 @@ def read_result(
 
     fetched: dict[str, Encoded] = {}
     wanted = {"all": keys, "output": [output_key], "nothing": []}[prefetch]
+    damage: dict[str, ValueDamaged] = {}
     for key in entries.keys() & {*wanted, *([] if graph else [PLAN_KEY])}:
         with suppress(ValueGone, BlobError):  # whoever asks for it is told
-            fetched[key] = store.values.resolve(run_id, key, entries[key])
+            try:
+                fetched[key] = store.values.resolve(run_id, key, entries[key])
+            except ValueDamaged as error:
+                damage[key] = error
     if not store.runs.is_current(summary):
         raise Superseded
     if not (graph or PLAN_KEY in fetched):
         raise ValueGone(f"the plan of run {run_id} is gone. Does Redis evict keys?")
 
     def fetch(key: str) -> Encoded:
+        if key in damage:  # the store may be closed by now
+            raise damage[key]
         with suppress(ValueGone):
             data = store.values.resolve(run_id, key, entries[key])
             if not is_pointer(entries[key]) or is_unchanged(key):

@@ -99,6 +99,7 @@ class EmbeddedCluster(EmbeddedConnection):
             )
             cleanup.callback(self._worker.kill)
             store = open_store(server, settings, cleanup)
+            cleanup.callback(_free_disk, store)
             cleanup.callback(self._leave_scope, store, scope_lock)
             cleanup.callback(self._worker.kill)  # first, or it would write to the scope again
             self._start_coordinator(store, policies, cleanup)
@@ -184,6 +185,12 @@ class _InProcessSubmitter(EmbeddedSubmitter):
         assert not isinstance(policy, str)
         self._policies.instances[submission.spec.execution.generation] = policy
         return name
+
+
+def _free_disk(store: Store) -> None:
+    """Delete the files of released values, and those that a killed slot has left."""
+    with suppress(DagrunError):
+        store.removal.sweep_values()
 
 
 def _lock_scope(server: EmbeddedServer, settings: Settings) -> Lock:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from msgspec import structs
@@ -17,6 +17,7 @@ from dagrun.model.actions import Call
 from dagrun.model.runs import RunSummary
 from dagrun.settings import MAIN_SCOPE, Settings
 from dagrun.store import Store
+from dagrun.store.storage import BlobError
 from dagrun.submitting.submission import Submission
 from dagrun.submitting.submitter import Submitter
 from dagrun.tasks import modules
@@ -101,7 +102,13 @@ def join_server(
     """Start or join the folder's server. It does not wait for the server to answer."""
     settings = Settings.from_env("", namespace)
     server = cleanup.enter_context(closing(EmbeddedServer(home)))
-    return server, structs.replace(settings, redis_url=server.url, broker_url=None, scope=scope)
+    return server, structs.replace(
+        settings,
+        redis_url=server.url,
+        broker_url=None,
+        scope=scope,
+        values_folder=str(home / "values"),
+    )
 
 
 def open_store(server: EmbeddedServer, settings: Settings, cleanup: ExitStack) -> Store:
@@ -110,5 +117,6 @@ def open_store(server: EmbeddedServer, settings: Settings, cleanup: ExitStack) -
     cleanup.callback(store.link.retire)
     server.await_answer()
     scopes.close_ownerless(server, store)
-    store.removal.sweep()
+    with suppress(BlobError):  # what cannot be deleted stays in the trash, for the next command
+        store.removal.sweep()
     return store

@@ -24,7 +24,7 @@ def ask(socket_path: str, command: bytes) -> bytes | None:
         connection.settimeout(_SHUTDOWN_SECONDS)
         connection.connect(socket_path)
         connection.sendall(command + b"\r\n")
-        return connection.recv(256)
+        return connection.recv(8192)
     return None
 
 

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from urllib.parse import quote
@@ -79,7 +80,7 @@ class EmbeddedServer:
     def _start(self) -> str:
         home, binary = self.home, find_server()
         if (socket_note := home / "socket").exists():
-            keeper.ask(socket_note.read_text(), b"SHUTDOWN NOSAVE")  # in case its keeper was killed
+            self._stop_orphan(socket_note.read_text())
         is_short = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_TEMPORARY_FOLDER
         socket = os.path.join(
             tempfile.mkdtemp(prefix="dagrun-", dir=None if is_short else "/tmp"), "s"
@@ -100,6 +101,13 @@ class EmbeddedServer:
             )
         keeper_lock.close()
         return socket
+
+    def _stop_orphan(self, socket: str) -> None:
+        """Stop a server whose keeper was killed. A copied folder names its original's socket."""
+        reply = keeper.ask(socket, b"CONFIG GET dir") or b""
+        with suppress(OSError, IndexError):
+            if self.home.samefile(os.fsdecode(reply.split(b"\r\n")[4])):
+                keeper.ask(socket, b"SHUTDOWN NOSAVE")
 
     def await_answer(self) -> None:
         while keeper.ask(self._socket, b"PING") != b"+PONG\r\n":

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
-from dagrun.errors import DagrunError, UsageError
+from dagrun.errors import UsageError
 from dagrun.settings import masked
-
-
-class BlobError(DagrunError):
-    """The blob store failed. It may work on another try."""
+from dagrun.store.files import Files, check_name
+from dagrun.store.storage import BlobError, checksum_of
+from dagrun.values import Encoded, Outgoing
 
 
 class Blobs:
@@ -29,24 +29,40 @@ class Blobs:
         if self:
             self._root  # noqa: B018
 
-    def write(self, name: str, data: bytes | bytearray) -> None:
+    @property
+    def is_mapped(self) -> bool:
+        return self._local is not None
+
+    def write(self, name: str, data: Outgoing) -> bytes:
+        if self._local:
+            return self._local.write(name, data)
         with self._opened(name, "write") as (files, path):
             files.makedirs(path.rpartition("/")[0], exist_ok=True)
-            files.pipe_file(path, data)
+            files.pipe_file(path, whole := bytes(data))
+        return checksum_of(whole)
 
-    def read(self, name: str) -> bytes:
-        with self._opened(name, "read") as (files, path):
-            data: bytes = files.cat_file(path)
-            return data
+    def read(self, name: str, size: int) -> Iterable[Encoded]:
+        if self._local:
+            return self._local.read(name, size)
+        with self._opened(name, "read") as (files, path), suppress(FileNotFoundError):
+            return [files.cat_file(path)]
+        return []
 
     def delete(self, name: str) -> None:
+        if self._local:
+            self._local.delete(name)
+            return
         with self._opened(name, "delete") as (files, path), suppress(FileNotFoundError):
             files.rm(path, recursive=True)
 
+    @cached_property
+    def _local(self) -> Files | None:
+        files, root = self._root
+        return Files(Path(root)) if type(files).__name__ == "LocalFileSystem" else None
+
     @contextmanager
     def _opened(self, name: str, verb: str) -> Iterator[tuple[Any, str]]:
-        if {"", ".", ".."} & set(name.split("/")):
-            raise BlobError(f"{name!r} is not the name of a blob.")
+        check_name(name)
         files, root = self._root
         try:
             yield files, f"{root.rstrip('/')}/{name}"

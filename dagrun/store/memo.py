@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import os
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+
+from msgspec import msgpack
 
 from dagrun.errors import DagrunError
 from dagrun.store.keys import Keys
 from dagrun.store.link import RedisLink, StoreFull
-from dagrun.store.values import Values
+from dagrun.store.storage import is_intact, joined
+from dagrun.store.values import FILE_BYTES, Values
 from dagrun.values import Encoded
 
 
@@ -21,22 +24,34 @@ class MemoStore:
         self._values = values
 
     def get(self, key: str) -> Encoded | None:
-        name = self._keys.memo(key)
+        name, folder = self._keys.memo(key), self._values.folder
         with suppress(DagrunError):
-            size, version = self._link.call("HMGET", name, "size", "version")
-            data = self._values.read_pieces(name, int(size)) if size else None
-            if data and self._link.call("HGET", name, "version") == version:
-                return data
+            size, version, file = self._link.call("HMGET", name, "size", "version", "file")
+            if file and folder:
+                size, checksum = msgpack.decode(file)
+                data = joined(folder.read(f"{folder.memo}/{key}", size))
+                return data if is_intact(data, size, checksum) else None
+            data = joined(self._values.pieces.read(name, int(size or 0)))
+            if size and len(data) == int(size):
+                return data if self._link.call("HGET", name, "version") == version else None
         return None
 
     def put(self, key: str, data: Encoded, seconds: float) -> None:
         name, staged = self._keys.memo(key), self._keys.staged(os.urandom(8).hex())
-        with suppress(DagrunError):
+        folder = self._values.folder
+        with suppress(DagrunError), ExitStack() as cleanup:
             try:
-                self._values.write_pieces(staged, data)
+                if folder and len(data) >= FILE_BYTES:
+                    cleanup.callback(folder.hold(folder.memo).release)
+                    checksum = folder.write(f"{folder.memo}/{key}", data)
+                    # With no `size`, this is a miss to release 1.0.0.
+                    fields: list[object] = ["file", msgpack.encode([len(data), checksum])]
+                else:
+                    self._values.pieces.write(staged, data)
+                    fields = ["size", len(data), "version", staged]
                 self._link.call_many(
                     [
-                        ("HSET", staged, "size", len(data), "version", staged),
+                        ("HSET", staged, *fields),
                         ("PEXPIRE", staged, max(1, int(seconds * 1000))),
                         ("UNLINK", name),  # RENAME would hold Redis up while it freed a large one
                         ("RENAME", staged, name),

@@ -6,19 +6,18 @@ from msgspec import msgpack
 
 from dagrun.model.records import FORMAT_VERSION
 from dagrun.model.runs import RunSpec
-from dagrun.store.blobs import Blobs
+from dagrun.store.folder import FILE_PREFIX
 from dagrun.store.keys import Keys
 from dagrun.store.link import RedisLink
 from dagrun.store.scripts import script
-
-_AT_ONCE = 200
+from dagrun.store.values import Values
 
 
 class Removal:
-    def __init__(self, link: RedisLink, keys: Keys, blobs: Blobs) -> None:
+    def __init__(self, link: RedisLink, keys: Keys, values: Values) -> None:
         self._link = link
         self._keys = keys
-        self._blobs = blobs
+        self._values = values
 
     def delete(self, run_id: str) -> bool:
         """Remove all of an ended run. Return False if it is live, or is a newer dagrun's."""
@@ -28,29 +27,36 @@ class Removal:
         )
         if format and int(format) > FORMAT_VERSION:
             return False
-        generation = folder = ""
+        generation, folders = "", []
         if spec:
             execution = msgpack.decode(spec, type=RunSpec).execution
-            generation = execution.generation
-            if has_blobs or self._blobs:  # an attempt that died may have left one
-                folder = keys.blob_folder(run_id, execution.nonce)
+            generation, folder = execution.generation, keys.blob_folder(run_id, execution.nonce)
+            if has_blobs or self._values.blobs:  # an attempt that died may have left one
+                folders.append(folder)
+            if self._values.folder:
+                folders.append(FILE_PREFIX + folder)
         shared = (keys.runs, keys.expiry, keys.trash)
-        return bool(self._link.call(*script("delete", (*run, *shared), run_id, generation, folder)))
+        return bool(
+            self._link.call(*script("delete", (*run, *shared), run_id, generation, folders))
+        )
 
     def sweep(self) -> None:
-        """Remove the runs that have expired, and the blobs that nothing points to."""
+        """Remove the runs that have expired, and the files and blobs that nothing points to."""
         expiry, now = self._keys.expiry, self._link.now()
         for run_id in self._link.call("ZRANGEBYSCORE", expiry, "-inf", now):
             if float(self._link.call("ZSCORE", expiry, run_id) or "inf") <= now:
                 self.delete(run_id.decode())
-        self.empty_trash()
+        self.sweep_values()
+
+    def sweep_values(self) -> None:
+        try:
+            self.empty_trash()
+        finally:
+            if self._values.folder:
+                self._values.folder.sweep()
 
     def empty_trash(self) -> None:
-        trash = self._keys.trash
-        while self._blobs and (names := self._link.call("SRANDMEMBER", trash, _AT_ONCE)):
-            for name in names:
-                self._blobs.delete(name.decode())
-            self._link.call("SREM", trash, *names)
+        self._values.empty_trash()
 
     def drop_scope(self, scope: str) -> None:
         """Remove what is left of a private scope, the broker's keys included."""

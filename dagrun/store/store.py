@@ -21,13 +21,13 @@ class Store:
         self.settings = settings
         self.link = link = RedisLink(settings.redis_url)
         self.keys = keys = Keys(settings.namespace, settings.scope)
-        self.values = Values(link, keys, settings.blob_url)
+        self.values = Values(link, keys, settings)
         self.runs = Runs(link, keys, self.values)
         self.batches = Batches(link, keys)
         self.inboxes = Inboxes(link, keys)
         self.members = Membership(link, keys)
         self.memo = MemoStore(link, keys, self.values)
-        self.removal = Removal(link, keys, self.values.blobs)
+        self.removal = Removal(link, keys, self.values)
 
     def close(self) -> None:
         self.link.close()

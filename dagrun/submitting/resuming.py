@@ -9,7 +9,7 @@ from msgspec import structs
 
 from dagrun.authoring.loading import PipelineSource, WorkerTasks, load
 from dagrun.errors import UsageError
-from dagrun.model.graph import CODE_KEY, INPUT_KEY, PARAM_PREFIX, PLAN_KEY
+from dagrun.model.graph import CODE_KEY, INPUT_KEY, PARAM_PREFIX, PLAN_KEY, is_given
 from dagrun.model.runs import ResumeChanges, RunSpec, RunSummary
 from dagrun.scheduling.resuming import Version, plan_resume
 from dagrun.store import Store
@@ -40,9 +40,13 @@ def prepare_resume(
     run_id, spec = summary.run_id, summary.spec
     if summary.is_live:
         raise UsageError(f"run {run_id} has not ended. Wait for it, or cancel it first.")
-    if summary.status == "succeeded" and not from_steps:
-        raise UsageError(f"run {run_id} has succeeded. To run a step again, name it with --from.")
     entries = store.values.all_entries(run_id)
+    # What a step has made and a power cut has damaged is as good as released.
+    damaged = [key for key in store.values.damaged(run_id, entries) if not is_given(key)]
+    if summary.status == "succeeded" and not (from_steps or damaged):
+        raise UsageError(f"run {run_id} has succeeded. To run a step again, name it with --from.")
+    for key in damaged:
+        del entries[key]
     records = decode_records(store.runs.raw_records(run_id))
     if not store.runs.is_current(summary):
         raise superseded(run_id)
@@ -87,23 +91,40 @@ def prepare_resume(
 
             shipped_tasks, notes = reship(spec.script, shipped_tasks)
 
-    plan = plan_resume(
-        run_id,
-        old,
-        new,
-        records,
-        entries,
-        starts=from_steps,
-        generation=submission.spec.execution.generation,
-        allow_pickle=allow_pickle,
+    if damaged:
+        notes.append(_describe_damage(damaged))
+    try:
+        plan = plan_resume(
+            run_id,
+            old,
+            new,
+            records,
+            entries,
+            starts=from_steps,
+            generation=submission.spec.execution.generation,
+            allow_pickle=allow_pickle,
+        )
+    except UsageError as refusal:
+        if damaged:
+            raise UsageError(f"{refusal}\nNote that {_describe_damage(damaged)}.") from None
+        raise
+    changes = replace(
+        plan.changes,
+        generation=spec.execution.generation,
+        dropped_values=[*plan.changes.dropped_values, *damaged],
     )
-    changes = replace(plan.changes, generation=spec.execution.generation)
     notes += plan.notes
     return Resumption(replace(submission, graph=plan.graph), changes, shipped_tasks, notes)
 
 
 def superseded(run_id: str) -> UsageError:
     return UsageError(f"run {run_id} has just been resumed or deleted by someone else.")
+
+
+def _describe_damage(keys: Sequence[str]) -> str:
+    first, *others = sorted(keys)
+    more = f" and {len(others):,} more" if others else ""
+    return f"the output of {first!r}{more} is damaged, as after a power cut, and counts as released"
 
 
 def _with_original_options(new: RunSpec, original: RunSpec) -> RunSpec:

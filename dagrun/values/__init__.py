@@ -8,11 +8,11 @@ from dagrun.values.codec import (
     join_encoded,
     join_outputs,
 )
-from dagrun.values.layout import Encoded, Output
+from dagrun.values.layout import Encoded, Outgoing
 
 __all__ = [
     "Encoded",
-    "Output",
+    "Outgoing",
     "PickleListener",
     "decode",
     "encode",

@@ -26,7 +26,7 @@ from dagrun.values.layout import (
     AlignedArray,
     Buffer,
     Encoded,
-    Output,
+    Outgoing,
     Scattered,
 )
 from dagrun.values.libraries import NEWER
@@ -59,12 +59,12 @@ def encode(
 
 def encode_output(
     value: object, *, allow_pickle: bool = False, on_pickle: PickleListener | None = None
-) -> Output:
+) -> Outgoing:
     """As `encode`, but large arrays and bytes stay where they are until the result is stored."""
     return _checked(_Encoder(allow_pickle, on_pickle, large=[]), value)
 
 
-def _checked(encoder: _Encoder, value: object) -> Output:
+def _checked(encoder: _Encoder, value: object) -> Outgoing:
     try:
         data = encoder.encode(value)
     except Unstorable as error:
@@ -83,7 +83,7 @@ def _checked(encoder: _Encoder, value: object) -> Output:
 
 
 def decode(
-    data: Output, *, allow_pickle: bool = False, on_pickle: PickleListener | None = None
+    data: Outgoing, *, allow_pickle: bool = False, on_pickle: PickleListener | None = None
 ) -> Any:
     """Decode a fresh copy of a value. `on_pickle` hears of each type that is unpickled."""
     try:
@@ -107,7 +107,7 @@ def join_encoded(items: Sequence[Encoded]) -> bytes:
     return b"".join([_LONG_START.pack(_LONG_LIST_MARK, len(items)), *items])
 
 
-def join_outputs(items: Sequence[Encoded]) -> Output:
+def join_outputs(items: Sequence[Encoded]) -> Outgoing:
     """As `join_encoded`, but large items stay where they are until the result is stored."""
     large = buffers.LARGE_BYTES
     if max(map(len, items), default=0) <= large:
@@ -156,7 +156,7 @@ class _Encoder:
         self._on_pickle = on_pickle
         self._large = large
 
-    def encode(self, value: object) -> Output:
+    def encode(self, value: object) -> Outgoing:
         if type(value).__module__ != "builtins" and (array := self._array(value)):
             # Framing a lone array by hand copies it once; the packer would copy it three times.
             return array if isinstance(array, Scattered) else _framed(value, array)
@@ -170,7 +170,7 @@ class _Encoder:
         data: bytes = packer.pack(value)
         if not large or len(large) == outer_count:
             return data
-        parts: list[Output] = []
+        parts: list[Outgoing] = []
         for piece in reversed(data.split(_PACKED_HOLE)):
             parts += [large.pop(), piece] if parts else [piece]
         return Scattered(reversed(parts))
@@ -196,7 +196,7 @@ class _Encoder:
             return dict(value)
         raise refusals.needs_pickle(value)
 
-    def _extension(self, code: int, data: Output) -> object:
+    def _extension(self, code: int, data: Outgoing) -> object:
         if isinstance(data, Scattered) or self._is_large(len(data)):
             return self._hole_for(Scattered([layout.extension_start(code, len(data)), data]))
         return msgpack.ExtType(code, data)

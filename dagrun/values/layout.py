@@ -68,7 +68,7 @@ class AlignedArray:
 class Scattered:
     """An encoding in parts. They may be the value's own memory, so store it before that changes."""
 
-    def __init__(self, parts: Iterable[Output | memoryview | AlignedArray]) -> None:
+    def __init__(self, parts: Iterable[Outgoing | memoryview | AlignedArray]) -> None:
         self._parts: list[Buffer | AlignedArray] = []
         for part in parts:
             self._parts += part._parts if isinstance(part, Scattered) else [part]
@@ -88,10 +88,10 @@ class Scattered:
 
 
 # An encoding on its way to the store.
-Output: TypeAlias = Encoded | Scattered
+Outgoing: TypeAlias = Encoded | Scattered
 
 
-def buffers_of(data: Output) -> Iterable[Buffer]:
+def buffers_of(data: Outgoing) -> Iterable[Buffer]:
     return data.buffers() if isinstance(data, Scattered) else [data]
 
 

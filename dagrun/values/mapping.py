@@ -31,6 +31,11 @@ class MappedFile(mmap.mmap):
         mapping.path, mapping.stat = path, stat
         return mapping
 
+    def __eq__(self, other: object) -> bool:
+        return memoryview(self) == other
+
+    __hash__ = None  # type: ignore[assignment]
+
     def private_view(self) -> memoryview:
         """A writable view that nobody else has, or a read-only one if the file has gone."""
         with suppress(OSError):

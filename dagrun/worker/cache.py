@@ -12,6 +12,7 @@ from dagrun.errors import DagrunError
 from dagrun.values import Encoded
 
 _CHECK_SECONDS = 1.0
+_IDLE_SECONDS = 60.0
 _ENTRY_OVERHEAD_BYTES = 200
 _KEYS_AT_ONCE = 2000
 
@@ -25,6 +26,7 @@ class Cache:
     """An LRU cache of encoded values, so each step still decodes a copy of its own.
 
     While it holds any, a thread asks `absent` which of them have left the store, and drops those.
+    It also drops those of a run that has stopped reading, such as one that has ended.
     """
 
     def __init__(self, capacity: int, absent: Callable[[str, list[str]], list[str]]) -> None:
@@ -32,6 +34,7 @@ class Cache:
         self._absent = absent
         self._entries: OrderedDict[tuple[RunGeneration, str], Encoded] = OrderedDict()
         self._size = 0
+        self._used_at: dict[RunGeneration, float] = {}
         self._lock = threading.Lock()
         self._is_sweeping = False
 
@@ -39,6 +42,7 @@ class Cache:
         with self._lock:
             if (data := self._entries.get((owner, key))) is not None:
                 self._entries.move_to_end((owner, key))
+                self._used_at[owner] = time.monotonic()
             return data
 
     def put(self, owner: RunGeneration, key: str, data: Encoded) -> None:
@@ -48,6 +52,7 @@ class Cache:
             self._drop((owner, key))
             self._entries[owner, key] = data
             self._size += _cost(data)
+            self._used_at[owner] = time.monotonic()
             while self._size > self._capacity:
                 self._drop(next(iter(self._entries)))
             if not self._is_sweeping:
@@ -67,6 +72,10 @@ class Cache:
             time.sleep(_CHECK_SECONDS)
             keys_by_owner: dict[RunGeneration, list[str]] = {}
             with self._lock:
+                since = time.monotonic() - _IDLE_SECONDS
+                self._used_at = {owner: at for owner, at in self._used_at.items() if at > since}
+                for idle in [entry for entry in self._entries if entry[0] not in self._used_at]:
+                    self._drop(idle)
                 if not self._entries:
                     self._is_sweeping = False
                     return

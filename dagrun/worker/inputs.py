@@ -8,6 +8,7 @@ from dagrun.model.batches import Batch, StepRequest
 from dagrun.store.link import retrying
 from dagrun.store.values import Values, is_pointer
 from dagrun.values import Encoded
+from dagrun.values.mapping import MappedFile
 from dagrun.worker.cache import Cache, RunGeneration
 
 
@@ -37,6 +38,11 @@ class Inputs:
     def add(self, key: str, output: bytes) -> None:
         self._local[key] = output
 
+    def is_at_hand(self, request: StepRequest) -> bool:
+        """Whether `get` can give a step its inputs with no I/O."""
+        local = self._local
+        return all(key in local and not is_pointer(local[key]) for key in request.inputs)
+
     def get(self, request: StepRequest, keys: Sequence[str]) -> Mapping[str, Encoded]:
         local = self._local
         found = {key: local[key] for key in keys if key in local}
@@ -50,8 +56,8 @@ class Inputs:
     def _read_large(self, key: str, pointer: bytes, *, is_shared: bool) -> Encoded:
         if is_shared and (data := self._cache.get(self._owner, key)) is not None:
             return data
-        data = retrying(lambda: self._values.resolve(self._batch.run_id, key, pointer))
-        if is_shared:
+        data = retrying(lambda: self._values.resolve_cached(*self._owner, key, pointer))
+        if is_shared and not isinstance(data, MappedFile):
             self._cache.put(self._owner, key, data)
         return data
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from msgspec import structs
 
+from dagrun import limits
 from dagrun.errors import DagrunError, Unreachable
 from dagrun.execution import failures
 from dagrun.execution.executor import StepExecutor
@@ -15,7 +17,7 @@ from dagrun.pacing import REAL_CLOCK, Clock
 from dagrun.store.batches import CommitResult
 from dagrun.store.link import StoreFull
 from dagrun.store.values import StagedValues, Values
-from dagrun.values import Encoded
+from dagrun.values import Outgoing
 
 _FULL_STORE_SECONDS = 10.0
 _PAUSE_SECONDS = 0.5
@@ -31,10 +33,19 @@ class Outputs:
         self._values = values
         self._clock = clock
 
+    def with_locality(self, record: StepRecord, output: Outgoing) -> StepRecord:
+        """Tell the scheduler, if a large output will be at hand on this host."""
+        is_cached = self._values.is_cached_on_write(len(output))
+        return structs.replace(record, large_bytes=len(output)) if is_cached else record
+
     def store(
-        self, values: Sequence[tuple[str, Encoded]], commit: Callable[[StagedValues], CommitResult]
+        self, values: Sequence[tuple[str, Outgoing]], commit: Callable[[StagedValues], CommitResult]
     ) -> CommitResult:
         """Upload the values and `commit` them. Start again if Redis has lost a piece in between."""
+        if any(len(data) >= limits.MIB for _, data in values):
+            # The coordinator would get to it in seconds, in which a fast run could fill the disk.
+            with suppress(DagrunError):
+                self._values.empty_trash(only_mapped=True)
         result: CommitResult = "unstaged"
         while result == "unstaged":
             staged = self._stage(values)
@@ -42,13 +53,15 @@ class Outputs:
             self._values.discard(staged)
         return result
 
-    def _stage(self, values: Sequence[tuple[str, Encoded]]) -> StagedValues:
+    def _stage(self, values: Sequence[tuple[str, Outgoing]]) -> StagedValues:
         """Upload values. Retry through any outage, but give up on a store that stays full."""
         batch, clock, pack = self._batch, self._clock, self._values.pack
         give_up_at = clock.monotonic() + _FULL_STORE_SECONDS
         while True:
             try:
-                return pack(batch.run_id, batch.execution.nonce, self._claim.nonce, values)
+                return pack(
+                    batch.run_id, batch.execution.nonce, self._claim.nonce, values, is_output=True
+                )
             except Unreachable as error:
                 if isinstance(error, StoreFull) and clock.monotonic() > give_up_at:
                     raise

@@ -73,7 +73,12 @@ class Scene:
         """Every key of the namespace, with its contents."""
         call = self.store.link.call
         names = call("KEYS", f"{self.store.keys.namespace}:*")
-        return {name.decode(): call("DUMP", name) for name in names}
+
+        def contents(name):  # a hash's dump changes its order as Redis rehashes it
+            is_hash = call("TYPE", name) == b"hash"
+            return dict(self.store.link.scan_hash(name)) if is_hash else call("DUMP", name)
+
+        return {name.decode(): contents(name) for name in names}
 
 
 @pytest.fixture

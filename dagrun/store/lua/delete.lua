@@ -1,5 +1,5 @@
 #!lua flags=allow-oom
--- Remove an ended run. Its blobs go to the trash.
+-- Remove an ended run. Its files and blobs go to the trash.
 --
 -- Keys
 --   run              the run's keys
@@ -9,16 +9,16 @@
 -- Arguments
 --   run_id           the run's id
 --   generation       the one that the caller read
---   blob_folder      the folder of its blobs, or ''
+--   folders          list: the folders of its files and blobs
 -- Returns
 --   1, or 0 if the run is live or has been resumed since
 local run, runs, expiry, trash = run_keys(), key(), key(), key()
-local run_id, generation, blob_folder = arg(), arg(), arg()
+local run_id, generation, folders = arg(), arg(), list()
 
 local found = call('HMGET', run.summary, 'stamp', 'ended_at')
 if found[1] and (found[1] ~= generation or not found[2]) then return 0 end
 for _, name in ipairs(call('HKEYS', run.large)) do call('UNLINK', run.large .. ':' .. name) end
-if blob_folder ~= '' then call('SADD', trash, blob_folder) end
+call_with('SADD', trash, folders)
 call('UNLINK', unpack(KEYS, 1, 8))
 call('ZREM', runs, run_id)
 call('ZREM', expiry, run_id)

@@ -81,6 +81,12 @@ local function put_values(run, trash, values, large)
     if blob == '' then
       call('RENAME', ARGV[at + 1], run.large .. ':' .. name)
       call('PERSIST', run.large .. ':' .. name)
+    elseif string.sub(blob, 1, 5) == 'home:' then
+      -- A file in an embedded store's folder, which the readers of format 1 would not find.
+      call('HSET', run.summary, 'has_files', 1)
+      if (tonumber(call('HGET', run.summary, 'format')) or 1) < 2 then
+        call('HSET', run.summary, 'format', 2)
+      end
     else
       call('HSET', run.summary, 'has_blobs', 1)
     end

@@ -52,8 +52,9 @@ call_with('HDEL', run.logs, dropped_logs)
 call_with('HSET', run.logs, logs)
 call('HDEL', run.summary, 'ended_at', 'error', 'halt', 'halted', 'cancel', 'progress')
 call('HSETNX', run.summary, 'submitted_at', time)
+if call('HEXISTS', run.summary, 'has_files') == 1 then format = math.max(format, 2) end
 call('HSET', run.summary, 'format', format, 'scope', scope, 'spec', spec, 'stamp', generation,
-  'status', 'pending', 'began_at', time)
+  'status', 'pending', 'began_at', time, 'reads_files', 1)
 call('UNLINK', run.cancelled, run.ended)
 call('ZADD', runs, 'NX', time, run_id)
 call('ZREM', expiry, run_id)
