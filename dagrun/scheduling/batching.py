@@ -40,6 +40,7 @@ class FreeSlot:
     can_start: CanStart  # whether some worker, and their pool, has room for such steps
     can_run: CanStart  # whether this slot's worker can run them
     ready: int  # how many of the run's steps can start
+    sent: int  # how many are out, in whole slots
     free_slots: int  # how many slots could take them now
     slots: int  # and how many in all
 
@@ -126,8 +127,12 @@ def _fill_with_slow_steps(
     With that many, another run still finds a free slot soon.
     """
     budget = min(_LONGEST_BUDGET, slot.slots * _BUDGET_PER_SLOT)
+    most = min((slot.ready + slot.sent) // slot.slots, int(budget / spent))
+    if most * slot.slots < slot.ready and most > 1:
+        # Slots that are filled together get unequal batches, or they would all ask again together.
+        most -= (slot.free_slots - 1) % most
     steps = [first]
-    while len(steps) < slot.ready // slot.slots and (step := ready.best(slot.can_start)):
+    while len(steps) < most and (step := ready.best(slot.can_start)):
         if (seconds := _seconds_after(first, step, slot, durations)) > budget - spent:
             break
         _take(step, ready)

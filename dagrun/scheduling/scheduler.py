@@ -233,6 +233,7 @@ class Scheduler:
             can_start=can_start,
             can_run=can_run.__getitem__,
             ready=sum(n for other, n in machine.ready_counts.items() if can_start(other)),
+            sent=sum(len(sent.steps) for sent in machine.in_flight.values() if not sent.inbox),
             free_slots=int(free),
             slots=int(min(workers.slots_for(requirements), pools.size(requirements.pool), most)),
         )
