@@ -127,7 +127,10 @@ def _fill_with_slow_steps(
     With that many, another run still finds a free slot soon.
     """
     budget = min(_LONGEST_BUDGET, slot.slots * _BUDGET_PER_SLOT)
-    most = min((slot.ready + slot.sent) // slot.slots, int(budget / spent))
+    # The instances of a map are alike, so equal shares of them end together. Other steps are not,
+    # and the first tend to be the longest, so a batch takes half a share.
+    steps_left = slot.ready + slot.sent if first.template.depth else slot.ready // 2
+    most = min(steps_left // slot.slots, int(budget / spent))
     if most * slot.slots < slot.ready and most > 1:
         # Slots that are filled together get unequal batches, or they would all ask again together.
         most -= (slot.free_slots - 1) % most
@@ -153,7 +156,8 @@ def _fill_with_quick_steps(
         return seconds if seconds < _SLOW_STEP else math.inf
 
     steps, spent = [first], cost(first)
-    share = math.ceil(slot.ready / slot.free_slots) - 1  # its even part of the other ready steps
+    # Its even part of the other ready steps, among the free slots and those that soon will be.
+    share = math.ceil(min(slot.ready / slot.free_slots, (slot.ready + slot.sent) / slot.slots)) - 1
     children: list[QueueEntry] = []  # a heap of those whose unfinished parents are all in `steps`
     parents_in_batch: dict[StepState, int] = {}
     last_parent_index: dict[StepState, int] = {}
