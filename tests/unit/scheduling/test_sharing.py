@@ -194,13 +194,23 @@ def test_work_that_costs_less_than_a_message_is_not_shared():
     assert sizes(sim.dispatch()) == [20]
 
 
-@pytest.mark.parametrize(("slots", "steps", "size"), [(64, 640, 5), (64, 100, 1), (2, 640, 1)])
-def test_slow_steps_share_a_message_only_with_many_slots_and_a_backlog(slots, steps, size):
+@pytest.mark.parametrize(
+    ("slots", "steps", "expected"), [(64, 2000, {1, 2, 3, 4, 5}), (64, 200, {1}), (2, 2000, {1})]
+)
+def test_slow_steps_share_a_message_only_with_many_slots_and_a_backlog(slots, steps, expected):
     sim = Simulation(worker(slots=slots), known={job.name: 0.1})
     sim.submit(wide(steps))
-    first, *rest = sim.dispatch()
-    assert (len(first.requests), 1 + len(rest)) == (size, slots)
-    assert first.has_slow_steps == (size > 1)
+    batches = sim.dispatch()
+    assert (len(batches), set(sizes(batches))) == (slots, expected)
+    assert all(batch.has_slow_steps == (len(batch.requests) > 1) for batch in batches)
+
+
+def test_the_last_slow_instances_of_a_map_are_shared_out_evenly():
+    dag, sim = Dag(), Simulation(worker(slots=32), known={job.name: 0.1})
+    dag.map(job, range(96))
+    sim.submit(dag)
+    sim.finish_batch(*sim.dispatch())
+    assert sizes(sim.dispatch()) == [3] * 32
 
 
 def test_a_step_prefers_the_host_that_has_its_large_input():
