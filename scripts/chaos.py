@@ -236,7 +236,8 @@ class Load:
     def keep_one_going(self):
         while not self.is_over.is_set():
             number = next(self._numbers)
-            pipeline, check = self._stencil() if number % 5 == 4 else self._random(number)
+            make = {3: self._waits, 6: self._stencil}.get(number % 7)
+            pipeline, check = make() if make else self._random(number)
             try:
                 result = self._submit(pipeline, f"run-{number}").wait(HANG_SECONDS, check=False)
                 if not self._count(result):
@@ -247,6 +248,8 @@ class Load:
     def _random(self, number):
         rng = random.Random(f"{self._seed}/{number}")
         document = random_pipelines.random_pipeline(rng, pause=rng.choice((0, 0.05, 0.3, 0.8)))
+        if rng.random() < 0.3:
+            document["defaults"] = {"concurrency": rng.choice((2, 20))}
         path = random_pipelines.write(document, self._deployment.folder, f"run-{number}")
         return path, reference.evaluate(document).check
 
@@ -263,6 +266,17 @@ class Load:
             row = [dag.add(call, "number", [row[n - 1], row[n]]) for n in range(4)]
             expected = [call("number", [expected[n - 1], expected[n]]) for n in range(4)]
         dag.output(row)
+        return dag, check
+
+    def _waits(self):
+        """Async and blocking steps, many to a slot, that read one large value."""
+
+        def check(result):
+            assert result.output == [expected] * 2, f"{result.output}: {result.error}"
+
+        dag, expected = Dag("waits"), [LARGE_BYTES + number for number in range(100)]
+        large = dag.add(tasks.ones, LARGE_BYTES)
+        dag.output([dag.map(wait, range(100), large) for wait in (tasks.awaits, tasks.blocks)])
         return dag, check
 
     def _submit(self, pipeline, run_id):
@@ -316,7 +330,7 @@ def audit_keys(cluster):
         if client.get(run_id).result().ended_at:
             client.get(run_id).delete()
     for key in map(bytes.decode, cluster.redis.call("KEYS", "*")):
-        is_expiring = ":staged:" in key and cluster.redis.call("TTL", key) > 0
+        is_expiring = (":staged:" in key or ":inbox:" in key) and cluster.redis.call("TTL", key) > 0
         if not (is_expiring or any(fnmatch(key, f"dagrun:{name}") for name in LASTING_KEYS)):
             yield f"the key {key} is left"
 

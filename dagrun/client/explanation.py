@@ -59,8 +59,8 @@ class LiveRunExplainer:
         self._run = LiveRunState(store, summary.run_id)
         workers = store.members.in_scope(summary.scope).live_workers()
         self._run.scheduler.set_workers(workers)
-        live = store.runs.live_ids(summary.scope)
-        busy = {(a.worker, a.holder) for id in live for a in store.batches.activities(id)}
+        busy_runs = store.runs.busy_ids(summary.scope)
+        busy = {(a.worker, a.holder) for id in busy_runs for a in store.batches.activities(id)}
         self._busy_slots = Counter(worker for worker, _ in busy)
         self._pools = {pool.name: pool for pool in self._run.graph.pools}
 

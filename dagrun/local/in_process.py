@@ -134,7 +134,7 @@ class InProcessRun:
             report = BatchReport(attempt.token, first=0, end=1, records=(result.record,))
             self._records[attempt.request.key] = result.record
             if result.output is not None:
-                self._io.values[attempt.request.key] = result.output
+                self._io.values[attempt.request.key] = bytes(result.output)
         self._carry_out(self._scheduler.handle(self._submission.run_id, report, time.time()))
 
     def seconds_to_wait(self) -> float | None:

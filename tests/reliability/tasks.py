@@ -1,5 +1,6 @@
 """The tasks of these tests. Each attempt leaves a line in a file, which no crash can take back."""
 
+import asyncio
 import ctypes
 import json
 import os
@@ -166,3 +167,15 @@ _DEEDS = {
     "close files": lambda *_: os.closerange(3, 256),
     "kill worker": _kill_worker_once,
 }
+
+
+@task(concurrency=30)
+async def awaits(number, data):
+    await asyncio.sleep(number % 10 / 50)
+    return len(data) + number
+
+
+@task(concurrency=30)
+def blocks(number, data):
+    time.sleep(number % 10 / 50)
+    return len(data) + number
