@@ -21,6 +21,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakSet
 
@@ -166,10 +167,13 @@ def _write_folder(folder: str | None) -> None:
 
 
 def _read_umask() -> int:
-    """It can be read only by setting it. Meanwhile, another thread's new file is too private."""
-    umask = os.umask(_PRIVATE_UMASK)
-    os.umask(umask)
-    return umask
+    """It can be read only by setting it, and then setting what that returns.
+
+    Both calls are made from C, so that no other thread can come between and read the wrong one.
+    """
+    umasks = [_PRIVATE_UMASK]
+    umasks += islice(map(os.umask, umasks), 2)
+    return umasks[1]
 
 
 def _write_streams(streams: tuple[Any, Any, Any]) -> None:

@@ -21,6 +21,7 @@ import pyarrow
 from duckdb.sqltypes import DuckDBPyType
 
 from dagrun.errors import DagrunError, did_you_mean
+from dagrun.execution.context import Interrupted, RunningAttempt
 from dagrun.tables.errors import TableError, TableUnavailable, WriteConflict
 from dagrun.tables.formats import NO_TYPE, size_in_bytes
 from dagrun.tables.scratch import scratch_folder
@@ -228,6 +229,10 @@ class Session:
         with ThreadPoolExecutor(1, "dagrun-table") as thread:
             outcome = thread.submit(contextvars.copy_context().run, work, self)
             try:
+                attempt = RunningAttempt.here.get()
+                while not wait([outcome], _POLL_SECONDS).done:
+                    if attempt and attempt.cancelled:  # in a shared slot, no signal says so
+                        raise Interrupted
                 return outcome.result()
             finally:
                 self._stopped.set()

@@ -8,7 +8,7 @@ import signal
 from collections.abc import Callable
 from functools import cache, cached_property, partial
 from types import FrameType
-from typing import ClassVar, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 from billiard.process import current_process
 from celery.signals import worker_process_shutdown
@@ -32,10 +32,12 @@ from dagrun.worker.config import WorkerConfig
 from dagrun.worker.retirement import SlotUsage
 from dagrun.worker.runner import SlotRunner
 from dagrun.worker.shared.events import TaskEvents
-from dagrun.worker.shared.runner import SharedSlot, SlotParts
 from dagrun.worker.shared.tables import TableWriter, crash_report_path
 from dagrun.worker.status import StatusWriter, status_path
 from dagrun.worker.streams import Streams
+
+if TYPE_CHECKING:  # most slots are never shared, and should start without its imports
+    from dagrun.worker.shared.runner import SharedSlot, SlotParts
 
 log = logging.getLogger("dagrun.worker")
 
@@ -97,6 +99,8 @@ class Slot:
         self, run_id: str, token: str, inbox: str, events: TaskEvents
     ) -> Attempt | Literal["unclaimed"] | None:
         """Be a shared slot until the inbox is closed. Return how its opening batch went."""
+        from dagrun.worker.shared.runner import SharedSlot
+
         nonce = os.urandom(8).hex()
         if not retrying(lambda: self._runner.store.inboxes.open(inbox, nonce)):
             return "unclaimed"
@@ -114,6 +118,8 @@ class Slot:
 
     @cached_property
     def _parts(self) -> SlotParts:
+        from dagrun.worker.shared.runner import SlotParts
+
         runner, folder, pid = self._runner, self._config.folder, os.getpid()
         return SlotParts(
             store=runner.store,

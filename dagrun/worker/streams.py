@@ -75,6 +75,10 @@ class _TextOutput(io.TextIOWrapper):
             return len(text)
         return super().write(text)
 
+    def close(self) -> None:
+        if not own_log():  # other steps are using it
+            super().close()
+
 
 class _StepLog(logging.Handler):
     """Prints each record, unless the user's own set-up of logging does."""

@@ -128,3 +128,25 @@ def test_behind_sentinels_with_a_made_up_login(deploy, tmp_path, request):
     process.signal(signal.SIGTERM)
     assert process.wait() == 0
     assert "Traceback" not in process.output
+
+
+def test_a_shared_slots_batches_have_rows_of_their_own(stack, pipeline, tmp_path):
+    never = [str(tmp_path / "never")]
+    steps = {
+        "opener": {"task": "hold", "with": [str(tmp_path / "go")]},
+        "early": {"task": "greet", "with": [1], "concurrency": 1, "batch": False},
+        "later": {"task": "refuse", "with": ["no"], "needs": ["early"]},
+        "doomed": {"task": "hold", "with": never, "needs": ["early"]},
+    }
+    defaults = {"concurrency": 4, "on_failure": "skip_downstream"}
+    run = stack.compose.client.submit(pipeline(steps=steps, defaults=defaults))
+
+    refusal = flower_task(stack.flower, f"{run.id} later", "FAILURE")
+    assert refusal["name"] == "workers.chores.refuse"
+    assert "ValueError: no" in refusal["exception"]
+    task = flower_task(stack.flower, f"{run.id} doomed", "STARTED")
+    stack.flower.text(f"/api/task/revoke/{task['uuid']}", "POST", terminate="true")
+    flower_task(stack.flower, f"{run.id} doomed", "REVOKED")
+    (tmp_path / "go").touch()
+    flower_task(stack.flower, f"{run.id} opener", "SUCCESS")
+    assert run.wait(60, check=False).steps["doomed"].status == "cancelled"

@@ -172,3 +172,16 @@ def test_workers_and_their_coordinator_send_one_trace(cli, traced, collector):
     assert len({span.trace_id for span in spans}) == 1
     (lost,) = (span for span in spans if span.status.message)
     assert "ProcessDied" in lost.status.message
+
+
+@pytest.mark.slow
+def test_steps_that_share_a_slot_have_a_span_each(cli, traced, collector):
+    url, spans = collector
+    env = {"DAGRUN_TRACING": "1", "OTEL_EXPORTER_OTLP_ENDPOINT": url, "DAGRUN_GRACE": "30s"}
+
+    cli("submit", traced(defaults={"concurrency": 2}, **QUERIES), "-j", "1", env=env)
+
+    queries = [span for span in spans if span.name == "query"]
+    steps = [span for span in spans if span.name == "step rows[*]"]
+    assert len(steps) == 2
+    assert sorted(q.parent_span_id for q in queries) == sorted(step.span_id for step in steps)

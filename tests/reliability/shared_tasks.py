@@ -1,7 +1,6 @@
 """Tasks for shared slots, in pairs: one for the loop, and one for a thread."""
 
 import asyncio
-import ctypes
 import json
 import logging
 import os
@@ -19,7 +18,7 @@ _DEEDS = tasks._DEEDS | {
     "sleep": lambda *_: time.sleep(600),
     "litter": lambda *_: os.environ.update(LITTER="left"),
     "write": lambda _, step: os.write(1, f"{step} writes to the descriptor\n".encode()),
-    "segfault": lambda *_: ctypes.string_at(0),
+    "close": lambda *_: sys.stdout.close(),
 }
 
 
@@ -28,7 +27,7 @@ def _begin(folder, deeds):
     line = {"pid": os.getpid(), "worker": os.getppid(), "thread": threading.get_ident()}
     with Path(folder, f"{here.step_id}.starts").open("a") as starts:
         print(json.dumps(line | {"litter": os.environ.get("LITTER")}), file=starts)
-    print(f"{here.step_id} says hello")
+    print(f"{here.step_id} says hello", flush=True)
     return deeds[min(here.attempt, len(deeds)) - 1].split("+")
 
 

@@ -65,7 +65,7 @@ def test_steps_run_together_each_with_its_own_context_and_log(site, stage, kind,
     ids = [f"step-{number}" for number in range(12)]
     (stage.folder / "party").write_text("12")
     for id in ids:
-        stage.add(id, deed, task=kind, concurrency=12, keep=True)
+        stage.add(id, f"close+{deed}", task=kind, concurrency=12, keep=True)
 
     result = (run := site.client.submit(stage.dag)).wait(60)
 
@@ -296,3 +296,27 @@ def test_a_spent_slot_is_replaced_without_running_any_step_twice(deploy, stage):
 
     assert set(stage.counts().values()) == {1}
     assert len({stage.starts(id)[0].pid for id in stage.counts()}) == 3
+
+
+@pytest.mark.slow
+def test_a_step_that_holds_the_gil_past_its_timeout_is_the_one_that_fails(site, stage):
+    run = beside_others(site, stage, ["stick"], threaded, timeout=2)
+    wait_until(lambda: not is_alive(stage.starts("it")[0].pid))
+
+    result = finish_others(stage, run)
+    assert [attempt.error.type for attempt in result.steps["it"].history] == ["StepTimeout"]
+
+
+@pytest.mark.slow
+def test_the_steps_of_a_lost_worker_run_again_uncharged(deploy, stage):
+    site = deploy(env=HASTY)
+    site.coordinator()
+    site.await_workers(worker := site.worker("-j", "1", *INCLUDE))
+    run = beside_others(site, stage, ["pass"], awaited)
+    await_status(run, "it", "succeeded")
+
+    worker.kill()
+    site.worker("-j", "1", *INCLUDE)
+
+    finish_others(stage, run)
+    assert stage.counts() == {"it": 1, "on-loop": 2, "in-thread": 2}
