@@ -264,7 +264,8 @@ class SharedSlot:
         try:
             batch, request = step.batch, step.request
             self._begin(step)
-            helpers = self._helpers if request.memoize else None
+            may_block = request.memoize or not batch.inputs.is_at_hand(request)
+            helpers = self._helpers if may_block else None
             result = await execute_on_loop(
                 self._executor, batch.batch, request, batch, step.context, helpers
             )
