@@ -1,5 +1,6 @@
 import json
 import time
+from itertools import pairwise
 from typing import get_args
 
 import pytest
@@ -14,6 +15,7 @@ from tests.pictures.samples import (
     SHOWN,
     START,
     attempt,
+    failed,
     hostile,
     nested,
     orders,
@@ -132,6 +134,49 @@ def test_the_timeline_has_a_row_for_each_slot_of_each_worker():
     picture = parse(timeline_svg(result_of(plan_of(*map(step, places)), records)))
     rows = [word for word in words(picture) if word in places or word[:4] in ("w1", "w2", "slot")]
     assert rows[1:] == ["w1", "slot 2", "c", "slot 10", "b", "w2", "slot 0", "a"]
+
+
+def overlapping(at_once, rounds):
+    """Each lane runs its steps of a second back to back. The lanes start over the first second."""
+    records = {}
+    for i in range(at_once * rounds):
+        start = i // at_once + i % at_once / 1024
+        records[f"get[{i}]"] = ran(start, start + 1, ready=0)
+    records["get[1]"] = failed("get[1]", 1 / 1024, 1 + 1 / 1024)
+    records["alone"] = ran(-2, -1) if at_once > 100 else StepRecord("skipped")
+    return result_of(plan_of(step("get", each=True), step("alone")), records)
+
+
+def test_a_few_attempts_that_overlap_in_a_slot_get_a_row_each():
+    picture = parse(timeline_svg(overlapping(at_once=3, rounds=2)))
+    assert "3 at once" in words(picture)
+    assert not styled(picture, "load")
+    rows = [[bar.get("data-step") for bar in row if bar.get("data-step")] for row in picture.iter()]
+    assert [sorted(row) for row in rows if len(row) > 1] == [
+        [f"get[{lane}]", f"get[{lane + 3}]"] for lane in range(3)
+    ]
+
+
+def test_hundreds_at_once_are_drawn_as_a_load_that_hides_no_failure():
+    svg = timeline_svg(overlapping(at_once=500, rounds=10))
+    picture = parse(svg)
+    assert {"500 at once", "alone"} <= set(words(picture))
+    assert [mark.get("data-step") for mark in styled(picture, "ringed")] == ["get[1]"]
+    assert "4,999 attempts succeeded" in svg
+    assert len(svg) < 30_000
+
+    outline = styled(picture, "load")[1].get("d")
+    points = [tuple(map(float, point.split())) for point in outline[1:-1].split("L")]
+    area = abs(sum(x1 * y2 - x2 * y1 for (x1, y1), (x2, y2) in pairwise(points))) / 2
+    second, full_height = (ticks(picture)["10 s"] - ticks(picture)["0"]) / 10, points[0][1]
+    assert area / second / full_height * 500 == pytest.approx(4999, rel=0.005)
+
+
+def test_no_two_slices_overlap_in_a_thread_of_the_trace():
+    events = json.loads(chrome_trace(overlapping(at_once=50, rounds=4)))["traceEvents"]
+    slices = sorted((e["tid"], e["ts"], e["ts"] + e["dur"]) for e in events if e["ph"] == "X")
+    assert (len(slices), len({tid for tid, _, _ in slices})) == (200, 50)
+    assert all(a[0] != b[0] or a[2] <= b[1] for a, b in pairwise(slices))
 
 
 def test_the_waterfall_parts_running_from_backoff_and_waiting():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import heapq
 import re
 import time
 from collections import Counter
@@ -58,6 +59,22 @@ def union(intervals: Iterable[TimeRange], closer_than: float = 0) -> list[TimeRa
         else:
             joined.append((start, end))
     return joined
+
+
+def in_lanes(spans: Iterable[AttemptSpan]) -> list[list[AttemptSpan]]:
+    """Part attempts into lanes in which none overlap: as many as ran at once."""
+    lanes: list[list[AttemptSpan]] = []
+    free: list[int] = []
+    taken: list[tuple[float, int]] = []  # until when, and which
+    for span in sorted(spans, key=lambda span: (span.start, span.end)):
+        while taken and taken[0][0] <= span.start:
+            heapq.heappush(free, heapq.heappop(taken)[1])
+        if not free:
+            free.append(len(lanes))
+            lanes.append([])
+        lanes[lane := heapq.heappop(free)].append(span)
+        heapq.heappush(taken, (span.end, lane))
+    return lanes
 
 
 def tally(steps: Iterable[StepResult]) -> dict[StepStatus, int]:
@@ -141,11 +158,14 @@ class RunHistory:
         return [span for spans in self.spans.values() for span in spans]
 
     @cached_property
-    def slots(self) -> dict[str, dict[int, list[AttemptSpan]]]:
-        """The attempts by worker and slot, in the order of their start."""
-        slots: dict[str, dict[int, list[AttemptSpan]]] = {}
-        for span in sorted(self.all_spans, key=lambda span: (span.worker, span.slot, span.start)):
-            slots.setdefault(span.worker, {}).setdefault(span.slot, []).append(span)
+    def slots(self) -> dict[str, dict[int, list[list[AttemptSpan]]]]:
+        """The lanes of each worker's slots. A slot that ran one attempt at a time has one."""
+        spans: dict[tuple[str, int], list[AttemptSpan]] = {}
+        for span in self.all_spans:
+            spans.setdefault((span.worker, span.slot), []).append(span)
+        slots: dict[str, dict[int, list[list[AttemptSpan]]]] = {}
+        for worker, slot in sorted(spans):
+            slots.setdefault(worker, {})[slot] = in_lanes(spans[worker, slot])
         return slots
 
     def timing(self, steps: Sequence[StepResult]) -> tuple[float, float] | None:

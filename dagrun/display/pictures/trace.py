@@ -12,7 +12,10 @@ from dagrun.model.result import RunResult
 
 
 def chrome_trace(result: RunResult) -> str:
-    """A worker is a process, a slot is a thread, and an attempt is a slice."""
+    """A worker is a process, a slot is a thread, and an attempt is a slice.
+
+    A thread's slices must not overlap, so a slot that ran many at once has a thread for each lane.
+    """
     about = {
         "run_id": printable(result.run_id),
         "name": printable(result.name),
@@ -26,9 +29,14 @@ def _events(history: RunHistory) -> Iterator[dict[str, Any]]:
     critical = set(history.critical_path)
     for pid, (worker, slots) in enumerate(history.slots.items(), 1):
         yield {"ph": "M", "name": "process_name", "pid": pid, "args": {"name": printable(worker)}}
-        for tid, (slot, spans) in enumerate(slots.items(), 1):
+        threads = (
+            (f"slot {slot}" if len(lanes) == 1 else f"slot {slot}, lane {number}", spans)
+            for slot, lanes in slots.items()
+            for number, spans in enumerate(lanes, 1)
+        )
+        for tid, (name, spans) in enumerate(threads, 1):
             thread = {"pid": pid, "tid": tid}
-            yield {"ph": "M", "name": "thread_name", **thread, "args": {"name": f"slot {slot}"}}
+            yield {"ph": "M", "name": "thread_name", **thread, "args": {"name": name}}
             for span in spans:
                 yield _slice(span, history, span.step in critical) | thread
 
