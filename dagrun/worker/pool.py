@@ -32,6 +32,7 @@ from dagrun.worker.announcement import await_slots
 from dagrun.worker.child import RETIRING, PoolChild
 from dagrun.worker.config import ENVIRONMENT_VARIABLE, WorkerConfig
 from dagrun.worker.control import replace_commands
+from dagrun.worker.host import HostCacheShare
 from dagrun.worker.reaper import Reaper
 from dagrun.worker.supervisor import Supervisor
 
@@ -55,6 +56,7 @@ class WorkerSetup(bootsteps.Step):  # type: ignore[misc]
         logs.configure(config.settings.passwords)
         _fix_size(worker)
         _fork_for_unguarded_script(worker)
+        cache = HostCacheShare(Store(config.settings))
         info = WorkerInfo(
             name=config.name,
             slots=worker.concurrency,
@@ -65,6 +67,7 @@ class WorkerSetup(bootsteps.Step):  # type: ignore[misc]
             version=dagrun.__version__,
             format=FORMAT_VERSION,
             pid=os.getpid(),
+            host=cache.host,
         )
         telemetry.tracing()  # if the extra is missing, fail once here and not in each slot
         if not (config.is_embedded or broker.allows_broadcasts(config.settings)):
@@ -75,7 +78,8 @@ class WorkerSetup(bootsteps.Step):  # type: ignore[misc]
         config = structs.replace(config, folder=tempfile.mkdtemp(prefix="dagrun-worker-"))
         os.environ[ENVIRONMENT_VARIABLE] = config.serialized()
         supervisor = Supervisor(config, info, Store(config.settings))
-        attributes = {"config": config, "supervisor": supervisor, "reaper": Reaper(config.folder)}
+        reaper = Reaper(config.folder, cache)
+        attributes = {"config": config, "supervisor": supervisor, "reaper": reaper}
         worker.pool_cls = type("SlotPool", (_SlotPool,), attributes)
 
         def on_ready(sender: Any, **_: Any) -> None:
@@ -83,6 +87,7 @@ class WorkerSetup(bootsteps.Step):  # type: ignore[misc]
             install_worker_term_handler(worker, verbose=False)
             supervisor.attach(sender)
             supervisor.start()
+            cache.start()
 
         def on_shutting_down(**_: Any) -> None:
             supervisor.drain()

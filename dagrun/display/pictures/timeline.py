@@ -8,7 +8,13 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from dagrun.display.pictures.axis import AXIS_HEIGHT, CHART_WIDTH, NOTHING_STARTED, TimeAxis
 from dagrun.display.pictures.canvas import SMALL, Drawing, at, icon, notice, rect, text, tooltip
-from dagrun.display.pictures.history import UNSUCCESSFUL_STATES, AttemptSpan, RunHistory, in_lanes, union
+from dagrun.display.pictures.history import (
+    UNSUCCESSFUL_STATES,
+    AttemptSpan,
+    RunHistory,
+    in_lanes,
+    union,
+)
 from dagrun.display.pictures.labels import fit, some, split_path, width_of
 from dagrun.display.pictures.load import draw_load
 from dagrun.display.pictures.markup import Markup, join, tag
@@ -99,7 +105,9 @@ def _draw_slot(
     return join(
         [
             at(0, gap, draw_load(crowded, axis, height, peak), _bars(on_path, axis, row, critical)),
-            _draw_lanes(few_lanes, axis, row * _LOAD_ROWS / max(len(few_lanes), _LOAD_ROWS), critical),
+            _draw_lanes(
+                few_lanes, axis, row * _LOAD_ROWS / max(len(few_lanes), _LOAD_ROWS), critical
+            ),
         ]
     )
 
@@ -111,7 +119,9 @@ def _draw_lanes(
     return join(at(0, row * number, bars) if number else bars for number, bars in enumerate(rows))
 
 
-def _part_by_crowding(lanes: list[list[AttemptSpan]]) -> tuple[list[AttemptSpan], list[AttemptSpan]]:
+def _part_by_crowding(
+    lanes: list[list[AttemptSpan]],
+) -> tuple[list[AttemptSpan], list[AttemptSpan]]:
     """The attempts of the slot's crowded stretches, and the rest, which a load would not show."""
     spans = sorted((span for lane in lanes for span in lane), key=lambda span: span.start)
     starts = [start for start, _ in union((span.start, span.end) for span in spans)]
