@@ -1,6 +1,7 @@
 """The leader beside many runs, or a large one. The test turns its loop, and is its worker."""
 
 import gc
+import sys
 import threading
 import weakref
 from contextlib import ExitStack, closing
@@ -155,11 +156,13 @@ def test_a_damaged_run_fails_alone_at_a_takeover(site):
 
 
 def test_a_small_run_ends_while_a_large_one_loads(site, gate):
+    usual = sys.getswitchinterval()
     site.lead()
     large, small = site.client.submit(jobs(20)), site.client.submit(jobs())
     assert (site.run_steps(small), site.batches(large)) == ("succeeded", [])
     gate.set()
     assert site.run_steps(large) == "succeeded"
+    assert sys.getswitchinterval() == pytest.approx(usual)
 
 
 def test_a_cancel_during_the_load_is_kept_and_a_resume_loads_again(site, gate):

@@ -10,7 +10,7 @@ from dagrun.authoring.loading import load
 from dagrun.broker import Publisher
 from dagrun.coordinator.leases import CHECK_SECONDS, LeaseMonitor
 from dagrun.model.batches import Claim, WorkerInfo
-from dagrun.model.records import BASE_FORMAT
+from dagrun.model.records import BASE_FORMAT, FORMAT_VERSION
 from dagrun.model.runs import RunSnapshot
 from dagrun.planning import plan_run
 from dagrun.scheduling.config import MachineConfig
@@ -24,6 +24,11 @@ LEASE = 12.0
 @task
 def job():
     return 0
+
+
+@task
+def other_job():
+    return 1
 
 
 class ClockedMembership(Membership):
@@ -47,7 +52,7 @@ class ClockedMembership(Membership):
 class Cluster:
     """A leader of a run with one step. Each worker in `beating` beats before each check."""
 
-    def __init__(self, stored, clock, publisher):
+    def __init__(self, stored, clock, publisher, steps=(job,)):
         self.beating, self.reconnects, self.reports = {}, [], []
         self._stored, self._clock, self._infos = stored, clock, {}
         self._membership = ClockedMembership(stored.store, clock)
@@ -60,7 +65,8 @@ class Cluster:
             clock=clock,
         )
         dag = Dag()
-        dag.add(job)
+        for step in steps:
+            dag.add(step)
         loaded = load(dag)
         graph = plan_run(loaded.pipeline, loaded.catalog).graph
         self.scheduler.add_run(graph, MachineConfig(run_id=RUN), RunSnapshot(), clock.time())
@@ -279,3 +285,46 @@ def test_a_slot_that_is_importing_is_sent_nothing_and_blamed_for_nothing(cluster
     cluster.beating["w"] = Heartbeat()
     cluster.check()
     assert cluster.dispatch()
+
+
+@pytest.fixture
+def shared(stored, clock):
+    """A cluster whose one slot has been sent a message, and then a batch by its inbox."""
+    steps = [job.options(concurrency=4), other_job.options(concurrency=4)]
+    with closing(Publisher(stored.store.settings)) as publisher:
+        cluster = Cluster(stored, clock, publisher, steps)
+        cluster.join(format=FORMAT_VERSION)
+        first, second = cluster.dispatch(), cluster.dispatch()
+        assert (first.is_message, second.is_message, second.inbox) == (True, False, first.inbox)
+        yield cluster, first, second
+
+
+def test_a_shared_slot_whose_message_was_not_sent_gives_back_its_inbox_too(shared):
+    cluster, first, second = shared
+    cluster.leases.mark_unsent([first.token])
+    cluster.check()
+    assert [report.token for report in cluster.reports] == [first.token, second.token]
+
+
+@pytest.mark.parametrize("is_takeover", [False, True])
+def test_a_shared_slot_is_given_up_only_if_it_leaves_its_inbox_unread(shared, is_takeover, caplog):
+    cluster, first, second = shared
+    assert cluster.claim(first)
+    cluster.beating["w"] = Heartbeat((first.token,))
+    cluster.leases.mark_unsent([first.token, second.token] if is_takeover else [])
+    cluster.seconds_to_next_report()
+    assert [report.token for report in cluster.reports] == [second.token]
+    again = cluster.dispatch()
+    assert (again and again.inbox) == (first.inbox if is_takeover else None)
+    assert "was not claimed" not in caplog.text
+
+
+def test_a_slow_check_leaves_the_other_lost_batches_to_the_next(shared, stored, clock, monkeypatch):
+    cluster, *_ = shared
+    mark_lost = stored.term.mark_lost
+    monkeypatch.setattr(stored.term, "mark_lost", lambda *a: (mark_lost(*a), clock.advance(1)))
+    cluster.beating["w"] = Heartbeat(state="gone")
+    cluster.check()
+    assert len(cluster.reports) == 1
+    cluster.check()
+    assert len(cluster.reports) == 2
