@@ -30,7 +30,7 @@ from dagrun.model.expressions import NULL, Const, Stored, apply, const
 from dagrun.model.graph import ITEM_SUFFIX, SKIP_MEMO_KEY, filled_in, owner_of
 from dagrun.model.records import Attempt, Failure, StepRecord
 from dagrun.tasks.definition import TaskDefinition
-from dagrun.values import Encoded, encode, join_encoded
+from dagrun.values import Encoded, Outgoing, encode, encode_output, join_outputs
 from dagrun.values.rows import rows_of
 
 if TYPE_CHECKING:  # the memo's modules are imported by the first memoized step
@@ -48,11 +48,11 @@ class StepIO(Protocol):
 
 class AttemptResult(NamedTuple):
     record: StepRecord
-    output: Encoded | None = None
+    output: Outgoing | None = None
 
 
 class StepOutput(NamedTuple):
-    output: Encoded
+    output: Outgoing
     is_memo_hit: bool = False
     items: int = 0
     ran_because: str | None = None
@@ -146,13 +146,13 @@ class StepExecutor:
             case Value(Const() | Stored() as whole):
                 made = StepOutput(evaluator.encoded(whole))
             case Value(expr):
-                made = StepOutput(self.encode(evaluator.value(expr)))
+                made = StepOutput(self._encode_in_place(evaluator.value(expr)))
             case _:
                 assert_never(action)
         return self._cast(request, evaluator, made)
 
-    def finish(self, request: StepRequest, call: PreparedCall, output: bytes) -> StepOutput:
-        ran_because = call.memo_miss.store(output) if call.memo_miss else None
+    def finish(self, request: StepRequest, call: PreparedCall, output: Outgoing) -> StepOutput:
+        ran_because = call.memo_miss.store(bytes(output)) if call.memo_miss else None
         return self._cast(request, call.evaluator, StepOutput(output, False, 0, ran_because))
 
     def record(
@@ -189,7 +189,10 @@ class StepExecutor:
         return AttemptResult(record, made.output)
 
     def encode(self, value: object) -> bytes:
-        return encode(value, allow_pickle=self.allow_pickle, on_pickle=pickling.note)
+        return bytes(self._encode_in_place(value))
+
+    def _encode_in_place(self, value: object) -> Outgoing:
+        return encode_output(value, allow_pickle=self.allow_pickle, on_pickle=pickling.note)
 
     def cleaned(self, request: StepRequest, failure: Failure) -> Failure:
         """A failure with its secrets masked, and short enough to store."""
@@ -223,7 +226,10 @@ class StepExecutor:
         if not isinstance(call, PreparedCall):
             return call
         with self._environment(call.env):
-            output = self.encode(calling.call(call.definition, call.args, call.kwargs))
+            value = calling.call(call.definition, call.args, call.kwargs)
+            # Where other steps run meanwhile, one might change an array before it has been stored.
+            is_alone = request.concurrency == 1 and not self.is_inline
+            output = self._encode_in_place(value) if is_alone else self.encode(value)
         return self.finish(request, call, output)
 
     def _unless_memoized(
@@ -312,11 +318,11 @@ class StepExecutor:
         io.put({f"{step}[{i}]{ITEM_SUFFIX}": self.encode(item) for i, item in enumerate(items)})
         return StepOutput(NULL.data, items=len(items))
 
-    def _gather(self, request: StepRequest, io: StepIO) -> bytes:
+    def _gather(self, request: StepRequest, io: StepIO) -> Outgoing:
         filtered = set(request.filtered)
         keys = [f"{request.key}[{i}]" for i in range(request.instance_count) if i not in filtered]
         outputs = io.fetch(request, keys)
-        return join_encoded([outputs[key] for key in keys])
+        return join_outputs([outputs[key] for key in keys])
 
 
 def end_fork(error: BaseException | None) -> NoReturn:

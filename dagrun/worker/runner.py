@@ -29,7 +29,7 @@ from dagrun.store.link import retrying
 from dagrun.store.values import SMALL_BYTES, StagedValues
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.tasks.registry import TaskRegistry
-from dagrun.values import Encoded
+from dagrun.values import Encoded, Outgoing
 from dagrun.worker.cache import Cache
 from dagrun.worker.code import BatchCode, SlotCode
 from dagrun.worker.inputs import Inputs
@@ -168,7 +168,7 @@ class _BatchRunner:
         return self._code.task(name)
 
     def _finish_step(
-        self, index: int, request: StepRequest, record: StepRecord, output: Encoded | None
+        self, index: int, request: StepRequest, record: StepRecord, output: Outgoing | None
     ) -> None:
         """Add the step to the journal, or commit it now if it does not fit there."""
         text = self._slot.after_step()
@@ -176,7 +176,8 @@ class _BatchRunner:
         if output is not None and len(output) > SMALL_BYTES:
             self._slot.status.start_commit()
             try:
-                commit = StepCommit(index=index, record=_encode(record), log=text)
+                located = _encode(self._outputs.with_locality(record, output))
+                commit = StepCommit(index=index, record=located, log=text)
                 self._commit_with_values([*self._pending, commit], [(request.key, output)])
                 return
             except DagrunError as error:
@@ -207,7 +208,7 @@ class _BatchRunner:
         self._commit(self._pending, end=end, defer_report=defer_report)
 
     def _commit_with_values(
-        self, commits: list[StepCommit], values: Sequence[tuple[str, Encoded]]
+        self, commits: list[StepCommit], values: Sequence[tuple[str, Outgoing]]
     ) -> CommitResult:
         return self._outputs.store(values, lambda staged: self._commit(commits, staged=staged))
 

@@ -21,7 +21,7 @@ from dagrun.store.batches import CommitResult, StepCommit
 from dagrun.store.inboxes import Settlement
 from dagrun.store.link import retrying
 from dagrun.store.values import StagedValues
-from dagrun.values import Encoded
+from dagrun.values import Outgoing
 from dagrun.worker.outputs import Outputs, failed_to_store
 from dagrun.worker.shared.lanes import Lanes
 from dagrun.worker.shared.steps import SharedBatch, SharedStep
@@ -87,16 +87,17 @@ class Settler:
         if not self._has_news.is_set():
             self._has_news.set()
 
-    def commit_large(self, step: SharedStep, record: StepRecord, output: Encoded) -> None:
+    def commit_large(self, step: SharedStep, record: StepRecord, output: Outgoing) -> None:
         """Upload and commit in the caller's thread, so that no other step's commit has to wait."""
-        batch, commits = step.batch, [self._commit_of(step, record, None)]
+        batch = step.batch
+        outputs = Outputs(batch.batch, batch.claim, self._store.values)
+        commits = [self._commit_of(step, outputs.with_locality(record, output), None)]
 
         def settle(staged: StagedValues) -> CommitResult:
             settlement = Settlement(batch.claim, batch.batch, commits, staged=staged)
             return retrying(lambda: self._store.inboxes.settle([settlement]))[0]
 
         try:
-            outputs = Outputs(batch.batch, batch.claim, self._store.values)
             outputs.store([(step.request.key, output)], settle)
         except DagrunError as error:
             self.commit(step, failed_to_store(self._executor, step.request, record, error), None)
