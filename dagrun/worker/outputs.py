@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 from msgspec import structs
 
@@ -42,16 +43,34 @@ class Outputs:
         self, values: Sequence[tuple[str, Outgoing]], commit: Callable[[StagedValues], CommitResult]
     ) -> CommitResult:
         """Upload the values and `commit` them. Start again if Redis has lost a piece in between."""
-        if any(len(data) >= limits.MIB for _, data in values):
-            # The coordinator would get to it in seconds, in which a fast run could fill the disk.
-            with suppress(DagrunError):
-                self._values.empty_trash(only_mapped=True)
         result: CommitResult = "unstaged"
         while result == "unstaged":
-            staged = self._stage(values)
+            with self._emptying_trash(sum(len(data) for _, data in values)):
+                staged = self._stage(values)
             result = commit(staged)
             self._values.discard(staged)
         return result
+
+    @contextmanager
+    def _emptying_trash(self, size: int) -> Iterator[None]:
+        """Delete released files while a new one is written.
+
+        The coordinator would get to them within seconds, in which a fast run could fill the disk.
+        """
+
+        def empty() -> None:
+            with suppress(DagrunError):
+                self._values.empty_trash(only_mapped=True)
+
+        thread = threading.Thread(target=empty, name="trash", daemon=True)
+        if size >= limits.MIB and not self._values.is_cached_on_write(size):
+            with suppress(RuntimeError):  # out of threads
+                thread.start()
+        try:
+            yield
+        finally:
+            if thread.is_alive():
+                thread.join()
 
     def _stage(self, values: Sequence[tuple[str, Outgoing]]) -> StagedValues:
         """Upload values. Retry through any outage, but give up on a store that stays full."""
