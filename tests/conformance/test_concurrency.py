@@ -1,5 +1,9 @@
 """`concurrency` changes no result, wherever the steps run."""
 
+import pytest
+
+pytestmark = pytest.mark.slow  # each place takes seconds to start
+
 INCLUDE = ["tests.conformance.calling_tasks", "tests.reliability.shared_tasks"]
 
 PIPELINE = """

@@ -2,9 +2,11 @@
 
 import signal
 from contextlib import closing
+from functools import partial
 
 import pytest
 
+from dagrun import Dag
 from tests.reliability import shared_tasks, tasks
 from tests.reliability.shared_tasks import awaited, doubled, threaded
 from tests.reliability.stage import await_status, outcomes, statuses
@@ -15,6 +17,7 @@ from tests.support.waiting import wait_until
 TOKEN = "token-that-only-workers-know"
 INCLUDE = ("-I", shared_tasks.__name__, "-I", tasks.__name__)
 
+slow = partial(pytest.param, marks=pytest.mark.slow)
 both_kinds = pytest.mark.parametrize("kind", [awaited, threaded], ids=["async", "plain"])
 
 
@@ -111,12 +114,12 @@ def test_a_failure_is_retried_and_harms_no_other_step(site, stage, kind, deed, e
 
 @pytest.mark.parametrize(
     ("kind", "deed"),
-    [(awaited, "wait"), (awaited, "sleep"), (threaded, "poll"), (threaded, "spin")],
+    [(awaited, "wait"), (awaited, "sleep"), (threaded, "poll"), slow(threaded, "spin")],
 )
 def test_a_timeout_stops_that_step_alone(site, stage, kind, deed):
     stage.add("on-loop", "wait", task=awaited, priority=1)
     stage.add("in-thread", "wait", task=threaded, priority=1)
-    stage.add("it", deed, task=kind, timeout=0.2)
+    stage.add("it", deed, task=kind, timeout=0.5)
     run = site.client.submit(stage.dag)
     await_status(run, "it", "failed")
 
@@ -127,6 +130,7 @@ def test_a_timeout_stops_that_step_alone(site, stage, kind, deed):
     assert (stage.folder / "it.noticed").exists() == (deed == "poll")
 
 
+@pytest.mark.slow
 def test_a_cancel_ends_a_plain_steps_subprocesses(site, stage):
     run = beside_others(site, stage, ["spawn+poll"], threaded)
     child, deaf_child, child_apart, _orphan = stage.await_children("it")
@@ -139,11 +143,11 @@ def test_a_cancel_ends_a_plain_steps_subprocesses(site, stage):
     assert set(stage.counts().values()) == {1}
 
 
-@pytest.mark.parametrize(("kind", "deed"), [(threaded, "sleep"), (threaded, "stick")])
+@pytest.mark.parametrize("deed", ["sleep", slow("stick")])
 def test_a_step_that_will_not_stop_takes_its_slot_with_it_at_no_cost_to_others(
-    site, stage, kind, deed
+    site, stage, deed
 ):
-    run = beside_others(site, stage, [deed], kind)
+    run = beside_others(site, stage, [deed], threaded)
     run.cancel("it")
     await_status(run, "it", "cancelled")
 
@@ -200,7 +204,7 @@ def test_commands_keep_their_own_env_folder_log_and_timeout(site, tmp_path):
         steps:
           a: {{shell: "{meet}", env: {{ME: a}}, cwd: {tmp_path}}}
           b: {{shell: "{meet}", env: {{ME: b}}, cwd: {tmp_path}}}
-          late: {{shell: "echo waiting; sleep 600", timeout: 0.3s}}
+          late: {{shell: "echo waiting; sleep 600", timeout: 0.5s}}
         """,
     )
 
@@ -241,7 +245,7 @@ def test_the_process_is_restored_once_idle_and_stray_output_goes_to_the_worker(s
 
     site.client.submit(stage.dag).wait(60)
 
-    stage.dag = type(stage.dag)("again")
+    stage.dag = Dag("again")
     stage.add("third", task=awaited)
     site.client.submit(stage.dag).wait(60)
     assert stage.starts("third")[0].pid == stage.starts("first")[0].pid
