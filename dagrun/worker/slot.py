@@ -37,7 +37,7 @@ from dagrun.worker.status import StatusWriter, status_path
 from dagrun.worker.streams import Streams
 
 if TYPE_CHECKING:  # most slots are never shared, and should start without its imports
-    from dagrun.worker.shared.runner import SharedSlot, SlotParts
+    from dagrun.worker.shared.runner import SharedSlotRunner, SlotParts
 
 log = logging.getLogger("dagrun.worker")
 
@@ -51,7 +51,7 @@ class Slot:
         os.setpgid(0, 0)
         signal.signal(STOP_SIGNAL, self._on_stop_signal)
         self._config = config
-        self._shared: SharedSlot | None = None
+        self._shared: SharedSlotRunner | None = None
         self._usage = SlotUsage(config.slot_limits)
         self._streams = Streams(LogFile(config.folder, os.getpid()), self._redact)
         self._identity = EnclosingSlot(config.name, _slot_number(), os.getpid(), config.include)
@@ -99,7 +99,7 @@ class Slot:
         self, run_id: str, token: str, inbox: str, events: TaskEvents
     ) -> Attempt | Literal["unclaimed"] | None:
         """Be a shared slot until the inbox is closed. Return how its opening batch went."""
-        from dagrun.worker.shared.runner import SharedSlot
+        from dagrun.worker.shared.runner import SharedSlotRunner
 
         nonce = os.urandom(8).hex()
         if not retrying(lambda: self._runner.store.inboxes.open(inbox, nonce)):
@@ -109,7 +109,7 @@ class Slot:
         callers_loop = event_loop.enter_step()
         try:
             with event_loop.get().reserved() as loop:
-                self._shared = SharedSlot(self._parts, inbox, loop, events)
+                self._shared = SharedSlotRunner(self._parts, inbox, loop, events)
                 return self._shared.serve(run_id, token)
         finally:
             self._shared = None

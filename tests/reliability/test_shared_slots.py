@@ -144,9 +144,7 @@ def test_a_cancel_ends_a_plain_steps_subprocesses(site, stage):
 
 
 @pytest.mark.parametrize("deed", ["sleep", slow("stick")])
-def test_a_step_that_will_not_stop_takes_its_slot_with_it_at_no_cost_to_others(
-    site, stage, deed
-):
+def test_a_step_that_will_not_stop_takes_its_slot_with_it_at_no_cost_to_others(site, stage, deed):
     run = beside_others(site, stage, [deed], threaded)
     run.cancel("it")
     await_status(run, "it", "cancelled")

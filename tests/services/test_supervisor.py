@@ -62,11 +62,11 @@ class Slot:
     def exitcode(self):
         return self._process.poll()
 
-    def claim(self, keys, *, at, timeout=None):
+    def claim(self, keys, *, at, timeout=None, window=BATCH_WINDOW):
         """Claim a batch, and be at step `at` with the earlier steps in the journal."""
         claim = Claim(RUN, TOKEN, "nonce")
         self._stored.dispatch(*[step(key, timeout=timeout) for key in keys])
-        self.status.start_batch(claim, self._clock.monotonic() + BATCH_WINDOW)
+        self.status.start_batch(claim, self._clock.monotonic() + window)
         assert self._stored.store.batches.claim(claim, 0)
         for index in range(at):
             self.finish(index)
@@ -292,6 +292,13 @@ def test_a_slow_steps_whole_lines_are_published_while_it_runs(slot, stored, afte
     slot.print("one\ntw")
     after(1)
     assert (stored.logs(), stored.statuses()) == ({"a": "one\n"}, {})
+
+
+def test_a_log_does_not_wait_for_the_end_of_a_long_window(slot, stored, after):
+    slot.claim("ab", at=0, window=60)
+    slot.print("one\n")
+    after(1)
+    assert (stored.logs(), stored.progress()) == ({"a": "one\n"}, [])
 
 
 def test_a_heartbeat_lists_the_running_batches_once_per_interval(slot, stored, after):

@@ -21,7 +21,7 @@ from dagrun.store.batches import StepCommit
 from dagrun.store.inboxes import Settlement
 from dagrun.worker.config import WorkerConfig
 from dagrun.worker.process import SlotProcess, final_record
-from dagrun.worker.shared.tables import StepRow, TableReader, crash_report_path
+from dagrun.worker.shared.tables import RunningStepRow, TableReader, crash_report_path
 
 log = logging.getLogger("dagrun.worker")
 
@@ -137,7 +137,7 @@ class SharedSlotMonitor:
         return list(batches)
 
     def _ended(
-        self, running: dict[_StepId, StepRow], crashed_thread: int | None
+        self, running: dict[_StepId, RunningStepRow], crashed_thread: int | None
     ) -> dict[_StepId, StopReason | None]:
         """The steps whose attempts end with the slot, and why. None is for the one that crashed."""
         ended: dict[_StepId, StopReason | None] = {}
@@ -170,5 +170,5 @@ class SharedSlotMonitor:
             os.kill(self._process.pid, signal.SIGKILL)
 
 
-def _id(step: StepRow) -> _StepId:
+def _id(step: RunningStepRow) -> _StepId:
     return step.token, step.step_index

@@ -85,7 +85,7 @@ class _StepTask(asyncio.Task[None]):
         return False
 
 
-class SharedSlot:
+class SharedSlotRunner:
     """Serves one inbox, from the Celery message that opens it until the slot is idle again."""
 
     def __init__(

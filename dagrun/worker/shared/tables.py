@@ -22,7 +22,9 @@ LOG_TAIL_BYTES = 2000
 
 _INBOX = struct.Struct("<128s")
 _CLAIM = struct.Struct("<32s128s32s")  # the token, the run's id and the nonce
-_STEP = struct.Struct(f"<32siddQBH{LOG_TAIL_BYTES}s")  # `StepRow`, with the tail's size before it
+_STEP = struct.Struct(
+    f"<32siddQBH{LOG_TAIL_BYTES}s"
+)  # `RunningStepRow`, with the tail's size before it
 _STOP_REASON_AT, _LOG_TAIL_AT = 60, 61  # in such a row
 _PULSE = struct.Struct("<d")
 _INBOX_AT, _PULSE_AT, _KILLED_AT, _HEADER_BYTES = 0, 128, 136, 137
@@ -30,7 +32,7 @@ _FIRST_ROWS = 64
 _STOP_REASONS: tuple[StopReason | None, ...] = (None, "cancelled", "timeout")
 
 
-class StepRow(NamedTuple):
+class RunningStepRow(NamedTuple):
     token: str
     step_index: int
     started_at: float  # wall time
@@ -142,7 +144,7 @@ class TableReader:
         rows = self._rows("claims", _CLAIM)
         return [Claim(_text(run_id), _text(token), _text(nonce)) for token, run_id, nonce in rows]
 
-    def steps(self) -> list[StepRow]:
+    def steps(self) -> list[RunningStepRow]:
         return [_step_row(*fields) for fields in self._rows("steps", _STEP)]
 
     def close(self) -> None:
@@ -158,11 +160,11 @@ def crash_report_path(folder: str, pid: int) -> Path:
     return Path(folder, f"{pid}.crash")
 
 
-def _step_row(token: bytes, *fields: Any) -> StepRow:
+def _step_row(token: bytes, *fields: Any) -> RunningStepRow:
     index, started_at, deadline, thread, stop, size, tail = fields
     tail = truncated(tail, size) if size == LOG_TAIL_BYTES else tail[:size]
     reason, text = _STOP_REASONS[stop], tail.decode(errors="replace")
-    return StepRow(_text(token), index, started_at, deadline, thread, reason, text)
+    return RunningStepRow(_text(token), index, started_at, deadline, thread, reason, text)
 
 
 def _header_path(folder: str, pid: int) -> Path:
