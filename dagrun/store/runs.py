@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import compress, islice
 from typing import Any
 
-from msgspec import Raw, msgpack, structs
+from msgspec import Raw, defstruct, msgpack, structs
 
 from dagrun.errors import FormatError, Unreachable
 from dagrun.model.batches import Halt, Progress
@@ -29,6 +29,10 @@ _LARGE_PLAN_BYTES = 256 * 1024
 _LARGE_RECORD_COUNT = 2000
 
 _decode_graph = msgpack.Decoder(Graph).decode
+# A graph whose nodes are left encoded.
+_decode_outline = msgpack.Decoder(
+    defstruct("Outline", [("nodes", list[Raw])], bases=(Graph,))
+).decode
 _decode_node = msgpack.Decoder(Node).decode
 _decode_spec = msgpack.Decoder(RunSpec).decode
 _decode_record = msgpack.Decoder(StepRecord).decode
@@ -268,10 +272,9 @@ def decode_graph(data: Encoded) -> Graph:
     if len(data) <= _LARGE_PLAN_BYTES:
         return _decode_graph(data)
     # Node by node, since no other thread can run during a call of the decoder.
-    fields = msgpack.decode(data, type=dict[str, Raw])
-    nodes = [_decode_node(node) for node in msgpack.decode(fields["nodes"], type=list[Raw])]
-    rest = _decode_graph(msgpack.encode({**fields, "nodes": ()}))
-    return structs.replace(rest, nodes=tuple(nodes))
+    fields = structs.asdict(_decode_outline(data))
+    fields["nodes"] = tuple([_decode_node(node) for node in fields["nodes"]])
+    return Graph(**fields)
 
 
 def decode_records(raw: Mapping[bytes, bytes]) -> dict[str, StepRecord]:

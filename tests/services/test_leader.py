@@ -177,6 +177,11 @@ def test_a_cancel_during_the_load_is_kept_and_a_resume_loads_again(site, gate):
     assert site.turn_until(lambda: site.batches(large))
 
 
+def test_a_large_plan_is_decoded_whole(gate):
+    graph = jobs(20, pool="db").plan()._graph
+    assert runs.decode_graph(msgpack.encode(graph)) == graph
+
+
 def test_a_large_run_that_cannot_be_built_fails(site, gate):
     site.lead()
     large = site.client.submit(jobs(20))
