@@ -54,7 +54,7 @@ class _PlainProgress:
         self._shown = (summary.progress.ended, steps)
         gap = (now - self._started_at) * _GAP_PER_SECOND
         self._next_at = now + min(max(gap, _SHORTEST_GAP), _LONGEST_GAP)
-        more = f" and {len(steps) - _PLAIN_STEPS_SHOWN} more" if steps[_PLAIN_STEPS_SHOWN:] else ""
+        more = f" and {len(rest):,} more" if (rest := steps[_PLAIN_STEPS_SHOWN:]) else ""
         at = f"; running {', '.join(steps[:_PLAIN_STEPS_SHOWN])}{more}" if steps else ""
         self.note(one_line(f"run {summary.run_id}: {_counts(summary)}{at}", 300))
 

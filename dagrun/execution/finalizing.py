@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import threading
 from types import ModuleType
@@ -21,9 +22,14 @@ def finalize_users_objects() -> None:
     threading.excepthook = lambda args: None
     for module in reversed(list(sys.modules.values())):
         names = vars(module) if type(module) is ModuleType else {}
-        if (file := names.get("__file__")) and is_users_file(file):
+        if (file := names.get("__file__")) and _is_in_users_folder(file):
             for name in _in_order_of_dropping(names):
                 names.pop(name, None)
+
+
+def _is_in_users_folder(file: str) -> bool:
+    """One question for each folder, since resolving every module's path would slow the exit."""
+    return is_users_file(os.path.join(os.path.dirname(file), "__init__.py"))
 
 
 def _in_order_of_dropping(variables: dict[str, object]) -> list[str]:

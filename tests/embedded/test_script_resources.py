@@ -35,7 +35,7 @@ async def two():
 
 def run(cluster):
     dag = Dag()
-    dag.output = steps = [dag.add(one), dag.add(two)]
+    dag.output(steps := [dag.add(one), dag.add(two)])
     result = cluster.submit(dag).wait()
     return [result[step] for step in steps]
 
