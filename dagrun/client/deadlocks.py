@@ -51,7 +51,9 @@ class DeadlockWatch:
         self._store = store
         self._is_own_run = is_own_run
         is_short = deadline - time.monotonic() < _SHORT_WAIT_SECONDS
-        self._slot = None if is_short else enclosing_slot()
+        slot = enclosing_slot()
+        self._shared_slot = slot if slot and slot.is_shared else None
+        self._slot = None if is_short or self._shared_slot else slot
         self._looks = Interval(_LOOK_SECONDS)
         self._looks.is_due()  # most runs end before the first look
         self._listed: tuple[Waits, Wait] | None = None
@@ -59,6 +61,7 @@ class DeadlockWatch:
 
     def check(self, run: RunSummary) -> None:
         """Raise `Deadlock` if the run is stuck. It is cancelled, if this process submitted it."""
+        self._refuse_in_shared_slot(run)
         if not (self._slot and self._looks.is_due()):
             return
         self._listed = self._listed or self._describe_wait(run)
@@ -83,10 +86,23 @@ class DeadlockWatch:
             with suppress(Unreachable):  # it expires
                 waits.remove(wait)
 
+    def _refuse_in_shared_slot(self, run: RunSummary) -> None:
+        """The store does not say which of its steps waits, so a deadlock would go unseen."""
+        slot, members = self._shared_slot, self._store.members
+        if slot and members.in_scope(run.scope).describe([slot.worker]):
+            if self._is_own_run:
+                self._store.runs.cancel(run)
+            raise UsageError(
+                "a step with `concurrency` cannot wait for a run on its own cluster, since it "
+                "would keep its slot from that run. Nest the Dag in this one with "
+                "`dag.add(child)`, or give the step `concurrency: 1`."
+            )
+        self._shared_slot = None  # it is another cluster's
+
     def _describe_wait(self, run: RunSummary) -> tuple[Waits, Wait] | None:
         store, slot = self._store, self._slot
         assert slot is not None
-        for run_id in store.runs.live_ids(run.scope):
+        for run_id in store.runs.busy_ids(run.scope):
             if step := store.batches.step_in_slot(run_id, slot.worker, slot.number):
                 pool = _pool_of(store, run_id, step)
                 wait = Wait(run_id, step, slot.worker, slot.number, pool, awaited=run.run_id)

@@ -88,3 +88,10 @@ def test_parents_that_fill_every_slot_leave_no_run_behind(site):
     parent = submit(site, "steps: {it: {task: wait_for, for_each: [1, 2, 3], with: [child.yaml]}}")
     assert parent.wait(60, check=False).error.type == "Deadlock"
     wait_until(lambda: not site.client._store.runs.live_ids("main"))
+
+
+def test_a_step_in_a_shared_slot_may_not_wait(site):
+    never = write_pipeline(site.folder, "steps: {it: {task: gate, with: [never]}}", "endless")
+    run = submit(site, parent_of(never.removesuffix(".yaml"), "concurrency: 2"))
+    error = run.wait(60, check=False).error
+    assert "a step with `concurrency` cannot wait for a run on its own cluster" in error.message
