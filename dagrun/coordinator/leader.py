@@ -12,7 +12,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from dagrun.broker import Publisher
@@ -40,6 +40,7 @@ log = logging.getLogger("dagrun.coordinator")
 
 _PROGRESS_SECONDS = 0.2
 _KEYS_AT_ONCE = 10_000
+_HALT_SLICE = 2000
 # If all of a pipeline's steps are quicker than this, their tasks' durations are estimate enough.
 _MIN_HISTORY_SECONDS = 0.005
 
@@ -189,6 +190,7 @@ class Leader:
                 began_at=summary.began_at,
                 history=stored.history,
             )
+            config = replace(config, halt_slice=_HALT_SLICE)
             machine = RunMachine(stored.graph, config, stored.snapshot, self._scheduler.durations)
             instructions = machine.handle(Tick(), time.time())
             self._memory.hold(machine)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -24,6 +25,8 @@ class MachineConfig:
     shares_slots: bool = True  # False gives each step a slot, whatever its `concurrency`
     execution: ExecutionInfo = field(default_factory=ExecutionInfo)
     history: Mapping[str, float] = field(default_factory=dict)  # seconds by node id
+    # The most steps that a halted run ends for one event. It asks for a `Tick` to go on.
+    halt_slice: float = math.inf
 
     @classmethod
     def from_spec(

@@ -7,7 +7,7 @@ and resuming it are all the same act of building a machine from a `RunSnapshot`.
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from heapq import heappop, heappush
@@ -82,6 +82,7 @@ class RunMachine:
         self._timers: list[tuple[float, int, StepState]] = []
         self._cancelled = list(snapshot.cancelled)
         self._is_halt_applied = False
+        self._to_review: deque[StepState] = deque()  # waiting steps that may now be ruled out
         self._first_failure: tuple[float, Failure | None] | None = None
         self._reasons_to_halt: list[tuple[float, Halt]] = []
         self._records: dict[str, StepRecord] = {}
@@ -140,7 +141,7 @@ class RunMachine:
 
     def peek(self, can_start: policies.CanStart) -> StepState | None:
         """The step that should start next, among those whose requirements are met."""
-        return self._ready.best(can_start) if self.room() else None
+        return self._ready.best(can_start) if self.room() and not self._to_review else None
 
     def room(self) -> float:
         """How many more steps `max_concurrent` lets run. An ordinary batch counts as one."""
@@ -181,7 +182,7 @@ class RunMachine:
 
     def wake_at(self) -> float:
         """When a `Tick` will next have something to do."""
-        if self.halt is None and self._policy_fault():
+        if self._to_review or self._traversal.due or (self.halt is None and self._policy_fault()):
             return 0.0
         deadline = self.config.deadline if self._can_time_out() else None
         return min(self._timers[0][0] if self._timers else math.inf, deadline or math.inf)
@@ -256,9 +257,16 @@ class RunMachine:
         if self._can_time_out() and self._now >= (self.config.deadline or math.inf):
             error = Failure(None, "RunTimeout", "the run took longer than its timeout")
             self._reasons_to_halt.append((self._now, Halt("failed", "the run timed out", error)))
+        left = self.config.halt_slice
         while True:
-            while traversal.due:
-                self._ready_or_skip(traversal.due.popleft())
+            while self._to_review or traversal.due:
+                if self.halt and self._is_halt_applied and (left := left - 1) < 0:
+                    self._apply_halt()
+                    return
+                if self._to_review:
+                    self._end_if_ruled_out(self._to_review.popleft())
+                else:
+                    self._ready_or_skip(traversal.due.popleft())
             if not (traversal.open_instances(self._reason_not_to_open) or self._apply_halt()):
                 break
         if traversal.is_over:
@@ -431,11 +439,16 @@ class RunMachine:
         return True
 
     def _end_ruled_out_steps(self) -> None:
-        for step in [*self._ready, *(step for _, _, step in self._timers)]:
-            is_waiting = step.phase in (Phase.READY, Phase.BACKOFF)
-            if is_waiting and (record := self._reason_not_to_run(step)):
-                self._end_unreported(step, record)
+        """The ready ones may be many, and are left to `_advance`."""
+        self._to_review = deque(self._ready)
+        for _, _, step in self._timers:
+            self._end_if_ruled_out(step)
         self._timers = [timer for timer in sorted(self._timers) if timer[2].phase is Phase.BACKOFF]
+
+    def _end_if_ruled_out(self, step: StepState) -> None:
+        is_waiting = step.phase in (Phase.READY, Phase.BACKOFF)
+        if is_waiting and (record := self._reason_not_to_run(step)):
+            self._end_unreported(step, record)
 
     def _recall_cancelled(self) -> None:
         for token, sent in self.in_flight.items():

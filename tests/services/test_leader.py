@@ -201,6 +201,25 @@ def test_a_takeover_counts_a_large_runs_pool_before_it_sends_anything(site, gate
     assert (len(site.batches(large)), site.batches(small)) == (1, [])
 
 
+@pytest.mark.parametrize("is_taken_over", [False, True])
+def test_a_cancelled_run_skips_its_steps_a_slice_at_a_time(site, monkeypatch, is_taken_over):
+    monkeypatch.setattr(leader, "_HALT_SLICE", 2)
+    site.lead()
+    dag = Dag()
+    steps = [dag.add(job.options(id=f"s{at}", queue="nobody")) for at in range(20)]
+    dag.add(job.options(id="teardown", always=True, needs=steps))
+    run = site.client.submit(dag)
+    site.turn()
+    run.cancel()
+    site.turn()
+    assert 0 < len(site.store.runs.raw_records(run.id)) < 20
+    if is_taken_over:
+        site.lead()
+    assert site.run_steps(run) == "cancelled"
+    statuses = {id: step.status for id, step in run.result().steps.items()}
+    assert statuses == {f"s{at}": "skipped" for at in range(20)} | {"teardown": "succeeded"}
+
+
 def test_a_large_run_gets_its_estimate_from_the_background(site, monkeypatch):
     monkeypatch.setattr(progress, "_MOST_NODES_ON_THE_LOOP", 0)
     monkeypatch.setattr(progress, "_ESTIMATE_SECONDS", 0)
