@@ -125,6 +125,15 @@ class _MonitoredPool(AsynPool):  # type: ignore[misc]
             idle = self._all_inqueues - self._busy_workers - self._active_writes
             hub.consolidate_callback(list(idle)[:waiting])
 
+    def flush(self) -> None:
+        """At a reconnect Celery forgets a message that a slot has, but has not yet acknowledged.
+
+        The slot runs it all the same, so it must stay busy, or the next would wait behind it.
+        """
+        busy = [slot for slot in self._pool if slot.inqW_fd in self._busy_workers]
+        super().flush()
+        self._busy_workers.update(s.inqW_fd for s in busy if s in self._pool and not s.dead)
+
     def _untrack_child_process(self, process: Any, hub: Any) -> None:
         """Let the process be tracked again. Otherwise the next reconnect would end the worker.
 

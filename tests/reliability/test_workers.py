@@ -3,6 +3,7 @@
 import os
 import signal
 
+import psutil
 import pytest
 
 from dagrun import Dag, command, task
@@ -78,6 +79,35 @@ def test_a_worker_whose_slots_died_together_can_still_reconnect(site, check_slot
     slots = check_slots()
     site.redis.reset_connections()
     assert check_slots() == slots
+
+
+@pytest.mark.slow
+def test_a_slot_that_takes_a_step_during_a_reconnect_still_counts_as_busy(
+    site, stage, new_stage, check_slots
+):
+    worker = site["a"]
+    slots = [pid for pid in check_slots() if psutil.Process(pid).ppid() == worker.pid]
+    wait_until(lambda: all(psutil.Process(pid).status() == "sleeping" for pid in slots))
+    losses = worker.output.count("Connection to broker lost")
+    stage.add("long", "wait", queue="a")
+    try:
+        for pid in slots:
+            os.kill(pid, signal.SIGSTOP)  # so that the message is not acknowledged yet
+        run = site.submit(stage)
+        await_status(run, "long", "queued")
+        site.redis.reset_connections()
+        wait_until(lambda: worker.output.count("Connection to broker lost") > losses)
+    finally:
+        for pid in slots:
+            os.kill(pid, signal.SIGCONT)
+    stage.await_start("long")
+    wait_until(site.leader)
+    (other := new_stage()).add("short", queue="a")
+    misses = site.leader().output.count("was not claimed")
+    site.submit(other).wait(60)
+    assert site.leader().output.count("was not claimed") == misses
+    stage.release("long")
+    run.wait(60)
 
 
 def test_a_slot_that_dies_as_it_starts_does_not_end_its_worker(site, stage, tmp_path):
