@@ -94,10 +94,11 @@ def _memory_rows(bench: Bench, case: _Case) -> Iterator[Row]:
 def _cluster_rows(bench: Bench, dask_seconds: Mapping[_Case, float]) -> Iterator[Row]:
     blobs = {"DAGRUN_BLOB_URL": (bench.folder / "blobs").as_uri()}
     # Redis goes last, since the disk is busy with its append-only file for a while afterwards.
-    for place, env in {"a `file://` blob store": blobs, "Redis": {}}.items():
+    places = [("a `file://` blob store", blobs, bench.rounds), ("Redis (one round)", {}, 1)]
+    for place, env, rounds in places:
         with servers.deployed_dagrun(bench.folder, env) as (cluster, _):
             with_dagrun.run(cluster.client, _WARM_UP)
             for case, theirs in dask_seconds.items():
                 action = partial(with_dagrun.run, cluster.client, case.shape)
-                ours = median(action, case.expected, bench.rounds)
+                ours = median(action, case.expected, rounds)
                 yield case.title, place, f"{ours:.2f}", f"{ours / theirs:.2f}x"

@@ -48,8 +48,8 @@ def waiting_runs(bench: Bench) -> None:
     )
     (none, some, many), (_, few, most) = measured, counts
     # A takeover of no runs is only the start of a process, which the others include too.
-    added = [costs.takeover_seconds - none.takeover_seconds for costs in (some, many)]
-    growth = (added[1] / most) / (max(added[0], 0.001) / few)
+    added = [max(each.takeover_seconds - none.takeover_seconds, 0.001) for each in (some, many)]
+    growth = (added[1] / most) / (added[0] / few)
     bench.table(
         f"Beside {most:,} waiting runs",
         ("", "dagrun", "Target"),

@@ -18,13 +18,14 @@ def embedded(folder: Path, slots: int = SLOTS) -> dagrun.LocalCluster:
     return dagrun.LocalCluster(slots, home=folder / uuid4().hex)
 
 
-def build(shape: Shape, name: str = "shape") -> dagrun.Dag:
-    dag = dagrun.Dag(name)
+def build(shape: partial[Any]) -> dagrun.Dag:
+    """Each shape and size has its own name, since a pipeline's durations are kept by name."""
+    dag = dagrun.Dag(" ".join(map(str, (shape.func.__name__, *shape.keywords.values()))))
     shape(lambda function, *arguments: dag.add(getattr(tasks, function.__name__), *arguments))
     return dag
 
 
-def run(client: dagrun.Client, shape: Shape) -> Any:
+def run(client: dagrun.Client, shape: partial[Any]) -> Any:
     return client.submit(build(shape)).wait().output
 
 
