@@ -10,7 +10,8 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import wraps
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar
 
 import psutil
 
@@ -21,11 +22,35 @@ STOP_SIGNAL = signal.SIGUSR2
 _CLOCK_SLACK = 1.1
 
 
+class LastingProcesses:
+    """Those that a resource's set-up has started, which stopping a step must leave alone.
+
+    A slot's steps are stopped by its supervisor, so a slot lists them in a file too.
+    """
+
+    pids: ClassVar[set[int]] = set()
+    folder: ClassVar[str | None] = None
+
+    @classmethod
+    def add(cls, pids: set[int]) -> None:
+        cls.pids |= pids
+        if pids and cls.folder:
+            with suppress(OSError), Path(cls.folder, f"{os.getpid()}.lasting").open("a") as file:
+                print(*pids, file=file)
+
+    @staticmethod
+    def of_slot(folder: str, pid: int) -> set[int]:
+        with suppress(OSError):
+            return set(map(int, Path(folder, f"{pid}.lasting").read_text().split()))
+        return set()
+
+
 class ChildProcesses:
     """What a process has started since a moment: its descendants, and orphans in its group."""
 
-    def __init__(self, pid: int, since: float) -> None:
+    def __init__(self, pid: int, since: float, lasting: set[int] = LastingProcesses.pids) -> None:
         self._pid = pid
+        self._lasting = lasting
         self._since = since - _CLOCK_SLACK
         self._spared: set[psutil.Process] = set()
         self._found: set[psutil.Process] = set()
@@ -55,7 +80,8 @@ class ChildProcesses:
             with suppress(psutil.Error, OSError):
                 if pid != self._pid and os.getpgid(pid) == self._pid:
                     family.add(psutil.Process(pid))
-        return {process for process in family - self._spared if self._is_recent(process)}
+        family -= self._spared | _with_descendants(_existing(self._lasting.copy()))
+        return {process for process in family if self._is_recent(process)}
 
     def _is_recent(self, process: psutil.Process) -> bool:
         with suppress(psutil.Error):

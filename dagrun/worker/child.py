@@ -15,6 +15,7 @@ from celery import _state, signals
 from celery.app import base
 from celery.concurrency import asynpool
 
+from dagrun.execution.processes import LastingProcesses
 from dagrun.worker.config import CELERYS_VARIABLES, WorkerConfig
 from dagrun.worker.exiting import exit_cleanly, prepare_for_exit
 from dagrun.worker.slot import Slot
@@ -36,6 +37,7 @@ class PoolChild(asynpool.Worker):  # type: ignore[misc]
         _make_way_for_users_app(config.celerys_variables)
         _state._set_current_app(self.initargs[0].users_app)
         prepare_for_exit()
+        LastingProcesses.folder = config.folder
         Slot.current = Slot(config)
         # Celery has sent this signal already, but before the user's receivers were there.
         Slot.current.import_modules(

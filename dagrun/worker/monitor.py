@@ -15,7 +15,7 @@ from pathlib import Path
 
 from dagrun.execution.context import StopReason
 from dagrun.execution.imports import ImportTime
-from dagrun.execution.processes import STOP_SIGNAL, ChildProcesses
+from dagrun.execution.processes import STOP_SIGNAL, ChildProcesses, LastingProcesses
 from dagrun.execution.secrets import scrub
 from dagrun.model.batches import Batch, Claim, StepRequest
 from dagrun.pacing import REAL_CLOCK, Clock
@@ -235,7 +235,10 @@ class SlotMonitor:
         header = self.snapshot.header
         if header.step_index in self._monitored.stopped or not header.deadline or self.is_dead:
             return
-        children = ChildProcesses(self._process.pid, header.started_at)
+        if not self._is_still_at(header):  # it has ended, which is why its batch is gone
+            return
+        lasting = LastingProcesses.of_slot(self._config.folder, self._process.pid)
+        children = ChildProcesses(self._process.pid, header.started_at, lasting)
         children.identify()
         if self._is_still_at(header):
             self._monitored.stopped[header.step_index] = reason

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import os
 import sqlite3
+import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -154,6 +155,45 @@ async def async_hangs_once():
 @task
 def use(name):
     return globals()[name]()
+
+
+@resource
+def flaky_token():
+    time.sleep(0.05)
+    go_wrong_once("shared", "raises")
+    return os.urandom(8).hex()
+
+
+@resource
+async def async_flaky_token():
+    await asyncio.sleep(0.05)
+    go_wrong_once("async-shared", "raises")
+    return os.urandom(8).hex()
+
+
+@task(concurrency=40)
+def shared_use():
+    return flaky_token()
+
+
+@task(concurrency=40)
+async def async_shared_use():
+    return await async_flaky_token()
+
+
+@resource
+def server():
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        yield process
+
+
+@task
+def echo_after_a_timeout():
+    process = server()
+    if is_first_time("echo"):
+        time.sleep(3600)
+    os.write(process.stdin.fileno(), b"alive")
+    return os.read(process.stdout.fileno(), 5).decode()
 
 
 @task

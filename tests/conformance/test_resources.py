@@ -26,8 +26,8 @@ def test_a_resource_outlasts_the_failed_step_that_made_it(place):
     [
         ("raises_once", "ConnectionError"),
         ("async_raises_once", "ConnectionError"),
-        ("hangs_once", "StepTimeout"),
-        ("async_hangs_once", "StepTimeout"),
+        pytest.param("hangs_once", "StepTimeout", marks=pytest.mark.slow),
+        pytest.param("async_hangs_once", "StepTimeout", marks=pytest.mark.slow),
     ],
 )
 def test_a_failed_set_up_fails_one_attempt_and_the_next_tries_again(place, name, error):
@@ -42,6 +42,21 @@ def test_a_failed_set_up_fails_one_attempt_and_the_next_tries_again(place, name,
     assert outcome.steps["use"].history[0].error.type == error
     made, before, after = outcome.output
     assert (made, before) == ("made", after)
+
+
+@pytest.mark.parametrize("task", ["shared_use", "async_shared_use"])
+def test_steps_that_share_a_slot_share_a_resource_and_one_pays_for_its_failure(place, task):
+    step = {"task": task, "for_each": list(range(40)), "retries": 1, "backoff": 0}
+    outcome = place.run({"steps": {"use": step}})
+    assert len(outcome.output) == 40
+    assert len(set(outcome.output)) == 1
+    assert sum(step.attempts == 2 for step in outcome.steps.values()) == 1
+
+
+@pytest.mark.slow
+def test_a_resources_subprocess_outlasts_a_step_that_is_stopped(place):
+    step = {"task": "echo_after_a_timeout", "timeout": 0.5, "retries": 3, "backoff": 0}
+    assert place.run({"steps": {"echo": step}}).output == "alive"
 
 
 def test_what_a_set_up_changes_lasts(place):

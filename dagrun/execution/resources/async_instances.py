@@ -9,8 +9,8 @@ from contextlib import suppress
 from types import AsyncGeneratorType, CoroutineType
 from typing import Any
 
-from dagrun.execution import baseline, event_loop
-from dagrun.execution.resources.instances import NOT_MADE, ResourceInstance, table
+from dagrun.execution import event_loop
+from dagrun.execution.resources.instances import NOT_MADE, LastingEffects, ResourceInstance, table
 
 
 class _AsyncInstance(ResourceInstance):
@@ -68,7 +68,8 @@ class _AsyncInstance(ResourceInstance):
 
     async def _hold(self, function: Callable[[], Any], ready: asyncio.Future[Any]) -> None:
         try:
-            value, generator = await self._set_up(function)
+            with LastingEffects():
+                value, generator = await self._set_up(function)
         except BaseException as error:  # even SystemExit is the caller's, and not the loop's
             if not isinstance(error, asyncio.CancelledError):
                 ready.set_exception(error)
@@ -94,14 +95,13 @@ class _AsyncInstance(ResourceInstance):
     async def _set_up(
         self, function: Callable[[], Any]
     ) -> tuple[Any, AsyncGeneratorType[Any, None] | None]:
-        before, generator = baseline.snapshot(), None
+        generator = None
         if type(made := function()) is CoroutineType:
             made = await made
         if type(value := self._checked(made)) is AsyncGeneratorType:
             generator = made
             if (value := await anext(made, NOT_MADE)) is NOT_MADE:
                 raise self._wrong_yields("has ended without a yield")
-        baseline.keep_changes_since(before)
         return value, generator
 
     async def _wait_for_newer(self) -> None:

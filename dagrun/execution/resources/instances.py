@@ -11,11 +11,14 @@ from contextlib import suppress
 from types import CoroutineType, GeneratorType
 from typing import Any, TypeVar
 
+import psutil
+
 from dagrun import raised
 from dagrun.errors import UsageError
 from dagrun.execution import baseline
 from dagrun.execution.context import Interrupted, RunningAttempt
 from dagrun.execution.failures import PLUMBING
+from dagrun.execution.processes import LastingProcesses
 
 InstanceT = TypeVar("InstanceT", bound="ResourceInstance")
 
@@ -23,6 +26,25 @@ NOT_MADE: Any = object()
 _STOP_CHECK_SECONDS = 0.05
 
 _being_made = contextvars.ContextVar[tuple["ResourceInstance", ...]]("dagrun_made", default=())
+
+
+class LastingEffects:
+    """What a block changes in the process outlasts the step, as with an import.
+
+    Even a failed set-up's changes do, since the next would find them made and not make them again.
+    """
+
+    def __enter__(self) -> None:
+        self._before, self._children = baseline.snapshot(), _children()
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        baseline.keep_changes_since(self._before)
+        if not failure:
+            LastingProcesses.add(_children() - self._children)
+
+
+def _children() -> set[int]:
+    return {child.pid for child in psutil.Process().children()}
 
 
 class ResourceInstance:
@@ -111,13 +133,12 @@ class _PlainInstance(ResourceInstance):
             self._empty()
 
     def _set_up(self, function: Callable[[], Any], context: contextvars.Context) -> Any:
-        before = baseline.snapshot()
-        value = made = self._checked(context.run(function))
-        if type(made) is GeneratorType:
-            if (value := context.run(next, made, NOT_MADE)) is NOT_MADE:
-                raise self._wrong_yields("has ended without a yield")
-            self._teardown = lambda: context.run(self._finish, made)
-        baseline.keep_changes_since(before)
+        with LastingEffects():
+            value = made = self._checked(context.run(function))
+            if type(made) is GeneratorType:
+                if (value := context.run(next, made, NOT_MADE)) is NOT_MADE:
+                    raise self._wrong_yields("has ended without a yield")
+                self._teardown = lambda: context.run(self._finish, made)
         self._fill(value)
         return value
 
