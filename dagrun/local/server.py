@@ -6,6 +6,7 @@ temporary one, since a socket's path holds only about 100 bytes.
 
 from __future__ import annotations
 
+import io
 import os
 import shutil
 import subprocess
@@ -81,6 +82,8 @@ class EmbeddedServer:
         home, binary = self.home, find_server()
         if (socket_note := home / "socket").exists():
             self._stop_orphan(socket_note.read_text())
+        for log_file in home.glob("appendonlydir/*.incr.aof"):
+            _trim_zeros(log_file)
         is_short = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_TEMPORARY_FOLDER
         socket = os.path.join(
             tempfile.mkdtemp(prefix="dagrun-", dir=None if is_short else "/tmp"), "s"
@@ -132,6 +135,19 @@ def find_server() -> str:
         "there is no Valkey wheel for this machine, and no redis-server on the PATH. Install "
         "Redis 7 or later, or Valkey; or pass --redis URL; or run with --inline."
     )
+
+
+def _trim_zeros(path: Path) -> None:
+    """A power cut can leave a log ending in zeros. The server copes only with one that is short."""
+    with path.open("r+b") as file:
+        size = end = file.seek(0, os.SEEK_END)
+        while end:
+            start = file.seek(max(0, end - io.DEFAULT_BUFFER_SIZE))
+            end = start + len(file.read(end - start).rstrip(b"\0"))
+            if end > start:
+                break
+        if end < size:
+            file.truncate(end)
 
 
 def _make_private(home: Path) -> None:

@@ -6,8 +6,10 @@ import errno
 import fcntl
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 from dagrun.store.storage import BlobError, checksum_of
@@ -30,7 +32,7 @@ class Files:
             path.unlink(missing_ok=True)  # whoever has mapped it must see no change
             try:
                 if not _link(data, path):
-                    write_file(path, buffers_of(data))
+                    write_file(path, buffers_of(data), len(data))
                 # From the file, since a task's thread may be changing the value itself.
                 return checksum_of(MappedFile.open(str(path)))
             except BaseException:
@@ -113,9 +115,10 @@ class FileLock:
     __del__ = close
 
 
-def write_file(path: Path, buffers: Iterable[Buffer]) -> int:
+def write_file(path: Path, buffers: Iterable[Buffer], size: int) -> int:
     """Write from the start of a file, without making it shorter. Return how much was written."""
     with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+        _allocator()(file.fileno(), size)
         file.writelines(buffers)
         return file.tell()
 
@@ -123,6 +126,21 @@ def write_file(path: Path, buffers: Iterable[Buffer]) -> int:
 def check_name(name: str) -> None:
     if {"", ".", ".."} & set(name.split("/")):
         raise BlobError(f"{name!r} is not the name of a blob.")
+
+
+@cache
+def _allocator() -> Callable[[int, int], object]:
+    """A function that reserves a file's blocks where that is possible, which speeds up writing.
+
+    `os.posix_fallocate` would fall back on writing to each block.
+    """
+    import ctypes
+
+    if sys.platform != "linux":
+        return lambda file, size: None
+    allocate = ctypes.CDLL(None).fallocate
+    allocate.argtypes = [ctypes.c_int, ctypes.c_int, ctypes.c_long, ctypes.c_long]
+    return lambda file, size: allocate(file, 0, 0, size)
 
 
 def _link(data: Outgoing, path: Path) -> bool:

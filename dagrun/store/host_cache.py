@@ -97,7 +97,7 @@ class HostCache:
                 try:
                     if not path.exists():
                         self._reserve(part, size)
-                        if write_file(part, fetch()) == size:
+                        if write_file(part, fetch(), size) == size:
                             part.rename(path)
                     return
                 finally:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import mmap
 import os
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from typing import Self
 
 _MAP_FIXED = 0x10  # on Linux, macOS and the BSDs
+_HUGE_PAGE = 2 * 1024 * 1024
 
 
 class MappedFile(mmap.mmap):
@@ -24,11 +26,20 @@ class MappedFile(mmap.mmap):
         file = os.open(path, os.O_RDONLY)
         try:
             stat = os.fstat(file)
-            mapping = cls(-1, stat.st_size, flags=mmap.MAP_PRIVATE)
+            mapping = cls._anonymous(stat.st_size)
             _overlay()(mapping, file)
         finally:
             os.close(file)
         mapping.path, mapping.stat = path, stat
+        return mapping
+
+    @classmethod
+    def _anonymous(cls, size: int) -> Self:
+        """Linux aligns a whole number of huge pages, where a mapped file reads twice as fast."""
+        if sys.platform != "linux" or size < _HUGE_PAGE:
+            return cls(-1, size, flags=mmap.MAP_PRIVATE)
+        mapping = cls(-1, size + -size % _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
+        mapping.resize(size)
         return mapping
 
     def __eq__(self, other: object) -> bool:

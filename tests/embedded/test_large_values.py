@@ -56,7 +56,8 @@ def test_a_resume_says_how_to_make_a_damaged_output_again(cluster, tmp_path):
     dag = Dag()
     made = dag.add(arrays.filled.options(id="made"))
     dag.add(arrays.total_once_there, made, str(flag := tmp_path / "flag"))
-    assert (run := cluster.submit(dag)).wait(60, check=False).status == "failed"
+    run = cluster.submit(dag)
+    assert run.wait(60, check=False).status == "failed"
     flag.touch()
     HARMS["one stale block"](*files_of(cluster, run.id))
     with pytest.raises(DagrunError, match=f"damaged.*dagrun resume {run.id} --from made"):
@@ -85,6 +86,19 @@ def test_a_damaged_input_asks_for_a_new_run(cluster):
     HARMS["short"](*files_of(cluster, run.id))
     with pytest.raises(DagrunError, match=r"damaged.*Submit the run again"):
         run.resume(from_step="total")
+
+
+@pytest.mark.slow
+def test_a_store_opens_and_resumes_after_a_power_cut(tmp_path):
+    dag = Dag()
+    dag.add(arrays.filled.options(id="made"))
+    with LocalCluster(1, home=tmp_path) as cluster:
+        run_id = cluster.submit(dag).wait(60).run_id
+        HARMS["zero-filled"](*files_of(cluster))
+    [log] = tmp_path.glob("appendonlydir/*.incr.aof")
+    log.write_bytes(log.read_bytes()[:-5] + bytes(20_000))
+    with LocalCluster(1, home=tmp_path) as cluster:
+        assert cluster.get(run_id).resume(from_step="made").wait(60).output.sum() == LENGTH
 
 
 @pytest.mark.slow

@@ -81,7 +81,7 @@ def test_a_value_that_is_passed_on_shares_its_file(scene):
 
 @in_both
 def test_a_full_disk_is_named_and_leaves_no_part(scene, monkeypatch):
-    def fill(path, buffers):
+    def fill(path, buffers, size):
         path.write_bytes(b"part")
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
