@@ -83,12 +83,17 @@ class DraftNode:
     def _add(self, parent: DraftNode, kind: EdgeKind) -> None:
         why, reads, needs_output, needs_success = kind
         if old := self.edges.get(parent.index):
-            reasons = dict.fromkeys([*old.why.split(REASON_SEPARATOR), why])
-            why = REASON_SEPARATOR.join(reasons)
+            why = _with_reason(old.why, why)
             reads |= old.reads
             needs_output |= old.needs_output
             needs_success |= old.needs_success
         self.edges[parent.index] = Edge(parent.index, reads, needs_output, needs_success, why)
+
+
+def _with_reason(reasons: str, new: str) -> str:
+    """Not split into a list, since each of a step's thousands of `reads` may add one."""
+    end = REASON_SEPARATOR
+    return reasons if end + new + end in end + reasons + end else reasons + end + new
 
 
 @dataclass(slots=True, eq=False)
@@ -141,6 +146,7 @@ class NameScope:
     hooked: ExpandedStep | None = None
     # Where the variables in a nested pipeline's arguments are read: before its own hooks run.
     read_at: DraftNode | None = None
+    _stages_by_step: dict[str, list[NameScope]] | None = None
 
     def bind(self, label: str, expr: Expr, written_in: NameScope) -> Ref:
         """Pass an expression down as a parameter, so that it resolves where it was written.
@@ -172,7 +178,9 @@ class NameScope:
         return in_stages[0] if len(in_stages) == 1 else None
 
     def in_stages(self, name: str) -> list[ExpandedStep]:
-        return [found for stage in self._stages() if (found := stage._descend(name))]
+        top = name.partition("/")[0]
+        stages = (stage for scope in self.outwards() for stage in scope._stages_with(top))
+        return [found for stage in stages if (found := stage._descend(name))]
 
     def find_variable(self, name: str) -> Variable | None:
         return next((s.variables[name] for s in self.outwards() if name in s.variables), None)
@@ -191,7 +199,12 @@ class NameScope:
             return found.inner._descend(rest) if found.inner else None
         return found
 
-    def _stages(self) -> Iterator[NameScope]:
-        for scope in self.outwards():
-            if scope.has_stages:
-                yield from (stage.inner for stage in scope.steps.values() if stage.inner)
+    def _stages_with(self, name: str) -> list[NameScope]:
+        """Names are looked up only after all steps are expanded, so the index is made once."""
+        if self._stages_by_step is None:
+            self._stages_by_step = {}
+            for stage in self.steps.values() if self.has_stages else ():
+                if inner := stage.inner:
+                    for step in inner.steps:
+                        self._stages_by_step.setdefault(step, []).append(inner)
+        return self._stages_by_step.get(name, [])

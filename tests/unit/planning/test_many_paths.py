@@ -46,6 +46,15 @@ def test_the_work_grows_in_step_with_the_steps(program, shape):
     assert work(200) < 4.6 * work(50)
 
 
+def test_a_name_is_found_without_a_look_at_each_stage(program):
+    def work(count):
+        stages = {f"g{i}": {"steps": {f"s{i}": {"value": 0} | chained(i)}} for i in range(count)}
+        loaded = program(json.dumps({"stages": stages}))
+        return lines_run(lambda: loaded.plan({}).steps)
+
+    assert work(200) < 4.6 * work(50)
+
+
 def test_planning_stops_at_the_limit_of_problems(problems):
     found = problems(document([{"value": 0, "writes": "x"}] * 2 * limits.PROBLEMS))
     assert len(found) == limits.PROBLEMS + 1
