@@ -23,13 +23,22 @@ _FRAGMENT = 8
 
 
 def scrub(text: str, work: Work, passwords: Iterable[str] = ()) -> str:
-    return mask(text, {*passwords, *secrets_in([work])})
+    return mask(text, {*passwords, *_values_of(_environment_read_by(work))})
 
 
-def secrets_in(works: Iterable[Work]) -> set[str]:
-    distinct = (work for work, _ in groupby(works))  # a map's steps come together
-    names = {name for work in distinct for name in _environment_read_by(work)}
-    return {environment.get(name) or "" for name in names}
+class SlotSecrets:
+    """Those of all the steps that have shared a slot, since one may log what another was given."""
+
+    def __init__(self, passwords: Iterable[str]) -> None:
+        self._passwords = tuple(passwords)
+        self._names = frozenset[str]()  # not the values, which an import may yet set
+
+    def add(self, works: Iterable[Work]) -> None:
+        distinct = (work for work, _ in groupby(works))  # a map's steps come together
+        self._names |= {name for work in distinct for name in _environment_read_by(work)}
+
+    def mask(self, text: str) -> str:
+        return mask(text, {*self._passwords, *_values_of(self._names)})
 
 
 def mask(text: str, secrets: Iterable[str]) -> str:
@@ -51,6 +60,10 @@ def _forms(secret: str) -> Iterator[str]:
     if len(secret) >= _LONG_SECRET:  # what is left of it when a message shortens it
         for length in range(_FRAGMENT, min(len(secret), 64)):
             yield from (secret[:length], secret[-length:])
+
+
+def _values_of(names: Iterable[str]) -> Iterator[str]:
+    return (environment.get(name) or "" for name in names)
 
 
 def _environment_read_by(work: Work) -> Iterator[str]:

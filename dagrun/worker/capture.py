@@ -38,7 +38,7 @@ class LogFile:
         return self._tail().decode(errors="replace")
 
     def whole_lines(self) -> str:
-        return _whole_lines(self.peek())
+        return whole_lines(self.peek())
 
     def limit_size(self) -> None:
         """Keep a step that prints without end from filling the disk."""
@@ -96,7 +96,7 @@ class LogBuffer:
 
     def whole_lines(self) -> str:
         self.has_news = False
-        return _whole_lines(self.text() or "")
+        return whole_lines(self.text() or "")
 
 
 def truncated(data: bytes, size: int = limits.LOG_BYTES) -> bytes:
@@ -106,6 +106,6 @@ def truncated(data: bytes, size: int = limits.LOG_BYTES) -> bytes:
     return _TRUNCATION_NOTICE + tail[tail.find(b"\n", 0, kept // 2) + 1 :]
 
 
-def _whole_lines(text: str) -> str:
+def whole_lines(text: str) -> str:
     """A log without its unfinished line, where half a secret would escape masking."""
     return text[: max(text.rfind("\n"), text.rfind("\r")) + 1]

@@ -37,7 +37,8 @@ from dagrun.worker.status import StatusWriter, status_path
 from dagrun.worker.streams import Streams
 
 if TYPE_CHECKING:  # most slots are never shared, and should start without its imports
-    from dagrun.worker.shared.runner import SharedSlotRunner, SlotParts
+    from dagrun.worker.shared.parts import SlotParts
+    from dagrun.worker.shared.runner import SharedSlotRunner
 
 log = logging.getLogger("dagrun.worker")
 
@@ -118,7 +119,7 @@ class Slot:
 
     @cached_property
     def _parts(self) -> SlotParts:
-        from dagrun.worker.shared.runner import SlotParts
+        from dagrun.worker.shared.parts import SlotParts
 
         runner, folder, pid = self._runner, self._config.folder, os.getpid()
         return SlotParts(
@@ -143,7 +144,7 @@ class Slot:
         return self._streams.take_log()
 
     def _redact(self, text: str) -> str:
-        return (self._shared or self._runner).redact(text)
+        return self._shared.secrets.mask(text) if self._shared else self._runner.redact(text)
 
     def _on_stop_signal(self, number: int, frame: FrameType | None) -> None:
         if self._shared:

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from dagrun.execution.context import StopReason
-from dagrun.execution.secrets import mask, secrets_in
+from dagrun.execution.secrets import SlotSecrets
 from dagrun.model.batches import Claim, StoredBatch
 from dagrun.pacing import Clock, Interval
 from dagrun.store import Store
@@ -96,8 +96,8 @@ class SharedSlotMonitor:
         """
         self._store.inboxes.announce_closed(self.table.inbox)
         batches = self._claimed_batches()
-        works = (request.work for batch in batches.values() for request in batch.batch.requests)
-        secrets = {*secrets_in(works), *self._config.settings.passwords}
+        secrets = SlotSecrets(self._config.settings.passwords)
+        secrets.add(request.work for each in batches.values() for request in each.batch.requests)
         running = {_id(step): step for step in self.table.steps()}
         crashed_thread, crash = self._crash()
         ended = self._ended(running, crashed_thread)
@@ -120,7 +120,7 @@ class SharedSlotMonitor:
                     # A slot that kills itself has first stored its steps' whole logs.
                     text = "" if self.table.was_killed else step.log_tail
                     text += "" if ended[id] else printed + crash
-                    commits.append(StepCommit(index, record, log=mask(text, secrets)))
+                    commits.append(StepCommit(index, record, log=secrets.mask(text)))
                 elif not is_explained and (id in running or not running):
                     suspects.append(index)
                 else:
@@ -132,7 +132,7 @@ class SharedSlotMonitor:
         self._store.inboxes.settle(settlements)
         self._store.inboxes.leave(self.table.inbox)
         if running and not is_explained:
-            last_words = mask(f"\n{printed}{crash}", secrets).rstrip()
+            last_words = secrets.mask(f"\n{printed}{crash}").rstrip()
             log.warning(_UNEXPLAINED, len(running), last_words)
         return list(batches)
 

@@ -12,11 +12,9 @@ from typing import TypeVar
 from msgspec import msgpack
 
 from dagrun.errors import DagrunError
-from dagrun.execution.executor import StepExecutor
-from dagrun.execution.secrets import scrub
+from dagrun.execution.secrets import SlotSecrets
 from dagrun.model.records import StepRecord
 from dagrun.pacing import Interval
-from dagrun.store import Store
 from dagrun.store.batches import CommitResult, StepCommit
 from dagrun.store.inboxes import Settlement
 from dagrun.store.link import retrying
@@ -24,6 +22,7 @@ from dagrun.store.values import StagedValues
 from dagrun.values import Outgoing
 from dagrun.worker.outputs import Outputs, failed_to_store
 from dagrun.worker.shared.lanes import Lanes
+from dagrun.worker.shared.parts import SlotParts
 from dagrun.worker.shared.steps import SharedBatch, SharedStep
 from dagrun.worker.shared.threads import start_thread
 from dagrun.worker.shared.watchdog import Watchdog
@@ -52,15 +51,17 @@ class Settler:
 
     def __init__(
         self,
-        store: Store,
-        executor: StepExecutor,
+        parts: SlotParts,
         lanes: Lanes,
         watchdog: Watchdog,
+        secrets: SlotSecrets,
         on_settled: Callable[[SharedBatch], None],
     ) -> None:
         self.batches: set[SharedBatch] = set()  # those with unsettled steps
-        self._store = store
-        self._executor = executor
+        self.is_closed = False  # if so, no other step may start
+        self._store = parts.store
+        self._executor = parts.executor
+        self._secrets = secrets
         self._lanes = lanes
         self._watchdog = watchdog
         self._on_settled = on_settled
@@ -114,6 +115,10 @@ class Settler:
         """Hand back the steps of these batches that have not started."""
         self.hand_back(self._lanes.close(batches))
 
+    def close_all(self) -> None:
+        self.is_closed = True
+        self.close(self.batches.copy())
+
     def flush(self, seconds: float) -> None:
         """Wait until all that is known now has been stored, with the running steps' logs."""
         self._flushes.append(flushed := threading.Event())
@@ -148,7 +153,7 @@ class Settler:
     def _add_live_logs(self, news: dict[SharedBatch, _BatchNews]) -> None:
         for step in self._watchdog.running.copy():
             if step.log.has_news and (text := step.log.whole_lines()):
-                news[step.batch].live_logs[step.index] = self._redacted(step, text)
+                news[step.batch].live_logs[step.index] = self._secrets.mask(text)
 
     def _add_ends(self, news: dict[SharedBatch, _BatchNews]) -> None:
         for step, record, output in _drained(self._ended):
@@ -161,11 +166,8 @@ class Settler:
     def _commit_of(self, step: SharedStep, record: StepRecord, output: bytes | None) -> StepCommit:
         text = step.log.text()
         halts = record.status == "failed" and halts_run(step.request, record)
-        text = text and self._redacted(step, text)
+        text = text and self._secrets.mask(text)
         return StepCommit(step.index, _encode(record), output, text, halts)
-
-    def _redacted(self, step: SharedStep, text: str) -> str:
-        return scrub(text, step.request.work, self._executor.passwords)
 
     def _send(self, news: dict[SharedBatch, _BatchNews]) -> None:
         settlements = [

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import subprocess
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from types import TracebackType
 from typing import Any
 
@@ -18,6 +19,7 @@ from dagrun.values import Encoded
 from dagrun.worker.capture import LogBuffer
 from dagrun.worker.code import BatchCode
 from dagrun.worker.inputs import Inputs
+from dagrun.worker.shared.throttling import store_turn
 
 
 class SharedBatch:
@@ -59,7 +61,8 @@ class SharedBatch:
         if not keys:
             return {}
         self._check_loaded(_task_of(request))
-        return self.inputs.get(request, keys)
+        with nullcontext() if self.inputs.is_at_hand(request) else store_turn:
+            return self.inputs.get(request, keys)
 
     def put(self, values: Mapping[str, Encoded]) -> None:
         raise AssertionError("a split is never sent to a shared slot")
