@@ -7,6 +7,7 @@ import signal
 import subprocess
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import wraps
@@ -69,7 +70,7 @@ class ChildProcesses:
     def kill(self, *, also_new: bool) -> None:
         """Kill those identified, with their descendants. `also_new` adds any started since."""
         new = self._find() if also_new else set()
-        _signal_all(_with_descendants(self._found) | new, signal.SIGKILL)
+        _signal_all(_with_descendants(self._found | new), signal.SIGKILL)
 
     def _find(self) -> set[psutil.Process]:
         family: set[psutil.Process] = set()
@@ -134,12 +135,16 @@ def _existing(pids: Iterable[int]) -> set[psutil.Process]:
     return found
 
 
-def _with_descendants(processes: set[psutil.Process]) -> set[psutil.Process]:
-    family = set(processes)
-    for process in processes:
+def _with_descendants(processes: Iterable[psutil.Process]) -> list[psutil.Process]:
+    """Found in one pass. Parents come first, so that none lives to act on a child's death."""
+    family = [process for process in processes if process.is_running()]
+    children = defaultdict[int, list[psutil.Process]](list)
+    for process in _existing(psutil.pids()) if family else ():
         with suppress(psutil.Error):
-            family.update(process.children(recursive=True))
-    return family
+            children[process.ppid()].append(process)
+    for process in family:
+        family += children.pop(process.pid, ())
+    return list(dict.fromkeys(family))
 
 
 def _signal_all(processes: Iterable[psutil.Process], number: int) -> None:

@@ -40,7 +40,10 @@ class Settlement(Struct, frozen=True):
         commits = [commit for commit in self.commits if commit.index not in settled]
         handed_back = [index for index in self.handed_back if index not in settled]
         staged = self.staged if commits else None
-        return structs.replace(self, commits=commits, handed_back=handed_back, staged=staged)
+        live_logs = {index: text for index, text in self.live_logs.items() if index not in settled}
+        return structs.replace(
+            self, commits=commits, handed_back=handed_back, live_logs=live_logs, staged=staged
+        )
 
 
 def inbox_entry(batch: Batch) -> str:
@@ -93,5 +96,6 @@ class Inboxes:
             [part for pair in news.started_at.items() for part in pair],
             [commit.index for commit in news.commits],
             list(news.handed_back),
+            list(news.live_logs),
             *commit_arguments(news.batch, news.commits, news.staged, news.live_logs),
         )

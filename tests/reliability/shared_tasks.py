@@ -4,9 +4,13 @@ import asyncio
 import json
 import logging
 import os
+import resource
+import socket
+import subprocess
 import sys
 import threading
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 from dagrun import context, task
@@ -19,6 +23,8 @@ _DEEDS = tasks._DEEDS | {
     "litter": lambda *_: os.environ.update(LITTER="left"),
     "write": lambda _, step: os.write(1, f"{step} writes to the descriptor\n".encode()),
     "close": lambda *_: sys.stdout.close(),
+    "page": lambda *_: _read_pages(),
+    "respawn": lambda *_: [subprocess.run(["sleep", "600"], check=False) for _ in range(2)],
 }
 
 
@@ -44,6 +50,15 @@ def _has_met(folder):
 def _spin():
     while True:
         time.sleep(0.01)
+
+
+def _read_pages():
+    """Spends nearly all its time inside a library, as a loop over an API's pages does."""
+    ours, theirs = socket.socketpair()
+    with ours, theirs, ours.makefile("rb") as pages:
+        while True:
+            threading.Timer(0.1, theirs.send, [b"page\n"]).start()
+            pages.readline()
 
 
 def _until_cancelled(folder, step):
@@ -89,3 +104,34 @@ async def leak_beside_others(secret):
 @task(concurrency=8)
 async def doubled(value):
     return value * 2
+
+
+_overheard = []
+
+
+@task(concurrency=8)
+async def tell(secret):
+    _overheard.append(secret)
+    while _overheard:
+        await asyncio.sleep(0.01)
+
+
+@task(concurrency=8)
+async def overhear():
+    """As a client's background task does, which logs for all the steps that use it."""
+    while not _overheard:
+        await asyncio.sleep(0.01)
+    print(_overheard.pop())
+
+
+@task(concurrency=8)
+def open_files(count):
+    with ExitStack() as stack:
+        return len([stack.enter_context(socket.socket()) for _ in range(count)])
+
+
+@task(concurrency=8)
+def limit_open_files(count):
+    resource.setrlimit(
+        resource.RLIMIT_NOFILE, (count, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
+    )

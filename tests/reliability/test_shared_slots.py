@@ -114,7 +114,14 @@ def test_a_failure_is_retried_and_harms_no_other_step(site, stage, kind, deed, e
 
 @pytest.mark.parametrize(
     ("kind", "deed"),
-    [(awaited, "wait"), (awaited, "sleep"), (threaded, "poll"), slow(threaded, "spin")],
+    [
+        (awaited, "wait"),
+        (awaited, "sleep"),
+        (threaded, "poll"),
+        (threaded, "page"),
+        slow(threaded, "spin"),
+        slow(threaded, "respawn"),
+    ],
 )
 def test_a_timeout_stops_that_step_alone(site, stage, kind, deed):
     stage.add("on-loop", "wait", task=awaited, priority=1)
@@ -222,6 +229,22 @@ def test_secrets_are_masked_in_the_steps_log_its_error_and_the_workers_log(site,
     assert run.logs()["it", 1].startswith("*** ")
     site.its_worker.await_output("ValueError: '***' is refused")
     assert TOKEN not in site.its_worker.output
+
+
+def test_a_secret_of_one_step_is_masked_in_the_log_of_another(site, tmp_path):
+    text = 'steps: {a: {task: tell, with: ["${env.TOKEN}"]}, b: {task: overhear}}'
+    (run := submit_file(site, tmp_path, text)).wait(60)
+
+    assert run.logs() == {("b", 1): "***\n"}
+
+
+def test_a_shared_slot_may_open_more_files_than_the_soft_limit(site):
+    def run(task, count):
+        (dag := Dag("files")).add(task, count)
+        return site.client.submit(dag).wait(60).output
+
+    run(shared_tasks.limit_open_files.options(concurrency=1), 100)
+    assert run(shared_tasks.open_files, 200) == 200
 
 
 def test_large_values_and_the_memo_work_on_the_loop(site, new_stage):

@@ -60,6 +60,13 @@ def test_steps_are_settled_in_any_order(scene, settle):
     assert not [key for key in scene.state() if ":batches" in key]
 
 
+def test_a_late_live_log_is_dropped(scene, settle):
+    settle(0)
+    logs = scene.store.runs.logs("run")
+    assert settle(live_logs={0: "late", 1: "so far"}) == "go"
+    assert scene.store.runs.logs("run") == logs | {("s1", 1): "so far"}
+
+
 def test_a_step_is_settled_once(scene, settle):
     settle(1)
     before = scene.state()

@@ -18,6 +18,7 @@
 --   started          list: the index of each step that has started, and when
 --   ended            list: the index of each step in `records`
 --   handed_back      list: indexes
+--   live             list: the index of each running step that has a log in `logs`
 --   halts            1 if one of the ended steps halts the run
 --   records          list: each step's key and its encoded StepRecord
 --   values           list: each key and its value, or its pointer
@@ -28,7 +29,7 @@
 local run, events, trash = run_keys(), key(), key()
 require_leader(true)
 local run_id, token, claim, is_lost = arg(), arg(), arg(), arg()
-local started, ended, handed_back = list(), list(), list()
+local started, ended, handed_back, live = list(), list(), list(), list()
 local halts, records, values, large, logs = arg(), list(), list(), list(), list()
 
 local batch = run.batches .. ':' .. token
@@ -48,6 +49,7 @@ local function indexes_in(range)
   return indexes
 end
 ended, handed_back = indexes_in(ended), indexes_in(handed_back)
+indexes_in(live) -- a late one must not replace the whole log
 if #repeated > 1 then return repeated end
 if not is_staged(large) then return { 'unstaged' } end
 

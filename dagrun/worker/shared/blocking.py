@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import selectors
 import sys
 import threading
 import time
@@ -64,7 +65,7 @@ class LoopWatch:
 
     def _report(self, step: SharedStep | None) -> None:
         if not (stack := stack_of(threading.main_thread().ident)):
-            return  # the loop is merely busy
+            return  # the loop is merely busy, or waits for the GIL
         who = "this step" if step else "a callback, or a task that no step owns,"
         text = (
             f"{who} has blocked the event loop for over {_REPORT_SECONDS} s, at\n{stack}{_ADVICE}"
@@ -81,7 +82,7 @@ def stack_of(thread: int | None) -> str:
     if (frame := sys._current_frames().get(thread or 0)) is None:
         return ""
     frames = traceback.extract_stack(frame)
-    while frames and frames[-1].filename.startswith(PLUMBING):
+    while frames and frames[-1].filename.startswith((*PLUMBING, selectors.__file__)):
         frames.pop()
     outer = [at for at, found in enumerate(frames) if found.filename.startswith(PLUMBING)]
     return "".join(traceback.format_list(frames[max(outer, default=-1) + 1 :]))

@@ -169,7 +169,7 @@ class Launcher:
         if attempt := RunningAttempt.here.get():
             for step in self._watchdog.running.copy():
                 if step.context is attempt:
-                    step.processes = (*(p for p in step.processes if p.returncode is None), process)
+                    step.add_process(process)
 
     def _submit(self, threads: ThreadPoolExecutor, job: Callable[..., None], *args: Any) -> None:
         try:

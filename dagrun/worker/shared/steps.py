@@ -81,14 +81,15 @@ class SharedStep:
     """One attempt, from the claim of its batch to its commit."""
 
     __slots__ = (
+        "_processes",
         "batch",
         "context",
         "deadline",
+        "has_spawned",
         "index",
         "is_async",
         "log",
         "paused_before",
-        "processes",
         "request",
         "row",
         "started_at",
@@ -104,7 +105,8 @@ class SharedStep:
             batch.claim.run_id, batch.batch.execution.nonce, request.key, request.attempt
         )
         self.log = LogBuffer()
-        self.processes: tuple[subprocess.Popen[Any], ...] = ()
+        self.has_spawned = False
+        self._processes: set[subprocess.Popen[Any]] = set()
         # These are set as it starts.
         self.row = -1  # in the slot's table
         self.thread = 0  # stays 0 for an async step
@@ -117,6 +119,16 @@ class SharedStep:
         """What names the step in the worker's log, from any thread."""
         context = self.context
         return {"run_id": context.run_id, "step_id": context.step_id, "attempt": context.attempt}
+
+    def add_process(self, process: subprocess.Popen[Any]) -> None:
+        self.has_spawned = True
+        self._processes -= {each for each in self._processes.copy() if each.returncode is not None}
+        self._processes.add(process)
+
+    def take_processes(self) -> set[subprocess.Popen[Any]]:
+        """Those that it has started since the last call. Any thread may add one meanwhile."""
+        self._processes -= (taken := self._processes.copy())
+        return taken
 
     def warn(self, text: str) -> None:
         self.log.write(f"WARNING dagrun: {text.rstrip()}\n".encode(errors="backslashreplace"))

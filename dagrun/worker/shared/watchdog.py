@@ -9,9 +9,11 @@ from __future__ import annotations
 
 import math
 import signal
+import subprocess
 import threading
 import time
 from collections.abc import Callable
+from typing import Any
 
 from dagrun import limits
 from dagrun.execution import interrupting
@@ -47,12 +49,14 @@ class Watchdog:
         self._table = table
         self._imports = imports
         self._grace = grace
+        self._notice = min(_NOTICE_SECONDS, grace / 2)
         self._on_tick = on_tick
         self._on_stuck = on_stuck
         self._loop_watch = LoopWatch(main)
         self._lock = threading.Lock()
         self._next_deadline = math.inf  # no running step's is earlier
         self._stopped_at: dict[SharedStep, float] = {}
+        self._to_terminate: list[subprocess.Popen[Any]] = []
         self._stopping = threading.Event()
 
     def start(self) -> None:
@@ -62,6 +66,7 @@ class Watchdog:
     def stop(self) -> None:
         self._stopping.set()
         self._thread.join()
+        self._terminate_processes()
         self._loop_watch.close()
 
     def add(self, step: SharedStep) -> None:
@@ -88,8 +93,8 @@ class Watchdog:
                 return
             self._stopped_at[step] = time.monotonic()
             self._table.mark_stopped(step.row, reason)
+            self._to_terminate += step.take_processes()
         step.context._request_stop(reason)
-        stop_in_background(step.processes, self._grace)
 
     def _run(self) -> None:
         while not self._stopping.wait(_TICK_SECONDS):
@@ -99,7 +104,14 @@ class Watchdog:
                 self._enforce_timeouts(now)
             for step, stopped_at in self._stopped_at.copy().items():
                 self._insist(step, now - stopped_at, is_blocking_loop=step is blocker)
+            self._terminate_processes()
             self._on_tick(now)
+
+    def _terminate_processes(self) -> None:
+        """All at once, since finding their descendants takes a pass over every process."""
+        with self._lock:
+            processes, self._to_terminate = self._to_terminate, []
+        stop_in_background(processes, self._grace)
 
     def _enforce_timeouts(self, now: float) -> None:
         with self._lock:
@@ -122,10 +134,12 @@ class Watchdog:
         return importing + (self._loop_watch.blocked_seconds if step.is_async else 0.0)
 
     def _insist(self, step: SharedStep, seconds: float, *, is_blocking_loop: bool) -> None:
-        if seconds > self._grace + (_REAPING_SECONDS if step.processes else 0.0):
+        if seconds > self._grace + (_REAPING_SECONDS if step.has_spawned else 0.0):
             self._on_stuck(step)
         elif is_blocking_loop:
             if step.context._is_armed:
                 signal.pthread_kill(threading.main_thread().ident or 0, STOP_SIGNAL)
-        elif step.thread and seconds > min(_NOTICE_SECONDS, self._grace / 2):
+        elif step.thread and step.context._is_armed and seconds > self._notice:
+            with self._lock:  # what it has started since is no clean-up: it has not yet heard
+                self._to_terminate += step.take_processes()
             interrupting.interrupt_thread(step.context, step.thread)
