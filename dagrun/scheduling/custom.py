@@ -6,7 +6,7 @@ import reprlib
 import threading
 import traceback
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -158,6 +158,9 @@ class PolicyAdapter:
             self._chosen.add(self.ready[key])
             self._remove_ready(key)
         return step
+
+    def held_back(self) -> Container[Requirements]:
+        return ()  # there is no telling without asking it
 
     def take(self, step: StepState) -> None:
         self._chosen.take(step)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from heapq import heappop, heappush
 from itertools import count
@@ -143,6 +143,10 @@ class RunMachine:
         """The step that should start next, among those whose requirements are met."""
         return self._ready.best(can_start) if self.room() and not self._to_review else None
 
+    def held_back(self) -> Container[Requirements]:
+        """The requirements whose ready steps all wait for the policy, and not for a slot."""
+        return self._ready.held_back()
+
     def room(self) -> float:
         """How many more steps `max_concurrent` lets run. An ordinary batch counts as one."""
         return (self.config.max_concurrent or math.inf) - self._places.total()
@@ -217,7 +221,7 @@ class RunMachine:
         for index in report.handed_back or range(report.end, sent.end):
             if step := sent.steps.pop(index, None):
                 if report.is_lost:
-                    retries.suspect(step, self.config.run_id)
+                    retries.suspect(step)
                 self._requeue(step)
         sent.end = min(sent.end, report.end)
         left = len(sent.steps) if sent.inbox else min(len(sent.steps), 1)
@@ -333,7 +337,7 @@ class RunMachine:
             self._end_unreported(step, StepRecord("cancelled", reason=reason))
         elif (wait := self._retry_delay(step, record)) is not None:
             if record.attempts[-1].outcome == "lost":
-                retries.suspect(step, self.config.run_id)
+                retries.suspect(step)
             if wait and not self._reason_not_to_run(step):
                 step.phase, step.ready_at = Phase.BACKOFF, at + wait
                 heappush(self._timers, (at + wait, next(self._sequence), step))
@@ -401,7 +405,7 @@ class RunMachine:
                 sent.steps[index] = step
                 step.phase = Phase.SENT
                 if request.concurrency != step.requirements.concurrency:
-                    retries.set_apart(step, request.concurrency, self.config.run_id)
+                    retries.set_apart(step, request.concurrency)
                 sent.requirements = step.requirements
         self._ready.created(steps)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from heapq import heappop, heappush
 from statistics import fmean
 from typing import Protocol, TypeAlias
@@ -36,6 +36,9 @@ class ReadyQueue(Protocol):
 
     def best(self, can_start: CanStart) -> StepState | None:
         """The step that should start next. It stays in the queue."""
+
+    def held_back(self) -> Container[Requirements]:
+        """The requirements whose steps `best` would not offer, even if they could start."""
 
     def take(self, step: StepState) -> None:
         """Remove the step that `best` has just returned."""
@@ -84,6 +87,9 @@ class RankedQueue:
                 best = blocked[0]
         return best[2] if best else None
 
+    def held_back(self) -> Container[Requirements]:
+        return ()
+
     def take(self, step: StepState) -> None:
         is_on_top = self._heap and self._heap[0][2] is step
         heappop(self._heap if is_on_top else self._blocked[step.requirements])
@@ -118,11 +124,20 @@ class WaveQueue(RankedQueue):
 
     def best(self, can_start: CanStart) -> StepState | None:
         step = super().best(can_start)
-        if step is None:
-            return None
-        while self._wave < step.template.node.wave and not self._unfinished[self._wave]:
+        return step if step and self._has_begun(step.template.node.wave) else None
+
+    def held_back(self) -> Container[Requirements]:
+        super().best(lambda requirements: False)  # which sorts every step into its group
+        return {
+            requirements
+            for requirements, group in self._blocked.items()
+            if group and not self._has_begun(group[0][2].template.node.wave)
+        }
+
+    def _has_begun(self, wave: int) -> bool:
+        while self._wave < wave and not self._unfinished[self._wave]:
             self._wave += 1
-        return step if step.template.node.wave <= self._wave else None
+        return wave <= self._wave
 
 
 def built_in(

@@ -39,19 +39,20 @@ def delay(record: StepRecord, options: Options, seed: str) -> float | None:
     return min(doubled * (1 + _JITTER * jitter), max(LONGEST_BACKOFF, first))
 
 
-def suspect(step: StepState, run_id: str) -> None:
+def suspect(step: StepState) -> None:
     """The step was running when a process died, so keep it from taking others down again.
 
     Those of a shared slot run again in ever smaller groups, until the one at fault is alone.
     """
     is_known_cause = count(step.record, "lost") > 0
     smaller = step.requirements.concurrency // _SUSPECTS_DIVISOR
-    set_apart(step, 1 if is_known_cause else max(1, smaller), run_id)
+    set_apart(step, 1 if is_known_cause else max(1, smaller))
 
 
-def set_apart(step: StepState, concurrency: int, run_id: str) -> None:
-    """Let a step share its slot only with others that are as suspect."""
-    group = f"{run_id} {step.requirements.required_task} {concurrency}" if concurrency > 1 else ""
+def set_apart(step: StepState, concurrency: int) -> None:
+    """Let a step share its slot only with others, of any run, that are as suspect."""
+    usual = step.template.requirements
+    group = f"{usual.group} {usual.required_task} {concurrency}" if concurrency > 1 else ""
     step.requirements = step.requirements._replace(concurrency=concurrency, group=group)
     step.is_suspect = concurrency == 1
 

@@ -88,7 +88,7 @@ class Scheduler:
         self._last_served[run_id] = next(self._sequence) - _NEWCOMER_BONUS
         self.pools.declare(machine.graph.pools, 1)
         for token, sent in machine.in_flight.items():
-            self._occupy(run_id, token, sent)
+            self._occupy(run_id, token, sent, now)
         for pool in machine.graph.pools if machine.was_under_way else ():
             self.pools.note_start(pool.name, now)  # its last start may have been a moment ago
         self._refresh(machine)
@@ -111,6 +111,8 @@ class Scheduler:
         token = event.token if isinstance(event, BatchReport) else ""
         sent = machine.in_flight.get(token)
         places = sent.places if sent else 0
+        if sent and sent.inbox:
+            self._shared.by_inbox[sent.inbox].heard_at = now
         try:
             instructions = machine.handle(event, now)
         finally:
@@ -175,21 +177,7 @@ class Scheduler:
         return bool(self._slot_with_room(requirements) or self._shared.may_open_on(requirements))
 
     def _slot_with_room(self, requirements: Requirements) -> tuple[SharedSlot, int] | None:
-        """The shared slot that should get such steps next, and how many it takes."""
-        slots = [(slot, slot.room(requirements)) for slot in self._shared.taking(requirements)]
-        # The fullest comes first, so that the others can empty and be freed.
-        found = min((pair for pair in slots if pair[1] > 0), key=lambda p: p[1], default=None)
-        if not found and self._shared.may_open_on(requirements):
-            return None
-        if not (found := found or max(slots, key=lambda pair: pair[1], default=None)):
-            return None
-        (slot, room), ahead = found, self._send_ahead(requirements)
-        if room > 0:
-            is_only_room = sum(other > 0 for _, other in slots) == 1
-            may_add = is_only_room and not self._shared.may_open_on(requirements)
-            return slot, room + ahead * may_add
-        # Topping up by halves makes fewer and larger batches.
-        return (slot, room + ahead) if room + ahead > ahead // 2 else None
+        return self._shared.with_room(requirements, self._send_ahead(requirements))
 
     def _send_ahead(self, requirements: Requirements) -> int:
         seconds = self.durations.of_task(requirements.required_task)
@@ -213,7 +201,7 @@ class Scheduler:
             return None
         offer = self._places_for if step.requirements.shares_slot else self._slot_for
         batch = machine.send(step, offer(step, machine, can_start), self._new_token())
-        self._occupy(rank.run_id, batch.token, machine.in_flight[batch.token])
+        self._occupy(rank.run_id, batch.token, machine.in_flight[batch.token], now)
         self.pools.note_start(step.requirements.pool, now)
         if batch.is_message:
             self._shared.note_handed_out(batch.worker, now)
@@ -256,13 +244,13 @@ class Scheduler:
 
     # Accounting
 
-    def _occupy(self, run_id: str, token: str, sent: InFlightBatch) -> None:
+    def _occupy(self, run_id: str, token: str, sent: InFlightBatch, now: float) -> None:
         self.pools.occupy(sent.requirements.pool, sent.places)
         if not sent.inbox:
             self._workers.occupy(sent.worker, 1)
             return
         slot = self._shared.by_inbox.get(sent.inbox)
-        slot = slot or self._shared.open(sent.inbox, sent.worker, sent.requirements.group)
+        slot = slot or self._shared.open(sent.inbox, sent.worker, sent.requirements.group, now)
         slot.batches[token] = run_id
         slot.count(sent.requirements, sent.places)
 
@@ -278,18 +266,28 @@ class Scheduler:
 
     def _refresh(self, machine: RunMachine) -> None:
         """Bring a run's timer, and its places in the lines, up to date."""
-        run_id, room, counts = machine.config.run_id, machine.room(), {}
-        for requirements, ready in machine.ready_counts.items():
-            counts[requirements] = ReadyCount(ready, int(max(0, min(ready, room))))
-        self._waiting.update(
-            RunRank(machine.slots_used(), self._last_served[run_id], run_id), counts
-        )
+        run_id = machine.config.run_id
+        rank = RunRank(machine.slots_used(), self._last_served[run_id], run_id)
+        self._waiting.update(rank, self._ready_counts(machine))
         self._set_timer(machine)
         self.changed.add(run_id)
         if machine.in_flight:
             self.busy[run_id] = machine
         else:
             self.busy.pop(run_id, None)
+
+    def _ready_counts(self, machine: RunMachine) -> dict[Requirements, ReadyCount]:
+        ready, held_back, counts = machine.ready_counts, machine.held_back(), {}
+        left = room = machine.room()
+        order: Iterable[Requirements] = ready
+        if room < math.inf:  # steps whose pool is full have no use for it
+            order = sorted(ready, key=lambda requirements: -self.pools.room(requirements.pool))
+        for requirements in order:
+            may_start = room > 0 and requirements not in held_back
+            allowed = int(min(ready[requirements], left)) if may_start else 0
+            counts[requirements] = ReadyCount(ready[requirements], allowed, may_start)
+            left -= allowed
+        return counts
 
     def _set_timer(self, machine: RunMachine) -> None:
         at = math.inf if machine.is_finished else machine.wake_at()

@@ -23,6 +23,7 @@ class SharedSlot:
     inbox: str
     worker: str
     group: str
+    heard_at: float  # when it opened, or last reported on a step
     batches: dict[str, str] = field(default_factory=dict)  # the run of each token that is out
     steps: Counter[tuple[str | None, int]] = field(default_factory=Counter)  # by task and limit
     is_yielding: bool = False
@@ -44,9 +45,9 @@ class SharedSlots:
         self._handed_out_at: dict[str, float] = {}  # when each worker last gave a slot to a batch
         self._just_yielded: dict[str, str] = {}  # the group that must let another go first there
 
-    def open(self, inbox: str, worker: str, group: str) -> SharedSlot:
+    def open(self, inbox: str, worker: str, group: str, now: float) -> SharedSlot:
         self._workers.occupy(worker, 1)
-        slot = self.by_inbox[inbox] = SharedSlot(inbox, worker, group)
+        slot = self.by_inbox[inbox] = SharedSlot(inbox, worker, group, now)
         return slot
 
     def close_empty(self) -> list[str]:
@@ -71,9 +72,23 @@ class SharedSlots:
     def groups(self) -> Iterable[str]:
         return dict.fromkeys(slot.group for slot in self.by_inbox.values())
 
-    def taking(self, requirements: Requirements) -> list[SharedSlot]:
-        """The slots that such steps may be sent to, full or not."""
-        return [slot for slot in self._serving(requirements) if not slot.is_yielding]
+    def with_room(self, requirements: Requirements, ahead: int) -> tuple[SharedSlot, int] | None:
+        """The open slot that should get such steps next, and how many it takes.
+
+        It takes `ahead` more than it can start only if they could start nowhere else.
+        """
+        taking = (slot for slot in self._serving(requirements) if not slot.is_yielding)
+        rooms = {slot: slot.room(requirements) for slot in taking}
+        not_full = [slot for slot, room in rooms.items() if room > 0]
+        if len(not_full) > 1 or self.may_open_on(requirements):
+            # The fullest comes first, so that the others can empty and be freed.
+            fullest = min(not_full, key=rooms.__getitem__, default=None)
+            return (fullest, rooms[fullest]) if fullest else None
+        emptiest = max(rooms, key=rooms.__getitem__, default=None)
+        # Topping up by halves makes fewer and larger batches.
+        if emptiest and (count := rooms[emptiest] + ahead) > ahead // 2:
+            return emptiest, count
+        return None
 
     def may_open_on(self, requirements: Requirements) -> list[str]:
         """The workers where such steps may take a free slot."""
@@ -94,20 +109,20 @@ class SharedSlots:
         for slot in self.by_inbox.values():
             slot.is_yielding = False
         for line in self._rivals if self.by_inbox else ():
-            wanted = 1 if line.requirements.shares_slot else line.allowed
+            wanted = 1 if line.requirements.shares_slot else max(1, line.allowed)
             if (lacking := wanted - self._workers.free_for(line.requirements)) > 0:
                 names = self._workers.able(line.requirements)
                 spare = [slot for name in names for slot in self._spare_slots(name, now)]
-                for slot in sorted(spare, key=_time_to_empty)[:lacking]:
+                for slot in _first_to_empty(spare, lacking, now):
                     slot.is_yielding = True
 
     def _spare_slots(self, worker: str, now: float) -> list[SharedSlot]:
         """Those above half of the worker's slots. At least one, if none has been freed lately."""
-        slots = sorted(
-            (s for s in self.by_inbox.values() if s.worker == worker), key=_time_to_empty
-        )
-        is_overdue = now >= self._handed_out_at.get(worker, 0.0) + TURN_SECONDS
-        return slots[: max(len(slots) - self._half_of(worker), int(is_overdue))]
+        slots = [slot for slot in self.by_inbox.values() if slot.worker == worker]
+        above_half = len(slots) - self._half_of(worker)
+        if now >= self._handed_out_at.get(worker, 0.0) + TURN_SECONDS:
+            return _first_to_empty(slots, max(1, above_half), now)
+        return sorted(slots, key=_step_count)[: max(0, above_half)]
 
     def _must_leave_free(self, worker: str, group: str) -> bool:
         rivals = (line.requirements for line in self._rivals)
@@ -135,6 +150,18 @@ def _limit_of(requirements: Requirements) -> tuple[str | None, int]:
     return requirements.required_task, requirements.concurrency
 
 
-def _time_to_empty(slot: SharedSlot) -> int:
-    """A guess, good only for comparing slots."""
+def _step_count(slot: SharedSlot) -> int:
     return slot.steps.total()
+
+
+def _first_to_empty(slots: Iterable[SharedSlot], count: int, now: float) -> list[SharedSlot]:
+    """The `count` with the fewest steps. One that has fallen silent is taken but not counted,
+    since its last step may run for hours.
+    """
+    chosen = []
+    for slot in sorted(slots, key=_step_count):
+        if count <= 0:
+            break
+        chosen.append(slot)
+        count -= now < slot.heard_at + TURN_SECONDS
+    return chosen

@@ -24,7 +24,11 @@ class RunRank(NamedTuple):
 
 class ReadyCount(NamedTuple):
     ready: int
-    allowed: int  # those of them that the run's `max_concurrent` lets start
+    allowed: int  # their part of the room that the run's `max_concurrent` leaves
+    may_start: bool  # whether one of them could have any of that room
+
+
+_NONE_READY = ReadyCount(0, 0, False)
 
 
 @dataclass(slots=True)
@@ -54,16 +58,16 @@ class WaitingRuns:
 
     def update(self, rank: RunRank, counts: Mapping[Requirements, ReadyCount]) -> None:
         """Put a run in the lines of its ready steps, and in no others."""
-        earlier, nothing = self._counts.pop(rank.run_id, {}), ReadyCount(0, 0)
+        earlier = self._counts.pop(rank.run_id, {})
         if counts:
             self._counts[rank.run_id] = counts
         for requirements in {**earlier, **counts}:
-            old, new = earlier.get(requirements, nothing), counts.get(requirements, nothing)
+            old, new = earlier.get(requirements, _NONE_READY), counts.get(requirements, _NONE_READY)
             if (line := self.lines.get(requirements)) is None:
                 line = self.lines[requirements] = Line(requirements)
             line.ready += new.ready - old.ready
             line.allowed += new.allowed - old.allowed
-            line.runs.place(rank.run_id, rank if new.allowed else None)
+            line.runs.place(rank.run_id, rank if new.may_start else None)
             self._place(line)
             if not line.ready:
                 del self.lines[requirements]

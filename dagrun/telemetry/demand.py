@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from dagrun.model.batches import DEFAULT_QUEUE
 from dagrun.scheduling.pools import Pools
@@ -21,12 +22,20 @@ class Demand:
     slots: Counter[str] = field(default_factory=Counter)
 
 
+class _SlotKind(NamedTuple):
+    queue: str
+    group: str | None  # None for a slot that is not shared
+
+
 def measure(scheduler: Scheduler) -> Demand:
     demand, steps = Demand(), Counter[Requirements]()
+    inboxes: dict[_SlotKind, set[str]] = defaultdict(set)
     for machine in scheduler.busy.values():
         for batch in machine.in_flight.values():
             demand.running[queue_of(batch.requirements)] += batch.places
             steps[batch.requirements] += batch.places
+            if batch.inbox:
+                inboxes[_slot_kind(batch.requirements)].add(batch.inbox)
     room_in_pool: dict[str | None, float] = {}
     for line in scheduler.lines():
         pool = line.requirements.pool
@@ -35,14 +44,30 @@ def measure(scheduler: Scheduler) -> Demand:
         room_in_pool[pool] -= startable
         steps[line.requirements] += startable
         demand.ready[queue_of(line.requirements)] += line.ready
-    for requirements, count in steps.items():
-        demand.slots[queue_of(requirements)] += math.ceil(count / requirements.concurrency)
+    for kind, slots in _slots_for(steps).items():
+        demand.slots[kind.queue] += max(slots, len(inboxes[kind]))
     return demand
 
 
 def queue_of(requirements: Requirements) -> str:
     """A step that any worker can run counts as `default`, so that some worker is started for it."""
     return requirements.queue or DEFAULT_QUEUE
+
+
+def _slot_kind(requirements: Requirements) -> _SlotKind:
+    group = requirements.group if requirements.shares_slot else None
+    return _SlotKind(queue_of(requirements), group)
+
+
+def _slots_for(steps: Counter[Requirements]) -> Counter[_SlotKind]:
+    """Each task has its own limit in a shared slot, so the one that needs most slots decides."""
+    slots, by_limit = Counter[_SlotKind](), Counter[tuple[_SlotKind, str | None, int]]()
+    for requirements, count in steps.items():
+        task = requirements.required_task if requirements.shares_slot else None
+        by_limit[_slot_kind(requirements), task, requirements.concurrency] += count
+    for (kind, _, concurrency), count in by_limit.items():
+        slots[kind] = max(slots[kind], math.ceil(count / concurrency))
+    return slots
 
 
 def _room_in(pools: Pools, name: str | None) -> float:

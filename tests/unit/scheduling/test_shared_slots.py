@@ -181,3 +181,71 @@ def test_slots_wanted_counts_slots_and_not_steps():
     measured = demand.measure(sim.scheduler)
     counts = (measured.running, measured.ready, measured.slots)
     assert [count["default"] for count in counts] == [10, 37, 7]
+
+
+def slots_wanted(sim):
+    return demand.measure(sim.scheduler).slots["default"]
+
+
+def test_slots_wanted_counts_a_slot_once_whatever_tasks_and_pools_share_it():
+    sim = Simulation()
+    for pool in "abc":
+        sim.submit(many(fetch, 3, {pool: 5}, pool=pool))
+    sim.submit(many(upload, 10))
+    assert slots_wanted(sim) == 1
+
+
+def test_slots_wanted_counts_each_slot_that_is_busy():
+    sim = Simulation(worker(slots=3))
+    sim.submit(many(fetch, 30))
+    for batch in sim.dispatch():
+        while len(sim.batches[batch.token].keys) > 1:
+            end_one_step(sim, (batch.worker, batch.inbox))
+    assert (loads(sim), slots_wanted(sim)) == ([1, 1, 1], 3)
+
+
+def test_slots_wanted_keeps_to_max_concurrent_across_tasks():
+    dag, sim = many(parse, 5), Simulation()
+    for _ in range(5):
+        dag.add(fetch.options(concurrency=1))
+    sim.submit(dag, max_concurrent=3)
+    assert slots_wanted(sim) == 3
+
+
+def test_a_long_step_in_the_slot_that_yields_does_not_keep_other_work_waiting():
+    sim = Simulation(worker(slots=2))
+    sim.seconds = lambda key: TURN_SECONDS / 10
+    sim.scheduler.durations.of_task = lambda task: None
+    sim.submit(many(fetch, 1000))
+    stuck, moving = ((batch.worker, batch.inbox) for batch in sim.dispatch())
+    other, began = sim.submit(many(parse, 1)), sim.now
+    for _ in range(9):
+        end_one_step(sim, stuck)
+    while all(held.batch.run_id != other.config.run_id for held in sim.batches.values()):
+        assert sim.now < began + 4 * TURN_SECONDS
+        end_one_step(sim, moving)
+
+
+def test_suspects_of_many_runs_share_slots():
+    sim = Simulation(worker())
+    for _ in range(50):
+        sim.submit(many(fetch, 1, concurrency=80))
+    sim.dispatch()
+    for held in list(sim.batches.values()):
+        sim.lose(held)
+        sim.deliver()
+    sim.dispatch()
+    assert loads(sim) == [10]
+
+
+def test_no_slot_yields_to_a_step_of_a_later_wave():
+    dag, sim = Dag(), Simulation(worker(slots=2))
+    sim.seconds = lambda key: 5
+    dag.add(parse, dag.add(fetch.options(priority=1)))
+    for _ in range(100):
+        dag.add(fetch)
+    sim.submit(dag, policy="waves")
+    sim.dispatch()
+    for _ in range(30):
+        end_one_step(sim)
+        assert loads(sim) == [10, 10]
