@@ -120,7 +120,7 @@ class Batches:
         )
 
     def read(self, run_id: str, token: str) -> StoredBatch | None:
-        return _stored_batch(self._link.call("HGETALL", self._keys.run(run_id).batch(token)))
+        return decode_stored_batch(self._link.call("HGETALL", self._keys.run(run_id).batch(token)))
 
     def activities(self, run_id: str, token: str | None = None) -> list[BatchActivity]:
         """The steps that one batch, or each batch of a run, is at."""
@@ -136,7 +136,7 @@ class Batches:
                 found.append(
                     BatchActivity(step.decode(), worker.decode(), since and float(since), token)
                 )
-        for stored in filter(None, map(_stored_batch, self._link.call_many(shared))):
+        for stored in filter(None, map(decode_stored_batch, self._link.call_many(shared))):
             batch, started_at = stored.batch, stored.started_at
             found += [
                 BatchActivity(batch.requests[at].key, batch.worker, started_at.get(at), batch.inbox)
@@ -168,7 +168,7 @@ class Batches:
         return [t.decode() for t in self._link.call("SMEMBERS", self._keys.run(run_id).batches)]
 
 
-def _stored_batch(reply: Sequence[bytes]) -> StoredBatch | None:
+def decode_stored_batch(reply: Sequence[bytes]) -> StoredBatch | None:
     fields = dict(pairs(reply))
     if b"body" not in fields:
         return None

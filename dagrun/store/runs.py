@@ -15,7 +15,7 @@ from dagrun.model.batches import Halt, Progress
 from dagrun.model.graph import PLAN_KEY, Graph, Node
 from dagrun.model.records import BASE_FORMAT, Failure, StepRecord
 from dagrun.model.runs import ResumeChanges, RunSnapshot, RunSpec, RunSummary
-from dagrun.store.batches import Batches
+from dagrun.store.batches import decode_stored_batch
 from dagrun.store.formats import check_format
 from dagrun.store.keys import Keys
 from dagrun.store.link import REPLY_SECONDS, Listener, RedisLink, StoreFull, pairs, server_time
@@ -62,6 +62,7 @@ class FetchedRun:
     tokens: list[bytes]
     cancelled: list[bytes]
     record_count: int
+    batches: Sequence[list[bytes]] = ()
     records: dict[bytes, bytes] | None = None  # None if they are still to be read
     history: bytes | None = None
 
@@ -83,7 +84,6 @@ class Runs:
         self._link = link
         self._keys = keys
         self._values = values
-        self._batches = Batches(link, keys)
 
     def check_format(self) -> None:
         check_format(self._link.call("GET", self._keys.format), "the store")
@@ -187,25 +187,21 @@ class Runs:
         """Begin to load runs, with two round trips for each few hundred."""
         for some in _in_groups(run_ids):
             runs = self._fetch_heads(some)
-            self._fetch_records_and_history(runs)
+            self._fetch_rest(runs)
             yield from runs
 
     def complete(self, summary: RunSummary, fetched: FetchedRun) -> StoredRun:
-        """Read what `fetch` has left, and decode it all.
-
-        Batches are read before records, so a step that ends meanwhile is in at least one.
-        """
+        """Read what `fetch` has left, and decode it all."""
         run_id, history = summary.run_id, fetched.history
         if fetched.plan is None:
             raise ValueGone(f"the plan of run {run_id} is gone. Does Redis evict keys?")
-        batches = [self._batches.read(run_id, token.decode()) for token in fetched.tokens]
         records = self.raw_records(run_id) if fetched.records is None else fetched.records
         return StoredRun(
             summary=summary,
             graph=decode_graph(self._values.resolve(run_id, PLAN_KEY, fetched.plan)),
             snapshot=RunSnapshot(
                 records=decode_records(records),
-                batches=[batch for batch in batches if batch],
+                batches=list(filter(None, map(decode_stored_batch, fetched.batches))),
                 halt=summary.halt,
                 cancelled=[step.decode() for step in fetched.cancelled],
             ),
@@ -238,23 +234,26 @@ class Runs:
         replies = iter(self._link.call_many(reads))
         return [FetchedRun(id, *islice(replies, len(reads) // len(run_ids))) for id in run_ids]
 
-    def _fetch_records_and_history(self, runs: Sequence[FetchedRun]) -> None:
-        """A run that has batches out is left to `complete`, which reads those first."""
+    def _fetch_rest(self, runs: Sequence[FetchedRun]) -> None:
+        """Batches are read before records, so a step that ends meanwhile is in at least one."""
         history_keys = {}
         for run in runs:
             with suppress(Exception):  # whoever asks for its summary is told
                 if summary := run.summary():
                     history_keys[run.run_id] = self._keys.history(summary.spec.name)
         distinct = list(set(history_keys.values()))
-        at_rest = [r for r in runs if not r.tokens and r.record_count <= _LARGE_RECORD_COUNT]
         reads = [("GET", key) for key in distinct]
-        reads += [("HGETALL", self._keys.run(r.run_id).records) for r in at_rest if r.record_count]
+        for run in runs:
+            keys = self._keys.run(run.run_id)
+            reads += [("HGETALL", keys.batch(token.decode())) for token in run.tokens]
+            reads += [("HGETALL", keys.records)] if run.record_count <= _LARGE_RECORD_COUNT else []
         replies = iter(self._link.call_many(reads))
         histories = {key: next(replies) for key in distinct}
-        for run in at_rest:
-            run.records = dict(pairs(next(replies))) if run.record_count else {}
         for run in runs:
             run.history = histories.get(history_keys.get(run.run_id, ""))
+            run.batches = list(islice(replies, len(run.tokens)))
+            if run.record_count <= _LARGE_RECORD_COUNT:
+                run.records = dict(pairs(next(replies)))
 
     def _moved_logs(
         self, run_id: str, moves: Mapping[str, str | None]

@@ -27,7 +27,7 @@ from dagrun.telemetry.observer import Observer
 from tests.support.counting import lines_run
 from tests.support.waiting import wait_until
 
-WORKER = WorkerInfo("w", 4, lease=600, queues=("default",))
+WORKER = WorkerInfo("w", 4, lease=600, queues=("default",), format=2)
 
 
 @task(batch=False, estimate=100)
@@ -50,8 +50,8 @@ class Site(Observer):
     def on_finish(self, summary, machine, finish):
         self.ended_machines.append(weakref.ref(machine))
 
-    def lead(self):
-        self.store.members.beat(WORKER, Heartbeat())
+    def lead(self, running=()):
+        self.store.members.beat(WORKER, Heartbeat(tokens=running))
         term = self._cleanup.enter_context(closing(Term.seize(self.store)))
         listen = term.listen
         term.listen = lambda timeout: listen(60)  # so that a turn hears all that came before it
@@ -145,6 +145,17 @@ def test_a_takeover_makes_no_round_trip_for_each_run(site, monkeypatch):
     site.lead()
     assert next(trips) < 30
     assert site.store.runs.summary("copy-498").progress.ready == 1
+
+
+def test_a_takeover_reads_no_batch_in_a_round_trip_of_its_own(site, monkeypatch):
+    site.lead()
+    runs_out = [site.client.submit(jobs(concurrency=100, estimate=1)) for _ in range(50)]
+    site.turn()
+    tokens = tuple(stored.batch.token for run in runs_out for stored in site.batches(run))
+    trips, call_many = count(), site.store.link.call_many
+    monkeypatch.setattr(site.store.link, "call_many", lambda c: (next(trips), call_many(c))[1])
+    site.lead(running=tokens)
+    assert next(trips) < 30 < len(tokens)
 
 
 def test_a_damaged_run_fails_alone_at_a_takeover(site):
