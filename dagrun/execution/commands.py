@@ -30,11 +30,15 @@ def shell_argv(script: str) -> list[str]:
     return ["/bin/sh", "-e", "-c", script]
 
 
+def is_sigchld_taken() -> bool:
+    """If an import has ignored or handled it, every program would seem to exit with 0."""
+    return signal.getsignal(signal.SIGCHLD) not in (signal.SIG_DFL, None)
+
+
 @contextmanager
 def _exit_status_kept() -> Iterator[None]:
-    """If an import has ignored or handled SIGCHLD, every program would seem to exit with 0."""
     handler = signal.getsignal(signal.SIGCHLD)
-    is_taken = handler not in (signal.SIG_DFL, None) and current_thread() is main_thread()
+    is_taken = is_sigchld_taken() and current_thread() is main_thread()
     if is_taken:
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     try:

@@ -247,6 +247,31 @@ def test_a_shared_slot_may_open_more_files_than_the_soft_limit(site):
     assert run(shared_tasks.open_files, 200) == 200
 
 
+@pytest.mark.slow
+def test_an_import_hides_no_exit_status_and_may_set_a_secret(deploy, tmp_path):
+    site = deploy()
+    (module := tmp_path / "meddling.py").write_text(
+        "import logging, os, signal\n"
+        "from dagrun import task\n"
+        "signal.signal(signal.SIGCHLD, signal.SIG_IGN)\n"
+        "os.environ['LATE'] = 'set-by-' + 'an-import'\n"
+        "say = task(lambda text: logging.warning('I say %s', text), name='say')\n"
+    )
+    site.coordinator()
+    site.await_workers(worker := site.worker("-j", "1", "-I", str(module), "--allow-commands"))
+    text = """
+        defaults: {concurrency: 2}
+        steps:
+          a: {task: say, with: ["${env.LATE}"]}
+          b: {command: ["false"], needs: [a]}
+        """
+
+    result = submit_file(site, tmp_path, text).wait(60, check=False)
+
+    assert result.steps["b"].error.message == "false exited with status 1"
+    worker.await_output("I say ***")
+
+
 def test_large_values_and_the_memo_work_on_the_loop(site, new_stage):
     def run_once():
         dag = new_stage().dag

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import signal
 import threading
 import time
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from functools import partial
 from weakref import WeakValueDictionary
 
 from dagrun.errors import Unreachable
+from dagrun.execution.commands import is_sigchld_taken
 from dagrun.execution.secrets import SlotSecrets
 from dagrun.model.batches import Batch, Claim
 from dagrun.pacing import Interval
@@ -117,6 +119,7 @@ class Intake:
             self.secrets.add(request.work for request in batch.batch.requests)
             batch.inputs.prefetch()
             self._load(batch)
+            self._keep_exit_statuses()
             if self.settler.is_closed:
                 self.lanes.close([batch])
             batch.window_end = time.monotonic() + batch.batch.window
@@ -149,6 +152,11 @@ class Intake:
                 self.main.call(partial(self._load_for, SharedStep(batch, index)))
                 if self.parts.must_retire():
                     self.settler.close_all()
+
+    def _keep_exit_statuses(self) -> None:
+        """A command's own thread cannot do this. It lasts until the slot is next idle."""
+        if is_sigchld_taken() and any(each.has_commands for each in self.settler.batches.copy()):
+            self.main.call(partial(signal.signal, signal.SIGCHLD, signal.SIG_DFL))
 
     def _load_for(self, stand_in: SharedStep) -> None:
         """The first step that needs some code stands for its import, which may hang or crash."""

@@ -39,6 +39,10 @@ class SharedBatch:
         self.failed_attempt: Attempt | None = None  # the last that did not succeed
         self._load_errors: dict[str | None, tuple[BaseException, TracebackType | None]] = {}
 
+    @property
+    def has_commands(self) -> bool:
+        return not all(map(_task_of, self.batch.requests))
+
     def needs_loading(self, request: StepRequest) -> bool:
         name = _task_of(request)
         return not (self.code.has(name) or name in self._load_errors)

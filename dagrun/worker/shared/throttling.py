@@ -11,7 +11,8 @@ from dagrun.values import Encoded
 if TYPE_CHECKING:
     from dagrun.execution.memo.reuse import Memo
 
-store_turn = threading.Semaphore(16)
+STORE_TURNS = 16
+store_turn = threading.Semaphore(STORE_TURNS)
 
 
 @dataclass(frozen=True)
