@@ -81,7 +81,7 @@ class ChildProcesses:
             with suppress(psutil.Error, OSError):
                 if pid != self._pid and os.getpgid(pid) == self._pid:
                     family.add(psutil.Process(pid))
-        family -= self._spared | _with_descendants(_existing(self._lasting.copy()))
+        family -= self._spared.union(_with_descendants(_existing(self._lasting.copy())))
         return {process for process in family if self._is_recent(process)}
 
     def _is_recent(self, process: psutil.Process) -> bool:
