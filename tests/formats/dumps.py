@@ -45,8 +45,13 @@ def _writes(link, namespace):
             yield [write, key.decode().partition(":")[2], *(arg.decode("latin-1") for arg in args)]
 
 
+def statuses(run):
+    """Those of its map's instances."""
+    return [step.status for id, step in sorted(run.result().steps.items()) if "[" in id]
+
+
 def record(folder, url):
-    """End three runs, and kill the whole cluster in the middle of a fourth."""
+    """End three runs, and kill the whole cluster in the middle of two more."""
     env = HASTY | {"DAGRUN_RETENTION": "36000d"}
     with closing(cluster := Deployment(folder, url, env=env)):
         cluster.coordinator()
@@ -57,6 +62,9 @@ def record(folder, url):
         submit(pipelines.built(), run_id="built").wait(check=False)
         submit(pipelines.unfinished(), run_id="unfinished", input=[1, 2])
         wait_until((folder / "unfinished.at").exists)
+        cluster.worker(*WORKER)
+        shared = submit(pipelines.shared(), run_id="shared")
+        wait_until(lambda: statuses(shared) == ["succeeded", "running"] * 2)
     writes = [
         w for w in _writes(cluster.client._store.link, "dagrun") if w[1] != "scope:main:leader"
     ]

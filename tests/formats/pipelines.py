@@ -61,6 +61,11 @@ def gate(value):
     return value
 
 
+@task(name="formats.gate_for_odd", concurrency=4)
+def gate_for_odd(number):
+    return gate(number) if number % 2 else number
+
+
 def finished():
     dag = Dag("finished", pools={"db": 1}, pre_steps=[set_var("n", 3), log("n is ${var.n}")])
     n = dag.var("n", int, 0)
@@ -94,4 +99,11 @@ def built():
     dag.add(double, 4)
     dag.add(shell("mkdir -p out; echo made > out/file", id="make", writes="out/file"))
     dag.add(shell('test -n "$FORMATS_PASS"; cat file', id="show", cwd="out", reads="file"))
+    return dag
+
+
+def shared():
+    """It needs format 2. A shared slot is held up with its batch half settled."""
+    dag = Dag("shared")
+    dag.map(gate_for_odd, [0, 1, 2, 3])
     return dag

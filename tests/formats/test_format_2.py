@@ -27,6 +27,8 @@ def dag_of(script="true", **options):
         ({"memoize": True, "reads": "a"}, 2),
         ({"memoize": True, "writes": "b"}, 2),
         ({"cwd": "."}, 2),
+        ({"concurrency": 1}, 1),
+        ({"concurrency": 2}, 2),
     ],
 )
 def test_a_run_has_the_oldest_format_that_will_do(deploy, options, format):
@@ -50,11 +52,14 @@ def test_a_stored_run_opens_and_resumes_and_a_resume_can_raise_a_format(deploy):
     built, failed = site.client.get("built"), site.client.get("failed")
     assert (stored_format(site, built), stored_format(site, failed)) == (2, 1)
     assert built.result().steps["make"].ran_because == "it has no earlier result"
+    shared = site.client.get("shared")
+    assert dumps.statuses(shared) == ["succeeded", "running"] * 2
     (site.folder / "out").mkdir()
     (site.folder / "out/file").write_text("made")
     site.coordinator()
     site.worker(*dumps.WORKER, env={"FORMATS_PASS": "1"})
 
+    assert shared.wait(120).output == [0, 1, 2, 3]
     assert built.resume().wait(120).output == "made"
     edited = pipelines.failed()
     edited.add(shell("cat file", id="show", cwd="out"))
