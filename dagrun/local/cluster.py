@@ -190,7 +190,7 @@ class _InProcessSubmitter(EmbeddedSubmitter):
 def _free_disk(store: Store) -> None:
     """Delete the files of released values, and those that a killed slot has left."""
     with suppress(DagrunError):
-        store.removal.sweep_values()
+        store.removal.sweep_values(only_mapped=True)
 
 
 def _lock_scope(server: EmbeddedServer, settings: Settings) -> Lock:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from typing import Self
 
 from dagrun.store.storage import BlobError, checksum_of
 from dagrun.values import Outgoing
@@ -31,7 +32,7 @@ class Files:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.unlink(missing_ok=True)  # whoever has mapped it must see no change
             try:
-                if not _link(data, path):
+                if not self._share_file(data, path):
                     write_file(path, buffers_of(data), len(data))
                 # From the file, since a task's thread may be changing the value itself.
                 return checksum_of(MappedFile.open(str(path)))
@@ -63,6 +64,16 @@ class Files:
                     lock.acquire(shared=True)
                     if lock.is_in_place():
                         return lock
+
+    def _share_file(self, data: Outgoing, path: Path) -> bool:
+        """A value that a step only passes on can share its file."""
+        if isinstance(data, MappedFile) and Path(data.path).is_relative_to(self.root):
+            with suppress(OSError):
+                path.hardlink_to(data.path)
+                if os.path.samestat(path.stat(), data.stat):
+                    return True
+                path.unlink()
+        return False
 
     @contextmanager
     def _at(self, name: str, verb: str) -> Iterator[Path]:
@@ -112,6 +123,12 @@ class FileLock:
         if file >= 0:
             os.close(file)
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.release()
+
     __del__ = close
 
 
@@ -141,14 +158,3 @@ def _allocator() -> Callable[[int, int], object]:
     allocate = ctypes.CDLL(None).fallocate
     allocate.argtypes = [ctypes.c_int, ctypes.c_int, ctypes.c_long, ctypes.c_long]
     return lambda file, size: allocate(file, 0, 0, size)
-
-
-def _link(data: Outgoing, path: Path) -> bool:
-    """A value that a step only passes on can share its file."""
-    if isinstance(data, MappedFile):
-        with suppress(OSError):
-            path.hardlink_to(data.path)
-            if os.path.samestat(path.stat(), data.stat):
-                return True
-            path.unlink()
-    return False

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from dagrun.store.files import FileLock, Files
@@ -51,7 +51,7 @@ class StoreFolder(Files):
 
     def _sweep_folder(self, name: str) -> None:
         path = self.root / name
-        with closing(FileLock(path)) as lock:
+        with FileLock(path) as lock:
             if not lock.acquire(wait=False):
                 os.utime(path)  # leave it for the next sweep
                 return

@@ -8,7 +8,7 @@ import shutil
 import stat
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -90,7 +90,7 @@ class HostCache:
     def _fill(self, path: Path, size: int, fetch: Callable[[], Iterable[Buffer]]) -> None:
         part = path.with_name(path.name + _UNFINISHED)
         while not path.exists():
-            with closing(FileLock(part, create=True)) as lock:
+            with FileLock(part, create=True) as lock:
                 _await(lock, part)
                 if not lock.is_in_place():
                     continue
@@ -103,12 +103,11 @@ class HostCache:
                 finally:
                     if lock.is_in_place():
                         part.unlink()
-                    lock.release()
 
     def _reserve(self, part: Path, size: int) -> None:
         """Make room. The files are counted only when the running total says that none is left."""
         usage = self.folder / _USAGE
-        with closing(FileLock(usage, create=True)) as lock:
+        with FileLock(usage, create=True) as lock:
             _await(lock, usage)
             os.truncate(part, 0)
             used = int(usage.read_bytes() or 0)
@@ -117,7 +116,6 @@ class HostCache:
             os.truncate(part, size)
             with usage.open("r+b") as file:
                 file.write(b"%20d" % (used + size))
-            lock.release()
 
     def _evict(self, size: int) -> int:
         """Return how much is left. It frees more than it must, so that counting stays rare."""
@@ -155,7 +153,7 @@ def _await(lock: FileLock, path: Path) -> None:
 
 def _remove(path: Path) -> bool:
     """Remove a file, unless it is being written."""
-    with suppress(FileNotFoundError), closing(FileLock(path)) as lock:
+    with suppress(FileNotFoundError), FileLock(path) as lock:
         if not lock.acquire(wait=False):
             return False
         if lock.is_in_place():

@@ -42,7 +42,7 @@ class MemoStore:
         with suppress(DagrunError), ExitStack() as cleanup:
             try:
                 if folder and len(data) >= FILE_BYTES:
-                    cleanup.callback(folder.hold(folder.memo).release)
+                    cleanup.enter_context(folder.hold(folder.memo))
                     checksum = folder.write(f"{folder.memo}/{key}", data)
                     # With no `size`, this is a miss to release 1.0.0.
                     fields: list[object] = ["file", msgpack.encode([len(data), checksum])]

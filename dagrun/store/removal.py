@@ -48,9 +48,9 @@ class Removal:
                 self.delete(run_id.decode())
         self.sweep_values()
 
-    def sweep_values(self) -> None:
+    def sweep_values(self, *, only_mapped: bool = False) -> None:
         try:
-            self.empty_trash()
+            self._values.empty_trash(only_mapped=only_mapped)
         finally:
             if self._values.folder:
                 self._values.folder.sweep()
