@@ -92,13 +92,13 @@ class Settler:
         """Upload and commit in the caller's thread, so that no other step's commit has to wait."""
         batch = step.batch
         outputs = Outputs(batch.batch, batch.claim, self._store.values)
-        commits = [self._commit_of(step, outputs.with_locality(record, output), None)]
 
         def settle(staged: StagedValues) -> CommitResult:
             settlement = Settlement(batch.claim, batch.batch, commits, staged=staged)
             return retrying(lambda: self._store.inboxes.settle([settlement]))[0]
 
         try:
+            commits = [self._commit_of(step, outputs.with_locality(record, output), None)]
             outputs.store([(step.request.key, output)], settle)
         except DagrunError as error:
             self.commit(step, failed_to_store(self._executor, step.request, record, error), None)
