@@ -6,12 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 from uuid import uuid4
 
 import pytest
-from msgspec import msgpack
+from msgspec import msgpack, structs
 
 from dagrun.limits import MIB
 from dagrun.model.events import FinishRun, ReleaseValues
 from dagrun.settings import Settings
-from dagrun.store import host_cache
+from dagrun.store import Store, host_cache
 from dagrun.store.host_cache import CacheKey, HostCache
 from dagrun.worker.host import HostCacheShare
 from tests.store.conftest import Scene
@@ -131,3 +131,15 @@ def test_a_copy_goes_once_no_step_can_read_it(scene, end):
     scene.carry_out(end)
     scene.share.start()
     wait_until(lambda: not sizes(scene.cache))
+
+
+def test_a_remote_blob_is_cached_by_its_maker_and_by_its_reader(scene):
+    store = Store(structs.replace(scene.store.settings, blob_url=f"memory://{uuid4().hex}"))
+    values = store.values
+    _, entry = values.pack("run", "first", "nonce", [("s1", VALUE)], is_output=True).values
+    [file] = scene.cache.folder.glob("*+*")
+    file.unlink()
+    assert values.resolve_cached("run", "first", "s1", entry) == VALUE
+    values.blobs.delete(store.keys.namespace)
+    assert values.resolve_cached("run", "first", "s1", entry) == VALUE
+    store.close()
