@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
 from msgspec import structs
@@ -20,6 +20,8 @@ from dagrun.tasks.catalog import Catalog, why_call_fails
 _LARGEST_INLINE_CONSTANT = 2048
 # A nested pipeline's parameters are replaced by the expressions given for them, which can multiply.
 _MOST_SUBSTITUTIONS = 100_000
+# To suggest a step takes milliseconds in a large pipeline, so later problems get no suggestion.
+_MOST_HINTS = 100
 
 _NO_ITEM = (
     "refers to ${item}, but is in no `for_each`. "
@@ -168,7 +170,8 @@ class Linker:
         self, name: str, verb: str, node: DraftNode, scope: NameScope
     ) -> ExpandedStep | None:
         if not (found := scope.find_step(name)):
-            self._report(node, f"{verb} {_why_not_found(name, scope)}")
+            known = scope.step_names() if len(self._problems) < _MOST_HINTS else ()
+            self._report(node, f"{verb} {_why_not_found(name, scope, known)}")
         return found
 
     def _checked(self, call: Call, node: DraftNode, catalog: Catalog) -> Call:
@@ -190,13 +193,13 @@ class Linker:
         return NULL
 
 
-def _why_not_found(name: str, scope: NameScope) -> str:
+def _why_not_found(name: str, scope: NameScope, known: Iterable[str]) -> str:
     if several := [repr(step.output.id) for step in scope.in_stages(name)]:
         return f"step {name!r}, which several stages have. Write {' or '.join(several[:3])}."
     outer = name.rpartition("/")[0]
     if outer and (found := scope.find_step(outer)) and isinstance(found.output.work.action, Gather):
         return f"{name!r}, which is inside a for_each. Use {outer!r}, which lists its outputs."
-    return f"unknown step {name!r}.{did_you_mean(name, scope.step_names())}"
+    return f"unknown step {name!r}.{did_you_mean(name, known)}"
 
 
 def _follow_step(node: DraftNode, step: ExpandedStep, kind: EdgeKind) -> None:

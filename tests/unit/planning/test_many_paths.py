@@ -61,6 +61,11 @@ def test_planning_stops_at_the_limit_of_problems(problems):
     assert found[-1].endswith("stopped after 1,000 problems.")
 
 
+def test_only_the_first_problems_suggest_a_step(problems):
+    found = problems(document({"value": 0, "needs": [f"s{i}x"]} for i in range(120)))
+    assert (len(found), sum("Did you mean" in problem for problem in found)) == (120, 100)
+
+
 def test_the_overlaps_are_those_that_comparing_each_pair_finds():
     parts = ["a", "ab", "b", "*", "a*", "*b", "?", "*a*", "[ab]", "[!a]b", "[]a]", "a[", "[a]*[b]"]
     rng = random.Random(0)
