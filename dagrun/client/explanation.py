@@ -16,7 +16,7 @@ from dagrun.model.graph import is_helper, is_within, owner_of, template_of
 from dagrun.model.records import BASE_FORMAT
 from dagrun.model.result import RunResult, StepResult, step_result
 from dagrun.model.runs import RunSummary
-from dagrun.scheduling.steps import Phase, StepState
+from dagrun.scheduling.steps import Phase, Requirements, StepState
 from dagrun.store import Store
 
 _NAMES_SHOWN = 3
@@ -60,8 +60,9 @@ class LiveRunExplainer:
         workers = store.members.in_scope(summary.scope).live_workers()
         self._run.scheduler.set_workers(workers)
         busy_runs = store.runs.busy_ids(summary.scope)
-        busy = {(a.worker, a.holder) for id in busy_runs for a in store.batches.activities(id)}
-        self._busy_slots = Counter(worker for worker, _ in busy)
+        busy = [activity for id in busy_runs for activity in store.batches.activities(id)]
+        self._busy_slots = Counter(worker for worker, _ in {(a.worker, a.holder) for a in busy})
+        self._shared_loads = Counter((a.worker, a.holder) for a in busy if a.is_shared)
         self._pools = {pool.name: pool for pool in self._run.graph.pools}
 
     def of_run(self) -> list[str]:
@@ -117,11 +118,17 @@ class LiveRunExplainer:
         if pool := self._pools.get(requirements.pool or ""):
             limits = [f"size {pool.size}"] if pool.size else []
             limits += [f"{pool.rate:g} a second"] if pool.rate else []
-            if has_free_slot or not self._run.scheduler.pools.free_places(pool.name):
+            has_room = has_free_slot or self._has_shared_room(requirements)
+            if has_room or not self._run.scheduler.pools.free_places(pool.name):
                 return f"ready, and waiting for the pool {pool.name!r} ({', '.join(limits)})"
         if has_free_slot and not self._problems:
             return f"ready, and waiting for its turn under the policy {spec.policy!r}"
         return "ready, and waiting for a free slot"
+
+    def _has_shared_room(self, requirements: Requirements) -> bool:
+        able = {worker.name for worker in self._run.scheduler.able_workers(requirements)}
+        loads = self._shared_loads.items()
+        return any(name in able and steps < requirements.concurrency for (name, _), steps in loads)
 
 
 def _unfinished_parents(step: StepState) -> Iterator[str]:

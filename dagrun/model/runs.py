@@ -60,6 +60,7 @@ class BatchActivity(Struct, frozen=True):
     worker: str
     since: float | None
     holder: str = ""  # the same for all that occupy one slot
+    is_shared: bool = False
 
 
 @dataclass(kw_only=True)

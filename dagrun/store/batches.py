@@ -139,7 +139,13 @@ class Batches:
         for stored in filter(None, map(decode_stored_batch, self._link.call_many(shared))):
             batch, started_at = stored.batch, stored.started_at
             found += [
-                BatchActivity(batch.requests[at].key, batch.worker, started_at.get(at), batch.inbox)
+                BatchActivity(
+                    batch.requests[at].key,
+                    batch.worker,
+                    started_at.get(at),
+                    batch.inbox,
+                    is_shared=True,
+                )
                 for at in stored.unsettled()
             ]
         return found

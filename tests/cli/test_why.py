@@ -66,3 +66,19 @@ def test_a_limit_or_a_slot(site, limit, reason):
     )
     run.cancel()
     assert run.wait(check=False).status == "cancelled"
+
+
+def test_a_pool_that_two_runs_fill_from_shared_slots(site):
+    def submit(items):
+        step = f"{{task: gate, for_each: {items}, with: ['${{item}}'], pool: api, concurrency: 2}}"
+        text = f"pools: {{api: 3}}\nsteps: {{each: {step}}}"
+        return site.client.submit(site.folder / write_pipeline(site.folder, text, "shared"))
+
+    first = submit(["p", "q"])
+    wait_until(lambda: all((site.folder / f"{name}.at").exists() for name in "pq"))
+    second = submit(["r", "s"])
+    wait_until((site.folder / "r.at").exists)
+    assert second.why("each[1]") == ["each[1]: ready, and waiting for the pool 'api' (size 3)"]
+    for run in (second, first):
+        run.cancel()
+        run.wait(check=False)
