@@ -165,7 +165,7 @@ class Scheduler:
         lines = list(self._waiting.first_lines())
         self._shared.make_way(lines, now)
         for group in self._shared.groups():
-            lines += self._waiting.lines_of(group)
+            lines += self._waiting.first_lines_of(group)
         lines.sort(key=lambda line: line.first_rank() or ())
         return next((line for line in lines if self._can_start(line.requirements)), None)
 

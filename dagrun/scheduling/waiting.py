@@ -1,12 +1,13 @@
 """The runs that have steps ready, kept so that finding the next to serve looks at none of the rest.
 
 Runs whose steps have the same `Requirements` stand in one line. Lines that need the same workers
-are ranked by their first runs, and a line whose pool is full is set aside until the pool has room.
+are ranked by their first runs, and those of a full pool are set aside until the pool has room.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -43,6 +44,45 @@ class Line:
         return first[0] if first else None
 
 
+class _Contest:
+    """Lines that want the same room. They are ranked pool by pool, so that all the lines of a pool
+    can be set aside at once.
+    """
+
+    def __init__(self) -> None:
+        self._lines: dict[str | None, Ranking[Requirements, RunRank]] = {}  # by pool
+        self._pools: Ranking[str | None, RunRank] = Ranking()
+        self._parked: set[str] = set()
+
+    def __bool__(self) -> bool:
+        return bool(self._lines)
+
+    def first(self) -> Requirements | None:
+        pool = self._pools.first()
+        line = pool and self._lines[pool[1]].first()
+        return line[1] if line else None
+
+    def place(self, requirements: Requirements, rank: RunRank | None) -> None:
+        if (pool := requirements.pool) not in self._lines:
+            self._lines[pool] = Ranking()
+        self._lines[pool].place(requirements, rank)
+        self._rank(pool)
+
+    def park(self, pool: str) -> None:
+        self._parked.add(pool)
+        self._rank(pool)
+
+    def reopen(self, pool: str) -> None:
+        self._parked.discard(pool)
+        self._rank(pool)
+
+    def _rank(self, pool: str | None) -> None:
+        lines = self._lines.get(pool)
+        if not (first := lines and lines.first()):
+            self._lines.pop(pool, None)
+        self._pools.place(pool, first[0] if first and pool not in self._parked else None)
+
+
 class WaitingRuns:
     """`workers_for` gives equal answers for requirements that the same workers meet."""
 
@@ -52,9 +92,10 @@ class WaitingRuns:
         self.lines: dict[Requirements, Line] = {}
         self._workers_for, self._has_room = workers_for, has_room
         self._counts: dict[str, Mapping[Requirements, ReadyCount]] = {}  # by run
-        self._by_workers: dict[Hashable, Ranking[Requirements, RunRank]] = {}
-        self._by_group: dict[str, dict[Requirements, Line]] = {}  # of steps that share slots
-        self._parked: dict[str, set[Requirements]] = {}  # by pool
+        self._for_slots: dict[Hashable, _Contest] = defaultdict(_Contest)  # by workers
+        # For places in shared slots: by group, and then by requirements less their pool.
+        self._for_places: dict[str, dict[Requirements, _Contest]] = {}
+        self._parked: dict[str, list[_Contest]] = defaultdict(list)  # by pool
 
     def update(self, rank: RunRank, counts: Mapping[Requirements, ReadyCount]) -> None:
         """Put a run in the lines of its ready steps, and in no others."""
@@ -78,48 +119,40 @@ class WaitingRuns:
         self._place(line)
 
     def reopen(self, pool: str) -> None:
-        for requirements in self._parked.pop(pool, ()):
-            if line := self.lines.get(requirements):
-                self._place(line)
+        for contest in self._parked.pop(pool, ()):
+            contest.reopen(pool)
 
     def regroup(self) -> None:
         """Call this when the answers of `workers_for` have changed."""
-        self._by_workers.clear()
+        self._for_slots.clear()
         for line in self.lines.values():
             self._place(line)
 
     def first_lines(self) -> Iterator[Line]:
         """For each set of workers, the first line whose pool has room."""
-        for ranking in self._by_workers.values():
-            while first := ranking.first():
-                if not self._park_if_full(line := self.lines[first[1]]):
-                    yield line
+        return self._winners(self._for_slots.values())
+
+    def first_lines_of(self, group: str) -> Iterator[Line]:
+        """For each task that may join a shared slot of this group, the same."""
+        return self._winners(self._for_places.get(group, {}).values())
+
+    def _winners(self, contests: Iterable[_Contest]) -> Iterator[Line]:
+        for contest in contests:
+            while first := contest.first():
+                if first.pool is None or self._has_room(first.pool):
+                    yield self.lines[first]
                     break
-
-    def lines_of(self, group: str) -> list[Line]:
-        """The lines whose steps may join a shared slot of this group."""
-        lines = list(self._by_group.get(group, {}).values())
-        return [line for line in lines if not self._park_if_full(line)]
-
-    def _park_if_full(self, line: Line) -> bool:
-        if (pool := line.requirements.pool) is None or self._has_room(pool):
-            return False
-        self._parked.setdefault(pool, set()).add(line.requirements)
-        self._place(line)
-        return True
+                contest.park(first.pool)
+                self._parked[first.pool].append(contest)
 
     def _place(self, line: Line) -> None:
-        requirements = line.requirements
-        is_parked = requirements in self._parked.get(requirements.pool or "", ())
-        rank = None if is_parked else line.first_rank()
-        kind = (self._workers_for(requirements), requirements.shares_slot)
-        if kind not in self._by_workers:
-            self._by_workers[kind] = Ranking()
-        self._by_workers[kind].place(requirements, rank)
+        requirements, rank = line.requirements, line.first_rank()
+        workers = self._workers_for(requirements)
+        self._for_slots[workers, requirements.shares_slot].place(requirements, rank)
         if requirements.shares_slot:
-            lines = self._by_group.setdefault(requirements.group, {})
-            lines[requirements] = line
-            if rank is None:
-                del lines[requirements]
-            if not lines:
-                del self._by_group[requirements.group]
+            contests = self._for_places.setdefault(requirements.group, defaultdict(_Contest))
+            contests[task := requirements._replace(pool=None)].place(requirements, rank)
+            if not contests[task]:
+                del contests[task]
+            if not contests:
+                del self._for_places[requirements.group]

@@ -16,6 +16,7 @@ from dagrun.model.actions import COMMANDS
 from dagrun.model.batches import DEFAULT_QUEUE, BatchReport
 from dagrun.model.events import FinishRun
 from dagrun.model.runs import RunSummary
+from dagrun.pacing import Interval
 from dagrun.scheduling.machine import RunMachine
 from dagrun.scheduling.scheduler import Scheduler
 from dagrun.telemetry import demand
@@ -23,6 +24,8 @@ from dagrun.telemetry.observer import Observer
 from dagrun.telemetry.reports import attempts_in
 
 _BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 30, 60, 300, 900, 3600, 4 * 3600)
+# A sample reads every line of waiting runs, and runs with a pool or code of their own share none.
+_MAX_SHARE_OF_TIME = 0.01
 
 
 class Metrics(Observer, Collector):
@@ -32,6 +35,7 @@ class Metrics(Observer, Collector):
         self.registry = registry = CollectorRegistry()
         self._stall_seconds = stall_seconds
         self._sampled_at = -math.inf
+        self._samples = Interval(0)
         self._gauges: list[GaugeMetricFamily] = []
         self._queues = {DEFAULT_QUEUE}  # a queue that has emptied reads 0, and does not vanish
 
@@ -65,7 +69,12 @@ class Metrics(Observer, Collector):
         yield from self._gauges if leads else ()
 
     def on_sample(self, scheduler: Scheduler | None) -> None:
-        self._gauges = list(self._sample(scheduler)) if scheduler else []
+        began = time.thread_time()
+        if scheduler is None:
+            self._gauges = []
+        elif not self._gauges or self._samples.is_due():
+            self._gauges = list(self._sample(scheduler))
+            self._samples.seconds = (time.thread_time() - began) / _MAX_SHARE_OF_TIME
         self._sampled_at = time.monotonic()
 
     def on_report(self, machine: RunMachine, report: BatchReport) -> None:

@@ -2,10 +2,14 @@
 
 from collections import Counter
 
+import pytest
+
 from dagrun.authoring.dag import Dag
 from dagrun.authoring.task import task
+from dagrun.model.batches import ExecutionInfo
 from dagrun.scheduling.sharing import TURN_SECONDS
 from dagrun.telemetry import demand
+from tests.support.counting import lines_run
 from tests.unit.scheduling.simulation import Simulation, worker
 
 
@@ -249,3 +253,20 @@ def test_no_slot_yields_to_a_step_of_a_later_wave():
     for _ in range(30):
         end_one_step(sim)
         assert loads(sim) == [10, 10]
+
+
+@pytest.mark.parametrize("own", ["pool", "code"])
+def test_waiting_runs_add_no_work_to_a_step_though_each_has_its_own(own):
+    def work(runs):
+        sim = Simulation(worker())
+        sim.seconds = lambda key: 0.001
+        sim.scheduler.durations.of_task = lambda task: None
+        for at in range(runs):
+            pool = f"p{at}" if own == "pool" else "api"
+            shipped = frozenset([fetch.name] if own == "code" else [])
+            execution = ExecutionInfo(generation=f"g{at}", shipped=shipped)
+            sim.submit(many(fetch, 20, {pool: 5}, pool=pool), execution=execution)
+        sim.dispatch()
+        return lines_run(lambda: end_one_step(sim))
+
+    assert work(100) < 1.2 * work(5)
