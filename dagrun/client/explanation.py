@@ -111,8 +111,7 @@ class LiveRunExplainer:
             queue = requirements.queue or DEFAULT_QUEUE
             fix = "" if queue == DEFAULT_QUEUE else f". Start one with `dagrun worker -Q {queue}`."
             return f"ready, but no worker serves the queue {queue!r}{fix}"
-        in_flight = self._run.machine.in_flight.values()
-        if spec.max_concurrent and sum(batch.places for batch in in_flight) >= spec.max_concurrent:
+        if spec.max_concurrent and self._run.machine.in_flight.places >= spec.max_concurrent:
             return f"ready, but the run is at its max_concurrent of {spec.max_concurrent}"
         has_free_slot = any(self._busy_slots[worker.name] < worker.slots for worker in workers)
         if pool := self._pools.get(requirements.pool or ""):

@@ -22,7 +22,7 @@ from dagrun.errors import Unreachable
 from dagrun.model.batches import WorkerInfo
 from dagrun.model.durations import format_duration
 from dagrun.pacing import REAL_CLOCK, Clock
-from dagrun.scheduling.machine import InFlightBatch
+from dagrun.scheduling.in_flight import InFlightBatch
 from dagrun.scheduling.scheduler import Scheduler
 from dagrun.store.membership import Heartbeat, LastHeartbeat, Membership, heartbeat_interval
 from dagrun.store.term import Term

@@ -7,9 +7,8 @@ and resuming it are all the same act of building a machine from a `RunSnapshot`.
 from __future__ import annotations
 
 import math
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Container, Iterator, Sequence
-from dataclasses import dataclass
 from heapq import heappop, heappush
 from itertools import count
 from typing import assert_never
@@ -36,26 +35,13 @@ from dagrun.scheduling import batching, policies, retries
 from dagrun.scheduling.config import MachineConfig
 from dagrun.scheduling.custom import PolicyAdapter
 from dagrun.scheduling.durations import DurationEstimates
+from dagrun.scheduling.in_flight import InFlightBatches
 from dagrun.scheduling.steps import Phase, Requirements, StepState, lay_out
 from dagrun.scheduling.traversal import Traversal, cause, reason_to_skip
 
 CANCELLED = Halt("cancelled", "the run was cancelled")
 _STEP_CANCELLED = "it was cancelled"
 _SLOTS_FED_BY_A_MAP = 8  # a map opens enough instances to fill this many shared slots
-
-
-@dataclass(slots=True)
-class InFlightBatch:
-    """A batch that is out: `steps` maps the indexes not yet reported to their steps."""
-
-    worker: str
-    is_teardown: bool
-    steps: dict[int, StepState]
-    end: int
-    places: int  # what it takes of a pool: one for each step in a shared slot, or else one in all
-    inbox: str
-    is_message: bool
-    requirements: Requirements  # of its first step
 
 
 class RunMachine:
@@ -69,14 +55,13 @@ class RunMachine:
         durations: DurationEstimates,
     ) -> None:
         self.graph, self.config = graph, config
-        self.in_flight: dict[str, InFlightBatch] = {}
+        self.in_flight = InFlightBatches()
         self.ready_counts: dict[Requirements, int] = {}
         self.was_under_way = bool(snapshot.records or snapshot.batches)
         self.halt = snapshot.halt
         self.is_finished = False
         self.pickled: Pickled | None = None
         self._durations = durations
-        self._places: Counter[int] = Counter()  # of the batches that are out, by concurrency
         self._now = 0.0
         self._sequence = count(1)
         self._timers: list[tuple[float, int, StepState]] = []
@@ -97,7 +82,7 @@ class RunMachine:
                 None, None, None, False, 0, stored.batch.requests[0].concurrency
             )
             unsettled = stored.unsettled()
-            self._note_sent(stored.batch, requirements, len(unsettled), end=stored.end)
+            self.in_flight.add(stored.batch, requirements, len(unsettled), end=stored.end)
             for index in unsettled:
                 self._sent_before[key := stored.batch.requests[index].key] = (stored, index)
                 self._stored.pop(key, None)
@@ -149,10 +134,7 @@ class RunMachine:
 
     def room(self) -> float:
         """How many more steps `max_concurrent` lets run. An ordinary batch counts as one."""
-        return (self.config.max_concurrent or math.inf) - self._places.total()
-
-    def slots_used(self) -> float:
-        return sum(places / concurrency for concurrency, places in self._places.items())
+        return (self.config.max_concurrent or math.inf) - self.in_flight.places
 
     def send(self, first: StepState, offer: batching.Offer, token: str) -> Batch:
         """Make a batch that begins with the step from `peek`."""
@@ -172,7 +154,7 @@ class RunMachine:
             inbox=places.inbox if places else "",
             opens_inbox=bool(places and places.is_new),
         )
-        sent = self._note_sent(batch, first.requirements, len(steps), end=len(steps))
+        sent = self.in_flight.add(batch, first.requirements, len(steps), end=len(steps))
         sent.steps = dict(enumerate(steps))
         return batch
 
@@ -224,27 +206,7 @@ class RunMachine:
                     retries.suspect(step)
                 self._requeue(step)
         sent.end = min(sent.end, report.end)
-        left = len(sent.steps) if sent.inbox else min(len(sent.steps), 1)
-        self._places[sent.requirements.concurrency] -= sent.places - left
-        sent.places = left
-        if not left:
-            del self.in_flight[report.token]
-
-    def _note_sent(
-        self, batch: Batch, requirements: Requirements, steps: int, *, end: int
-    ) -> InFlightBatch:
-        sent = self.in_flight[batch.token] = InFlightBatch(
-            worker=batch.worker,
-            is_teardown=batch.is_teardown,
-            steps={},
-            end=end,
-            places=steps if batch.inbox else 1,
-            inbox=batch.inbox,
-            is_message=batch.is_message,
-            requirements=requirements,
-        )
-        self._places[requirements.concurrency] += sent.places
-        return sent
+        self.in_flight.note_report(report.token)
 
     def _cancel_step(self, name: str) -> None:
         self._cancelled.append(name)

@@ -17,7 +17,8 @@ from dagrun.model.runs import RunSnapshot
 from dagrun.scheduling.batching import FreePlaces, FreeSlot
 from dagrun.scheduling.config import MachineConfig
 from dagrun.scheduling.durations import DurationEstimates
-from dagrun.scheduling.machine import InFlightBatch, RunMachine
+from dagrun.scheduling.in_flight import InFlightBatch
+from dagrun.scheduling.machine import RunMachine
 from dagrun.scheduling.policies import CanStart
 from dagrun.scheduling.pools import Pools
 from dagrun.scheduling.ranking import Ranking
@@ -267,7 +268,7 @@ class Scheduler:
     def _refresh(self, machine: RunMachine) -> None:
         """Bring a run's timer, and its places in the lines, up to date."""
         run_id = machine.config.run_id
-        rank = RunRank(machine.slots_used(), self._last_served[run_id], run_id)
+        rank = RunRank(machine.in_flight.slots_used(), self._last_served[run_id], run_id)
         self._waiting.update(rank, self._ready_counts(machine))
         self._set_timer(machine)
         self.changed.add(run_id)
