@@ -21,7 +21,7 @@ STAGE_ORDER = "stage order"
 _STRUCTURAL = frozenset((STARTS, ENDS, HOOK, STAGE_ORDER))
 READS = "reads "  # and a path that the parent writes
 REASON_SEPARATOR = "\n"
-_NESTING = re.compile(r"[/\[]")
+_NESTING = re.compile(r"[/\[]|$")
 
 _Parents: TypeAlias = dict[int, list[str]]  # one node's parents, each with its edge's reasons
 
@@ -145,6 +145,11 @@ def cache_targets(graph: Graph) -> set[int]:
     }
 
 
+def _enclosing_ids(id: str) -> Iterator[str]:
+    """Outermost first, and its own last."""
+    return (id[: found.start()] for found in _NESTING.finditer(id))
+
+
 def _outline_steps(graph: Graph) -> dict[str, PlannedStep]:
     by_id = {node.id: node for node in graph.nodes}
     conditions = {
@@ -164,7 +169,7 @@ def _outline_steps(graph: Graph) -> dict[str, PlannedStep]:
             kind=_kind_of(instance),
             task=task_name(action.task) if isinstance(action, Call) else None,
             wave=node.wave,
-            stage=top if (top := _NESTING.split(node.id, 1)[0]) in stages else None,
+            stage=next((id for id in _enclosing_ids(node.id) if id in stages), None),
             when=conditions.get(node.id),
             for_each=instance is not node,
             cache_target=index in cached,
