@@ -156,7 +156,7 @@ class Scheduler:
             while line := self._next_line(now):
                 if batch := self._serve(line, now):
                     yield batch
-            if not (closed := self._shared.close_empty()):
+            if not (closed := self._shared.close_empty(now)):
                 return
             self._closed_inboxes += closed
 

@@ -15,6 +15,7 @@ from dagrun.scheduling.waiting import Line
 from dagrun.scheduling.workers import Workers
 
 # While steps wait for a worker, it frees a slot for them at least this often, if its steps allow.
+# They may then keep that slot for as long.
 TURN_SECONDS = 1.0
 
 
@@ -43,26 +44,26 @@ class SharedSlots:
         self._workers = workers
         self._rivals: Sequence[Line] = ()
         self._handed_out_at: dict[str, float] = {}  # when each worker last gave a slot to a batch
-        self._just_yielded: dict[str, str] = {}  # the group that must let another go first there
+        # The group that must let others go first there, and until when.
+        self._just_yielded: dict[str, tuple[str, float]] = {}
 
     def open(self, inbox: str, worker: str, group: str, now: float) -> SharedSlot:
         self._workers.occupy(worker, 1)
         slot = self.by_inbox[inbox] = SharedSlot(inbox, worker, group, now)
         return slot
 
-    def close_empty(self) -> list[str]:
+    def close_empty(self, now: float) -> list[str]:
         """Free the slots that have no steps, and return their inboxes."""
         empty = [slot for slot in self.by_inbox.values() if not slot.batches]
         for slot in empty:
             del self.by_inbox[slot.inbox]
             self._workers.occupy(slot.worker, -1)
             if slot.is_yielding:
-                self._just_yielded[slot.worker] = slot.group
+                self._just_yielded[slot.worker] = slot.group, now + TURN_SECONDS
         return [slot.inbox for slot in empty]
 
     def note_handed_out(self, worker: str, now: float) -> None:
         self._handed_out_at[worker] = now
-        self._just_yielded.pop(worker, None)
 
     def forget_lost_workers(self) -> None:
         for by_worker in (self._handed_out_at, self._just_yielded):
@@ -101,6 +102,9 @@ class SharedSlots:
 
     def make_way(self, lines: Iterable[Line], now: float) -> None:
         """Choose the slots that yield to the steps of these lines."""
+        if self._just_yielded:
+            turns = self._just_yielded.items()
+            self._just_yielded = {name: (group, end) for name, (group, end) in turns if now < end}
         self._rivals = [
             line
             for line in lines
@@ -130,7 +134,8 @@ class SharedSlots:
         if not any(worker in self._workers.able(rival) for rival in others):
             return False
         held = sum((s.worker, s.group) == (worker, group) for s in self.by_inbox.values())
-        return held >= self._half_of(worker) or self._just_yielded.get(worker) == group
+        yielded, _ = self._just_yielded.get(worker, (None, 0.0))
+        return held >= self._half_of(worker) or yielded == group
 
     def _half_of(self, worker: str) -> int:
         return max(1, self._workers.by_name[worker].slots // 2)

@@ -137,6 +137,19 @@ def test_a_workers_only_slot_is_taken_in_turns():
     assert len(run.started) < 20
 
 
+def test_other_work_keeps_the_only_slot_for_a_whole_turn():
+    sim = Simulation(worker())
+    sim.seconds = lambda key: TURN_SECONDS / (100 if key.startswith("plain") else 4)
+    dag = many(fetch, 1000, priority=1)
+    for number in range(10):
+        dag.add(parse.options(id=f"plain-{number}", batch=False))
+    run = sim.submit(dag)
+    sim.dispatch()
+    while sum(key.startswith("plain") for key in run.started) < 10:
+        end_one_step(sim)
+    assert len(run.started) < 30
+
+
 def test_a_slot_that_has_closed_gets_no_more_and_its_unclaimed_steps_go_elsewhere():
     sim = Simulation(worker(slots=2))
     sim.seconds = lambda key: 5
