@@ -21,6 +21,7 @@ from dagrun.store import Store
 
 _NAMES_SHOWN = 3
 _LINES_SHOWN = 20
+_LOADING_SECONDS = 5.0  # a leader has taken up all but a huge run by then
 _ACTIVE = (Phase.READY, Phase.BACKOFF, Phase.SENT)
 
 
@@ -44,11 +45,25 @@ def _cluster_problems(store: Store, summary: RunSummary) -> list[str]:
         found.append(
             "no coordinator is running. Start one with `dagrun coordinator` or `dagrun up`."
         )
+    elif _is_left_by_leader(store, summary):
+        found.append(
+            f"the coordinator has not taken up this run, which needs format "
+            f"{summary.spec.execution.format}. If it is of an older release, upgrade it."
+        )
     if not members.live_workers():
         found.append("no worker is running. Start one with `dagrun worker`.")
     if store.link.is_full():
         found.append("Redis is full, and takes no messages. Raise its maxmemory, or delete runs.")
     return found
+
+
+def _is_left_by_leader(store: Store, summary: RunSummary) -> bool:
+    """A leader does not say which formats it reads, but shows the progress of each run it leads."""
+    return (
+        summary.spec.execution.format > BASE_FORMAT
+        and not summary.progress.total
+        and store.link.now() - summary.began_at >= _LOADING_SECONDS
+    )
 
 
 class LiveRunExplainer:

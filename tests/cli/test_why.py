@@ -1,8 +1,12 @@
 """Each thing that a step can wait for, and the live states that `status` shows."""
 
+from contextlib import closing
+
 import pytest
 
 from dagrun import UsageError
+from dagrun.client import explanation
+from dagrun.store.term import Term
 from tests.support.gates import write_pipeline
 from tests.support.waiting import wait_until
 
@@ -13,6 +17,16 @@ def test_a_run_with_no_cluster_behind_it(deploy, tmp_path):
     reasons = "\n".join(run.why())
     assert "no coordinator is running" in reasons and "no worker is running" in reasons
     assert run.result().status == "pending"
+
+
+def test_a_run_in_a_format_that_the_leader_leaves_alone(deploy, tmp_path, monkeypatch):
+    monkeypatch.setattr(explanation, "_LOADING_SECONDS", 0)
+    monkeypatch.setenv("DAGRUN_LEADER_LEASE", "600s")
+    (tmp_path / "one.yaml").write_text("steps: {s: {task: anything, concurrency: 2}}")
+    client = deploy().client
+    with closing(Term.seize(client._store)):
+        reasons = client.submit(tmp_path / "one.yaml").why()
+    assert "has not taken up this run, which needs format 2" in reasons[0]
 
 
 def test_a_parent_a_pool_a_backoff_and_a_queue(site):
