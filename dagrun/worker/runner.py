@@ -39,6 +39,8 @@ from dagrun.worker.status import StatusWriter
 from dagrun.worker.unsuccessful import halts_run, log_attempt
 
 _ITEMS_AT_ONCE, _BYTES_AT_ONCE = 2000, 4 * limits.MIB
+# The leader then takes in most of a long batch while it runs, and not while the slot waits for more.
+_REPORT_EVERY = 150
 _encode = msgpack.Encoder().encode
 
 
@@ -105,6 +107,7 @@ class _BatchRunner:
         self._outputs = Outputs(batch, claim, slot.store.values, slot.clock)
         self._code = BatchCode(slot.code, batch)
         self._committed = 0  # how many steps are committed: the index of the first pending one
+        self._reported = 0  # how many of those the leader has been told of
         self._pending: list[StepCommit] = []
         self._unsuccessful: set[int] = set()
         self._failed_attempt: Attempt | None = None
@@ -124,7 +127,7 @@ class _BatchRunner:
                 # Commit the parents first. If the worker were lost, an uncommitted parent would
                 # run again, and might give another output than the one its child has acted on.
                 if max(request.after) >= self._committed:
-                    self._commit_pending(defer_report=True)
+                    self._commit_pending(defer_report=index < self._reported + _REPORT_EVERY)
             if self._must_stop:
                 break
             slot.request = request
@@ -231,6 +234,7 @@ class _BatchRunner:
         )
         if result != "unstaged":
             self._committed, self._pending = first + len(commits), []
+            self._reported = self._reported if defer_report else self._committed
             self._slot.status.clear_journal()
             self._must_stop |= result != "go"
         return result

@@ -88,6 +88,11 @@ def test_a_child_starts_only_after_its_parent_is_committed(slot, stored):
     assert stored.progress() == [(3, 3)], "the leader is woken once"
 
 
+def test_the_leader_hears_of_a_long_chain_as_it_goes(slot, stored):
+    slot.run(step("0"), *(step(str(n), after=(n - 1,)) for n in range(1, 320)))
+    assert stored.progress() == [(150, 320), (150, 320), (20, 320)]
+
+
 def test_a_child_of_a_committed_parent_costs_no_commit(slot, stored):
     slot.run(step("a"), step("b", after=(0,)), step("c", after=(0,)), c=stored.statuses)
     assert stored.output("c") == {"a": "succeeded"}
