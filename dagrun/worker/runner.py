@@ -39,7 +39,7 @@ from dagrun.worker.status import StatusWriter
 from dagrun.worker.unsuccessful import halts_run, log_attempt
 
 _ITEMS_AT_ONCE, _BYTES_AT_ONCE = 2000, 4 * limits.MIB
-# The leader then takes in most of a long batch while it runs, and not while the slot waits for more.
+# So the leader takes in a long batch while it runs, and not while the slot waits for the next.
 _REPORT_EVERY = 150
 _encode = msgpack.Encoder().encode
 
