@@ -7,10 +7,11 @@ gathered without being decoded. `layout.py` has the form that spares a large val
 from __future__ import annotations
 
 import copy
+import gc
 import os
 import struct
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from datetime import datetime
 from functools import cache, partial
 from typing import Any, TypeAlias
 
@@ -276,10 +277,10 @@ class _Decoder:
 
     def decode_in_place(self, view: memoryview) -> Any:
         """If the view is writable, large arrays go on using its memory."""
-        # msgspec hands out views where msgpack makes copies, but it refuses lone surrogates.
-        with suppress(UnicodeDecodeError, msgspec.DecodeError):
-            return msgspec.msgpack.decode(view, ext_hook=self._restore_in_place)
-        return self.decode(view)
+        if not _suits_msgspec(view):
+            return self.decode(view)
+        # msgspec hands out views where msgpack makes copies.
+        return msgspec.msgpack.decode(view, ext_hook=self._restore_in_place)
 
     def _restore_in_place(self, code: int, view: memoryview) -> Any:
         if len(view) <= buffers.LARGE_BYTES:
@@ -315,6 +316,17 @@ class _Decoder:
         start = HEADER_SIZE.size
         end = start + HEADER_SIZE.unpack_from(data)[0]
         return arrays.rebuild(self._inner.decode(data[start:end]), data[end:], self._inner.decode)
+
+
+def _suits_msgspec(view: memoryview) -> bool:
+    """It refuses lone surrogates, and would turn a `msgpack.Timestamp` into a `datetime`."""
+    try:
+        level = [msgspec.msgpack.decode(view, ext_hook=lambda code, data: object())]
+    except (UnicodeDecodeError, msgspec.DecodeError):
+        return False
+    while level and datetime not in set(map(type, level)):
+        level = gc.get_referents(*level)  # what the lists and dicts hold, with no loop in Python
+    return not level
 
 
 def _unpack_on_the_heap(data: Buffer, **options: Any) -> Any:

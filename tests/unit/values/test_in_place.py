@@ -5,6 +5,7 @@ import tracemalloc
 from collections import OrderedDict, namedtuple
 from itertools import count
 
+import msgpack
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -26,6 +27,7 @@ from tests.unit.values.test_polars import COLUMNS
 pytestmark = pytest.mark.filterwarnings("error")
 
 NUMBERS = np.arange(200_000.0)
+STAMP = msgpack.Timestamp(1, 5)
 Pair = namedtuple("Pair", "name part")
 classes.introduce([Pair])
 
@@ -152,6 +154,16 @@ def test_small_values_encode_as_ever_and_arrive_beside_a_large_one(stored):
         assert encode_output(value) == encode(value)
         arrived, _ = decode(stored(encode_output([value, NUMBERS])))
         assert repr(arrived) == repr(decode(encode(value)))
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+@pytest.mark.parametrize(
+    "small", [STAMP, {STAMP: 1}, {(1,): [STAMP], (2,): 2}, msgpack.Timestamp(2**62)], ids=repr
+)
+def test_a_timestamp_arrives_as_itself_beside_a_large_array(stored, holder, small):
+    wrap, unwrap = HOLDERS[holder]
+    arrived, numbers = unwrap(decode(stored(encode_output(wrap([small, NUMBERS])))))
+    assert arrived == small and np.array_equal(numbers, NUMBERS)
 
 
 def test_every_frame_arrives_in_place_and_can_be_changed(stored, all_is_large):
