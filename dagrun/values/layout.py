@@ -86,6 +86,10 @@ class Scattered:
             yield from part.at(offset) if isinstance(part, AlignedArray) else [part]
             offset += len(part)
 
+    def release(self) -> None:
+        """Let go of the value's memory, which its owner cannot resize or close until then."""
+        del self._parts
+
 
 # An encoding on its way to the store.
 Outgoing: TypeAlias = Encoded | Scattered

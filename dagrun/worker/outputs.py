@@ -19,6 +19,7 @@ from dagrun.store.batches import CommitResult
 from dagrun.store.link import StoreFull
 from dagrun.store.values import StagedValues, Values
 from dagrun.values import Outgoing
+from dagrun.values.layout import Scattered
 
 _FULL_STORE_SECONDS = 10.0
 _PAUSE_SECONDS = 0.5
@@ -42,13 +43,21 @@ class Outputs:
     def store(
         self, values: Sequence[tuple[str, Outgoing]], commit: Callable[[StagedValues], CommitResult]
     ) -> CommitResult:
-        """Upload the values and `commit` them. Start again if Redis has lost a piece in between."""
+        """Upload the values and `commit` them. Start again if Redis has lost a piece in between.
+
+        This uses them up, so that the next step finds no view of its memory still held.
+        """
         result: CommitResult = "unstaged"
-        while result == "unstaged":
-            with self._emptying_trash(sum(len(data) for _, data in values)):
-                staged = self._stage(values)
-            result = commit(staged)
-            self._values.discard(staged)
+        try:
+            while result == "unstaged":
+                with self._emptying_trash(sum(len(data) for _, data in values)):
+                    staged = self._stage(values)
+                result = commit(staged)
+                self._values.discard(staged)
+        finally:
+            for _, data in values:
+                if isinstance(data, Scattered):
+                    data.release()
         return result
 
     @contextmanager

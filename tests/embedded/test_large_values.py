@@ -52,6 +52,12 @@ def test_steps_that_share_a_slot_may_reuse_one_buffer(cluster):
     assert cluster.submit(dag).wait(60).output == [n * LENGTH for n in range(8)]
 
 
+def test_a_stored_output_leaves_its_memory_to_the_next_step(run):
+    dag = Dag()
+    dag.map(arrays.total, dag.map(arrays.reload, list(range(40))))
+    assert run(dag).output == [n * LENGTH for n in range(40)]
+
+
 def test_a_resume_says_how_to_make_a_damaged_output_again(cluster, tmp_path):
     dag = Dag()
     made = dag.add(arrays.filled.options(id="made"))

@@ -54,6 +54,17 @@ def is_mapped(array):
     return not array.flags.owndata
 
 
+_reused = bytearray()
+
+
+@task
+def reload(number):
+    """Python refuses to resize a buffer while anything has a view of it."""
+    _reused.clear()
+    _reused.extend(bytes([number]) * LENGTH)
+    return numpy.frombuffer(_reused, "u1")
+
+
 _buffers = threading.local()
 
 
