@@ -28,9 +28,9 @@ class Files:
         self.root = root
 
     def write(self, name: str, data: Outgoing) -> bytes:
+        """The name must be new, and the writer's own. Otherwise use `replace`."""
         with self._at(name, "write") as path:
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.unlink(missing_ok=True)  # whoever has mapped it must see no change
             try:
                 if not self._share_file(data, path):
                     write_file(path, buffers_of(data), len(data))
@@ -39,6 +39,13 @@ class Files:
             except BaseException:
                 path.unlink(missing_ok=True)
                 raise
+
+    def replace(self, name: str, data: Outgoing) -> bytes:
+        """As `write`, for a name that others may be reading or writing."""
+        checksum = self.write(draft := f"{name}.{os.urandom(8).hex()}", data)
+        with self._at(name, "write") as path:
+            (self.root / draft).replace(path)
+        return checksum
 
     def read(self, name: str, size: int) -> list[MappedFile]:
         with self._at(name, "read") as path, suppress(FileNotFoundError):

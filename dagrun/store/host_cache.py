@@ -105,12 +105,13 @@ class HostCache:
                         part.unlink()
 
     def _reserve(self, part: Path, size: int) -> None:
-        """Make room. The files are counted only when the running total says that none is left."""
+        """Make room. The files are counted only if the running total is lost, or leaves none."""
         usage = self.folder / _USAGE
         with FileLock(usage, create=True) as lock:
             _await(lock, usage)
             os.truncate(part, 0)
-            used = int(usage.read_bytes() or 0)
+            total = usage.read_bytes().strip()
+            used = int(total) if total.isdigit() else self._capacity
             if used + size > self._limit(used):
                 used = self._evict(size)
             os.truncate(part, size)

@@ -43,7 +43,7 @@ class MemoStore:
             try:
                 if folder and len(data) >= FILE_BYTES:
                     cleanup.enter_context(folder.hold(folder.memo))
-                    checksum = folder.write(f"{folder.memo}/{key}", data)
+                    checksum = folder.replace(f"{folder.memo}/{key}", data)
                     # With no `size`, this is a miss to release 1.0.0.
                     fields: list[object] = ["file", msgpack.encode([len(data), checksum])]
                 else:

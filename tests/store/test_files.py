@@ -148,6 +148,29 @@ def test_a_large_memo_entry_is_a_file_that_expires_with_it(scene):
     wait_until(lambda: scene.store.removal.sweep() or not scene.files())
 
 
+def test_a_memo_entry_is_not_mixed_with_that_of_a_writer_who_dies(scene, monkeypatch):
+    memo, write_file = scene.store.memo, files.write_file
+
+    def write_half_and_die(path, buffers, size):
+        write_file(path, [bytes(size // 2), LARGE[size // 2 :]], size)
+        left.append((path, path.read_bytes()))
+        raise OSError(errno.EIO, "killed")
+
+    def write_and_be_overtaken(path, buffers, size):
+        write_file(path, buffers, size)
+        monkeypatch.setattr(files, "write_file", write_half_and_die)
+        memo.put("key", LARGE, 600)
+        for half_written, contents in left:  # a killed writer does not clean up
+            half_written.write_bytes(contents)
+
+    left = []
+    monkeypatch.setattr(files, "write_file", write_and_be_overtaken)
+    memo.put("key", LARGE, 600)
+    assert memo.get("key") == LARGE
+    scene.store.removal.sweep()
+    assert len(scene.files()) == 1
+
+
 @pytest.mark.parametrize("scene", ["blob_url"], indirect=True)
 def test_a_blob_that_cannot_be_deleted_holds_up_no_other(scene):
     commit(scene)

@@ -143,3 +143,10 @@ def test_a_remote_blob_is_cached_by_its_maker_and_by_its_reader(scene):
     values.blobs.delete(store.keys.namespace)
     assert values.resolve_cached("run", "first", "s1", entry) == VALUE
     store.close()
+
+
+def test_a_damaged_running_total_is_counted_again(cache):
+    for name in range(6):
+        (cache.folder / "usage").write_bytes(bytes(20))
+        assert cache.get(key(name), MIB, lambda: [VALUE]) == VALUE
+        assert sum(sizes(cache)) <= 4 * MIB
