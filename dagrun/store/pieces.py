@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
+
+from hiredis import pack_command
 
 from dagrun import limits
 from dagrun.store.link import RedisLink, retrying
@@ -28,9 +31,7 @@ class Pieces:
         checksum = Checksum()
         for number, piece in enumerate(_cut(data)):
             checksum.update(piece)
-            writes = [("HSET", name, number, piece), ("EXPIRE", name, _STAGED_SECONDS)]
-            write = partial(self._link.call_many, [("MULTI",), *writes, ("EXEC",)])
-            retrying(write, _RETRY_SECONDS)
+            retrying(partial(self._write_piece, name, number, piece), _RETRY_SECONDS)
         return checksum.digest()
 
     def read(self, name: str, size: int) -> Iterator[bytes]:
@@ -40,20 +41,47 @@ class Pieces:
             read = partial(self._link.call, "HMGET", name, *numbers)
             yield from filter(None, retrying(read, _RETRY_SECONDS))
 
+    def _write_piece(self, name: str, number: int, piece: memoryview) -> None:
+        """Packing the piece into a command would copy it, at several times the cost of sending."""
+        up_to_size = _packed("HSET", name, number, b"").removesuffix(b"0\r\n\r\n")
+        before = _packed("MULTI") + up_to_size + b"%d\r\n" % len(piece)
+        after = b"\r\n" + _packed("EXPIRE", name, _STAGED_SECONDS) + _packed("EXEC")
+        connection = None
+        try:
+            connection = self._link.borrow()
+            connection.send_packed_command([before, piece, after])
+            for _ in range(4):  # one reply to each command
+                connection.read_response()
+        except BaseException as error:
+            if connection:
+                connection.disconnect()  # it may hold replies that nobody will read
+            raise self._link.translated(error) from None
+        finally:
+            if connection:
+                self._link.pool.release(connection)
+
 
 def pieces_in(size: int) -> int:
     return -(-size // _PIECE_BYTES)
 
 
-def _cut(data: Outgoing) -> Iterator[bytes]:
-    parts: list[memoryview] = []
-    room = _PIECE_BYTES
+def _packed(*command: Any) -> bytes:
+    return bytes(pack_command(command))
+
+
+def _cut(data: Outgoing) -> Iterator[memoryview]:
+    """Each piece is a copy, so it fits its checksum whatever a task's thread does meanwhile.
+
+    It lasts only until the next, since new memory costs more than the copying.
+    """
+    piece, filled = memoryview(bytearray(min(len(data), _PIECE_BYTES))), 0
     for buffer in buffers_of(data):
         view = memoryview(buffer)
-        while len(view) >= room:
-            yield b"".join([*parts, view[:room]])
-            view, parts, room = view[room:], [], _PIECE_BYTES
-        parts.append(view)
-        room -= len(view)
-    if room < _PIECE_BYTES:
-        yield b"".join(parts)
+        while part := view[: len(piece) - filled]:
+            piece[filled : filled + len(part)] = part
+            view, filled = view[len(part) :], filled + len(part)
+            if filled == len(piece):
+                yield piece
+                filled = 0
+    if filled:
+        yield piece[:filled]
