@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from typing import Any, Literal, NamedTuple
@@ -106,7 +107,7 @@ def _check_broker(store: Store) -> Finding:
 
 
 def _check_blobs(store: Store) -> Finding:
-    blobs, probe = store.values.blobs, f"{store.keys.namespace}/doctor"
+    blobs, probe = store.values.blobs, f"{store.keys.namespace}/doctor-{os.urandom(8).hex()}"
     try:
         blobs.write(probe, b"ok")
         blobs.delete(probe)

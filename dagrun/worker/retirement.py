@@ -83,7 +83,7 @@ def parse_size(text: str) -> int:
         unit: int = (1024 if binary else 1000) ** ("KMGT".index(prefix.upper()) + 1)
         if size := int(float(number) * unit):
             return size
-    raise ValueError(f"{text!r} is not a size above zero. Write 500MB, 2GB or 1.5GiB.")
+    raise ValueError(f"{text!r} is not a size above zero, with a unit. Write 500MB, 2GB or 1.5GiB.")
 
 
 def _memory_in_use() -> int:
