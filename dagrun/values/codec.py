@@ -91,6 +91,8 @@ def decode(
         decoder = _decoder(allow_pickle, on_pickle)
         if isinstance(data, Scattered):
             data = bytes(data)
+        elif isinstance(data, MappedFile) and data.is_cut_short():
+            raise EncodingError(f"{data.path} was cut short after it was opened. Restore it.")
         if len(data) > buffers.LARGE_BYTES and _holds_large_array(data):
             return decoder.decode_in_place(_view_of(data))
         return decoder.decode(data)

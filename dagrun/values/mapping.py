@@ -47,6 +47,13 @@ class MappedFile(mmap.mmap):
 
     __hash__ = None  # type: ignore[assignment]
 
+    def is_cut_short(self) -> bool:
+        """If so, reading past the file's new end would kill the process with SIGBUS."""
+        with suppress(OSError):
+            now = os.stat(self.path)
+            return os.path.samestat(now, self.stat) and now.st_size < len(self)
+        return False
+
     def private_view(self) -> memoryview:
         """A writable view that nobody else has, or a read-only one if the file has gone."""
         with suppress(OSError):

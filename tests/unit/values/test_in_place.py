@@ -1,6 +1,7 @@
 """Large values are written from their own memory, and read where they lie in a mapped file."""
 
 import gc
+import os
 import tracemalloc
 from collections import OrderedDict, namedtuple
 from itertools import count
@@ -142,6 +143,15 @@ def test_an_array_outlives_its_file_and_holds_no_descriptor(stored, tmp_path):
     del data
     gc.collect()
     assert np.array_equal(arrays[-1], NUMBERS)
+
+
+@pytest.mark.parametrize("size", [0, 8192])
+@pytest.mark.parametrize("value", [NUMBERS, [NUMBERS], bytes(100_000)], ids=type)
+def test_a_file_that_was_cut_short_after_it_was_mapped_is_an_error(stored, value, size):
+    data = stored(encode_output(value))
+    os.truncate(data.path, size)
+    with pytest.raises(EncodingError, match="cut short"):
+        decode(data)
 
 
 def test_an_array_that_an_earlier_release_left_unaligned_is_copied(stored):
