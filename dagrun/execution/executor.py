@@ -16,7 +16,7 @@ from functools import partial
 from threading import current_thread, main_thread
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Protocol, assert_never
 
-from msgspec import structs
+from msgspec import Struct, structs
 
 from dagrun import limits, raised
 from dagrun.errors import PermanentError, Refused
@@ -51,14 +51,14 @@ class AttemptResult(NamedTuple):
     output: Outgoing | None = None
 
 
-class StepOutput(NamedTuple):
+class StepOutput(Struct, frozen=True, gc=False):
     output: Outgoing
     is_memo_hit: bool = False
     items: int = 0
     ran_because: str | None = None
 
 
-class PreparedCall(NamedTuple):
+class PreparedCall(Struct, frozen=True):
     """A step whose task is all that is left to run."""
 
     definition: TaskDefinition
@@ -128,12 +128,12 @@ class StepExecutor:
             context()._alias = filled_in(work.alias, request.key)
         if work.when and not evaluator.holds(work.when.expr):
             return None
-        env = {name: as_text(evaluator.value(value)) for name, value in work.env}
+        env = {name: as_text(evaluator.value(v)) for name, v in work.env} if work.env else {}
 
         match action:
             case Call():
                 assert definition is not None
-                args = [evaluator.value(arg) for arg in action.args]
+                args = list(map(evaluator.value, action.args))
                 kwargs = {name: evaluator.value(value) for name, value in action.kwargs}
                 call = PreparedCall(definition, args, kwargs, env, evaluator)
                 return self._unless_memoized(batch, request, call) if request.memoize else call
@@ -244,14 +244,14 @@ class StepExecutor:
 
         found = self._look_up(batch, request, call.evaluator, identify)
         if isinstance(found, MemoMiss):
-            return call._replace(memo_miss=found)
+            return structs.replace(call, memo_miss=found)
         return self._cast(request, call.evaluator, StepOutput(found, is_memo_hit=True))
 
     def _cast(self, request: StepRequest, evaluator: Evaluator, made: StepOutput) -> StepOutput:
         if not request.work.cast:
             return made
         cast = apply("cast", Const(bytes(made.output)), *map(const, request.work.cast))
-        return made._replace(output=self.encode(evaluator.value(cast)))
+        return structs.replace(made, output=self.encode(evaluator.value(cast)))
 
     def _environment(self, env: Mapping[str, str]) -> AbstractContextManager[None]:
         if self.is_inline:  # other threads may be running tasks too

@@ -51,12 +51,17 @@ class RedisLink:
         """Send commands in one round trip. They are not a transaction."""
         if not commands:
             return []
+        # redis-py's own packer goes over each argument in Python first.
+        packed = b"".join([pack_command(tuple(command)) for command in commands])
+        return self.exchange([packed], replies=len(commands))
+
+    def exchange(self, packed: Sequence[bytes | memoryview], *, replies: int) -> list[Any]:
+        """Send commands that are already in Redis's protocol."""
         connection = None
         try:
             connection = self.borrow()
-            # redis-py's own packer goes over each argument in Python first.
-            connection.send_packed_command([b"".join([pack_command(tuple(c)) for c in commands])])
-            return [connection.read_response() for _ in commands]
+            connection.send_packed_command(packed)
+            return [connection.read_response() for _ in range(replies)]
         except BaseException as error:
             if connection:
                 connection.disconnect()  # it may hold replies that nobody will read

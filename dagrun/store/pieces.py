@@ -46,19 +46,7 @@ class Pieces:
         up_to_size = _packed("HSET", name, number, b"").removesuffix(b"0\r\n\r\n")
         before = _packed("MULTI") + up_to_size + b"%d\r\n" % len(piece)
         after = b"\r\n" + _packed("EXPIRE", name, _STAGED_SECONDS) + _packed("EXEC")
-        connection = None
-        try:
-            connection = self._link.borrow()
-            connection.send_packed_command([before, piece, after])
-            for _ in range(4):  # one reply to each command
-                connection.read_response()
-        except BaseException as error:
-            if connection:
-                connection.disconnect()  # it may hold replies that nobody will read
-            raise self._link.translated(error) from None
-        finally:
-            if connection:
-                self._link.pool.release(connection)
+        self._link.exchange([before, piece, after], replies=4)
 
 
 def pieces_in(size: int) -> int:

@@ -89,6 +89,8 @@ def decode(
     """Decode a fresh copy of a value. `on_pickle` hears of each type that is unpickled."""
     try:
         decoder = _decoder(allow_pickle, on_pickle)
+        if type(data) is bytes and len(data) <= buffers.LARGE_BYTES:  # as most are
+            return decoder.decode(data)
         if isinstance(data, Scattered):
             data = bytes(data)
         elif isinstance(data, MappedFile) and data.is_cut_short():
