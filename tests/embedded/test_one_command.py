@@ -103,6 +103,7 @@ def test_an_interrupt_cancels_the_run_and_lets_its_teardown_run(start, tmp_path,
     assert not is_alive(int((tmp_path / "long.at").read_text()))
 
 
+@pytest.mark.slow
 def test_sigkill_leaves_no_orphan_and_the_run_can_be_resumed(start, cli, tmp_path):
     text = """
         steps:

@@ -127,6 +127,7 @@ SITE = {
 }
 
 
+@pytest.mark.slow
 def test_django_is_set_up_before_any_task_is_imported(up, tmp_path):
     write(tmp_path, SITE)
     with closing(sqlite3.connect(tmp_path / "db.sqlite3")) as db:

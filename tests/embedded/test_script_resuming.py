@@ -52,6 +52,7 @@ if __name__ == "__main__":
 LAZY = 'global fresh\n    fresh = "new"\n    return fresh'
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("client", ["", " and lock"])
 def test_a_resume_keeps_what_the_guard_had_set_and_takes_the_edits(tmp_path, client):
     text = SCRIPT.replace('!= "old"', f'!= "old"{client}')

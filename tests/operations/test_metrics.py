@@ -3,6 +3,7 @@
 import signal
 import sys
 
+import pytest
 from click.testing import CliRunner
 
 from dagrun.cli import main
@@ -109,6 +110,7 @@ def test_health_tells_leader_from_standby_from_cut_off(deploy, own_redis):
     wait_until(is_well)
 
 
+@pytest.mark.slow
 def test_a_worker_started_by_celery_runs_steps_and_drains(deploy, pipeline, tmp_path):
     cluster = deploy(env={"DAGRUN_ALLOW_COMMANDS": "1"})
     cluster.coordinator()

@@ -1,5 +1,7 @@
 """A cancel hits what it names, and nothing else."""
 
+import pytest
+
 from tests.reliability.stage import await_status, outcomes, statuses
 from tests.support.processes import is_alive
 from tests.support.waiting import wait_until
@@ -50,6 +52,7 @@ def test_cancelling_works_while_the_workers_are_offline(site, new_stage, check_s
     assert (running.counts(), whole.counts(), part.counts()) == ({"step": 1}, {}, {"kept": 1})
 
 
+@pytest.mark.slow
 def test_50_cancels_in_a_row_hit_no_other_run(site, new_stage, check_slots):
     slots = check_slots()
     others = []

@@ -53,6 +53,7 @@ def test_a_wrong_password_is_named_and_not_shown(site):
     assert "guess" not in str(raised.value)
 
 
+@pytest.mark.slow
 def test_tls_and_a_user_with_no_channels(running, deploy, stage, tmp_path):
     redis = running(TlsServer(tmp_path / "redis"))
     redis.call("ACL", "SETUSER", "plain", "on", ">letmein", "~*", "+@all")

@@ -2,6 +2,8 @@
 
 import signal
 
+import pytest
+
 from dagrun import shell
 from tests.reliability.cluster import LEASE, outlast
 from tests.reliability.stage import outcomes, statuses
@@ -14,6 +16,7 @@ def start_standby(site):
     return old, standby
 
 
+@pytest.mark.slow
 def test_a_standby_rebuilds_runs_timers_and_pools(site, new_stage):
     old, standby = start_standby(site)
     stage, rival = new_stage(pools={"one": 1}), new_stage(pools={"one": 1})

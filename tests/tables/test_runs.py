@@ -66,6 +66,7 @@ def one_slot(folder):
         yield cluster
 
 
+@pytest.mark.slow
 def test_the_warehouse_loads_only_changes_and_survives_kills(one_slot, folder, monkeypatch, rows):
     monkeypatch.chdir(folder)
     first = one_slot.submit("warehouse.yaml").wait(120)

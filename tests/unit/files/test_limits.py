@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from dagrun import limits
 
 # Prints the last problem of each file. The system ends it past 1 GiB or 30 s of CPU time.
@@ -74,6 +76,7 @@ def test_the_deepest_pipeline_allowed_is_read(read):
     assert pipeline.steps[0].action.expr.op == "list"
 
 
+@pytest.mark.slow
 def test_a_chain_of_100_000_steps_is_read(read):
     links = "".join(f" s{n + 1}: {{value: 1, needs: s{n}}}\n" for n in range(99_999))
     last = read(f"steps:\n s0: {{value: 1}}\n{links}".encode()).steps[-1]

@@ -107,6 +107,7 @@ def consequences(graph):
     return [(node.id, node.wave) for node in graph.nodes], waits, skips
 
 
+@pytest.mark.slow
 def test_a_writer_that_stands_in_for_others_changes_no_order_and_no_skip(program, monkeypatch):
     def graph(loaded, few):
         monkeypatch.setattr(writers, "FEW_WRITERS", few)

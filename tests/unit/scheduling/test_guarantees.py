@@ -186,6 +186,7 @@ def narrow_maps(monkeypatch):
     monkeypatch.setattr(traversal, "WINDOW", 2)
 
 
+@pytest.mark.slow
 @examples
 @given(rng=randoms)
 def test_results_equal_the_reference_in_any_order_of_events(rng, tmp_path):
