@@ -101,11 +101,8 @@ class Publisher:
             pass
 
     def publish(self, batches: Sequence[Batch]) -> None:
-        """Send those that do not go by a shared slot's inbox."""
-        if not (messages := [batch for batch in batches if batch.is_message]):
-            return
         with self._connected() as producer, producer.batch():
-            for batch in messages:
+            for batch in batches:
                 producer.publish(
                     json.dumps([_arguments(batch), {}, {}]),
                     routing_key=_queue_name(self._settings, batch.worker),

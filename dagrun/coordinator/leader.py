@@ -117,9 +117,9 @@ class Leader:
     def _seconds_to_spare(self) -> float:
         if self._backlogs or self._memory.has_remains:
             return 0
-        scheduler, now = self._scheduler, time.time()
+        scheduler = self._scheduler
         periodic = self._progress if scheduler.changed or scheduler.busy else self._lease_checks
-        return min(scheduler.wake_at(now) - now, periodic.seconds_left())
+        return min(scheduler.wake_at() - time.time(), periodic.seconds_left())
 
     def _wake(self) -> None:
         with suppress(Unreachable):

@@ -139,7 +139,7 @@ class InProcessRun:
 
     def seconds_to_wait(self) -> float | None:
         """How long until the next timer, such as a backoff, is due. None if there is none."""
-        left = self._scheduler.wake_at(now := time.time()) - now
+        left = self._scheduler.wake_at() - time.time()
         return None if left == math.inf else max(0.0, left)
 
     def cancel(self) -> None:

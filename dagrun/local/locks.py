@@ -6,6 +6,8 @@ import fcntl
 import os
 from pathlib import Path
 
+from dagrun.store.files import take_lock
+
 
 class Lock:
     def __init__(self, path: Path) -> None:
@@ -14,13 +16,9 @@ class Lock:
 
     def acquire(self, *, shared: bool = False, wait: bool = True) -> bool:
         self.fd = os.open(self.path, os.O_RDWR | os.O_CREAT, 0o600)
-        mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
-        try:
-            fcntl.flock(self.fd, mode if wait else mode | fcntl.LOCK_NB)
-        except BlockingIOError:
+        if not (is_taken := take_lock(self.fd, shared=shared, wait=wait)):
             self.close()
-            return False
-        return True
+        return is_taken
 
     def release(self) -> None:
         if self.fd >= 0:

@@ -141,7 +141,7 @@ class Scheduler:
             due.append(timer[1])
         return [instruction for run_id in due for instruction in self.handle(run_id, Tick(), now)]
 
-    def wake_at(self, now: float) -> float:
+    def wake_at(self) -> float:
         """When time alone will next change something."""
         timer = self._timers.first()
         return min(timer[0] if timer else math.inf, self.pools.opens_at())

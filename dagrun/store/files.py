@@ -106,12 +106,7 @@ class FileLock:
         self._file = os.open(path, os.O_RDWR | os.O_CREAT if create else os.O_RDONLY, 0o600)
 
     def acquire(self, *, shared: bool = False, wait: bool = True) -> bool:
-        mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
-        try:
-            fcntl.flock(self._file, mode if wait else mode | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return False
-        return True
+        return take_lock(self._file, shared=shared, wait=wait)
 
     def is_in_place(self) -> bool:
         """Whether the path still names what is locked."""
@@ -137,6 +132,16 @@ class FileLock:
         self.release()
 
     __del__ = close
+
+
+def take_lock(file: int, *, shared: bool, wait: bool) -> bool:
+    """False if another holds it, and the caller will not wait."""
+    mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+    try:
+        fcntl.flock(file, mode if wait else mode | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
 def write_file(path: Path, buffers: Iterable[Buffer], size: int) -> int:

@@ -20,7 +20,8 @@ from dagrun.store.formats import check_format
 from dagrun.store.keys import Keys
 from dagrun.store.link import REPLY_SECONDS, Listener, RedisLink, StoreFull, pairs, server_time
 from dagrun.store.scripts import script
-from dagrun.store.values import ValueGone, Values, size_of
+from dagrun.store.storage import ValueGone
+from dagrun.store.values import Values, size_of
 from dagrun.values import Encoded
 
 _RUNS_AT_ONCE = 200

@@ -25,8 +25,7 @@ from dagrun.store.keys import Keys
 from dagrun.store.link import RedisLink, StoreFull
 from dagrun.store.pieces import Pieces, pieces_in
 from dagrun.store.scripts import script
-from dagrun.store.storage import BlobError, Storage, ValueDamaged, is_intact, joined
-from dagrun.store.storage import ValueGone as ValueGone
+from dagrun.store.storage import BlobError, Storage, ValueDamaged, ValueGone, is_intact, joined
 from dagrun.values import Encoded, Outgoing
 from dagrun.values.layout import buffers_of
 

@@ -14,7 +14,7 @@ from dagrun.model.runs import ResumeChanges, RunSpec, RunSummary
 from dagrun.scheduling.resuming import Version, plan_resume
 from dagrun.store import Store
 from dagrun.store.runs import decode_graph, decode_records
-from dagrun.store.values import ValueGone
+from dagrun.store.storage import ValueGone
 from dagrun.submitting.submission import Submission, new_generation, prepare
 from dagrun.tasks.shipping import ShippedTask, unpack
 from dagrun.values import decode

@@ -16,7 +16,8 @@ from dagrun.model.graph import CODE_KEY
 from dagrun.model.records import StepRecord
 from dagrun.pacing import REAL_CLOCK, Clock
 from dagrun.store.link import retrying
-from dagrun.store.values import ValueGone, Values
+from dagrun.store.storage import ValueGone
+from dagrun.store.values import Values
 from dagrun.tasks.definition import TaskDefinition
 from dagrun.tasks.modules import StaleImports
 from dagrun.tasks.registry import TaskRegistry

@@ -208,7 +208,7 @@ class Simulation:
 
     def wait(self):
         """Move the clock to the scheduler's next timer. Say whether it had one."""
-        if (wake_at := self.scheduler.wake_at(self.now)) < math.inf:
+        if (wake_at := self.scheduler.wake_at()) < math.inf:
             self.now = max(self.now, wake_at)
         return wake_at < math.inf
 

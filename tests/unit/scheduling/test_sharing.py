@@ -247,7 +247,7 @@ def calls_for_a_run_beside(waiting):
         while not run.finish:
             for batch in sim.dispatch():
                 sim.finish_batch(batch)
-            sim.scheduler.wake_at(sim.now)
+            sim.scheduler.wake_at()
     finally:
         sys.setprofile(None)
     assert list(sim.batches) == [occupant.token]
